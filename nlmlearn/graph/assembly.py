@@ -1,0 +1,224 @@
+"""Edge weights from guide images, and the adjoint of that map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.graph.distance import Passes, apply_pass, patch_distances, patch_passes
+from nlmlearn.graph.grid import Grid
+from nlmlearn.graph.jit import kernel
+from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.graph.simd import LANES, aligned, exp, keep_above, load, store, total, zeros_like
+from nlmlearn.graph.threads import thread_map
+
+_BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
+# Lighter edges are dropped: their products would be denormal numbers, which are slow.
+_LIGHTEST = {4: 1e-25, 8: 1e-250}
+
+
+@dataclass(frozen=True)
+class Affinity:
+    """The weight of the edge from pixel x to x + k, for guides g:
+
+    γ_k(x) = exp(bias_k − scale_k · (centre · S_k(x) + Σ_τ w(τ) S_k(x + τ))),
+    S_k(x) = Σ_c (g_c(x) − g_c(x + k))², where w is the convolution of ``factors``.
+    """
+
+    factors: Sequence[Array]
+    centre: float = 0.0
+    bias: Array | float = 0.0
+    scale: Array | float = 1.0
+    threshold: float = 0.0
+
+
+class AffinityGradient(NamedTuple):
+    """Derivatives of a loss by each field of an :class:`Affinity`, and by the guides."""
+
+    factors: list[Array]
+    centre: float
+    bias: Array
+    scale: Array
+    guides: Array | None
+
+
+class _Edges(NamedTuple):
+    shifts: Array
+    bias: Array
+    scale: Array
+    centre: float
+    threshold: float
+    ends_inside: float  # An edge exists if more than this many of its ends are in the image.
+
+
+@kernel
+def _assemble(
+    guides: Array, inside: Array, edges: _Edges, passes: Passes, low: int, high: int,
+    rows: Array, weights: Array,
+) -> None:  # fmt: skip
+    origin = passes.reach[0] - low
+    last = (len(rows) - 1) * rows.shape[1] + origin
+    for k in range(len(edges.shifts)):
+        shift, bias, scale = edges.shifts[k], edges.bias[k], edges.scale[k]
+        patch_distances(guides, shift, low, high, passes, rows, origin)
+        for x in range(low, high, LANES):
+            distance = load(rows, last + x) + edges.centre * load(rows, origin + x)
+            weight = exp(bias - scale * distance)
+            weight = keep_above(weight, weight, edges.threshold)
+            ends = load(inside, x) + load(inside, x + shift)
+            store(weights, k * weights.shape[1] + x, keep_above(weight, ends, edges.ends_inside))
+
+
+@kernel
+def _exponent_adjoint(
+    weights: Array, k: int, edges: _Edges, state: Array, adjoint: Array, by_degree: Array,
+    low: int, high: int, rows: Array, back: Array, origin: int, sums: Array,
+) -> None:  # fmt: skip
+    """Put ∂L/∂(bias, scale, centre) in ``sums``, and ∂L/∂distance in the last row of ``back``."""
+    size, shift, scale = weights.shape[1], edges.shifts[k], edges.scale[k]
+    last = (len(rows) - 1) * rows.shape[1] + origin
+    by_bias = by_patch = by_centre = zeros_like(load(rows, 0))
+    for x in range(low, high, LANES):
+        by_weight = load(by_degree, x) + load(by_degree, x + shift)
+        for channel in range(len(state)):
+            at = channel * size + x
+            jump = load(state, at) - load(state, at + shift)
+            by_weight -= jump * (load(adjoint, at) - load(adjoint, at + shift))
+        by_exponent = by_weight * load(weights, k * size + x)
+        by_bias += by_exponent
+        by_patch -= by_exponent * load(rows, last + x)
+        by_centre -= by_exponent * load(rows, origin + x)
+        store(back, last + x, -scale * by_exponent)
+    sums[0] = total(by_bias)
+    sums[1] = total(by_patch) + edges.centre * total(by_centre)
+    sums[2] = scale * total(by_centre)
+
+
+@kernel
+def _passes_adjoint(
+    passes: Passes, mirrored: Array, low: int, high: int, rows: Array, back: Array, origin: int,
+    by_taps: Array,
+) -> None:  # fmt: skip
+    """Carry ∂L/∂distance back to row 0 of ``back``, adding each tap's derivative on the way."""
+    width = rows.shape[1]
+    for p in range(len(rows) - 2, -1, -1):
+        first, last, at = passes.bounds[p], passes.bounds[p + 1], p * width + origin
+        for tap in range(first, last):
+            shifted = at + passes.shifts[tap]
+            product = zeros_like(load(rows, 0))
+            for x in range(low - passes.reach[p + 1], high + passes.reach[p + 1], LANES):
+                product += load(back, at + width + x) * load(rows, shifted + x)
+            by_taps[tap] += total(product)
+        reach, taps = passes.reach[p], passes.taps[first:last]
+        apply_pass(back, at + width, at, low - reach, high + reach, mirrored[first:last], taps)
+
+
+@kernel
+def _squares_adjoint(
+    guides: Array, shift: int, centre: float, low: int, high: int, back: Array, origin: int,
+    by_guides: Array,
+) -> None:  # fmt: skip
+    last = (len(back) - 1) * back.shape[1] + origin
+    for channel in range(len(guides)):
+        # One sweep per end of the edge: overlapping stores in one sweep would stall.
+        for end, factor in ((0, 2.0), (shift, -2.0)):
+            for x in range(low, high, LANES):
+                at = channel * guides.shape[1] + x
+                by_square = load(back, origin + x) + centre * load(back, last + x)
+                change = by_square * (load(guides, at) - load(guides, at + shift))
+                store(by_guides, at + end, load(by_guides, at + end) + factor * change)
+
+
+class Assembly:
+    """Builds the :class:`Laplacian` of guide images, and differentiates through it.
+
+    Parameters
+    ----------
+    guides : (channels, z, y, x) array
+    storage : dtype
+        Of the weights: ``uint16`` (see :mod:`.simd`), ``float32`` or ``float64``. Arithmetic is
+        float64 for the last, and float32 otherwise.
+    """
+
+    def __init__(
+        self, grid: Grid, guides: Array, affinity: Affinity, storage: Any, threads: int = 1
+    ) -> None:
+        dtype = np.promote_types(storage, np.float32)
+        count = len(grid.shifts)
+        self._factors = affinity.factors
+        self._guides = grid.extend(guides, dtype)
+        self._passes = patch_passes(grid, affinity.factors, dtype)
+        self._edges = _Edges(
+            grid.shifts,
+            np.full(count, affinity.bias, dtype),
+            np.full(count, affinity.scale, dtype),
+            float(affinity.centre),
+            max(float(affinity.threshold), _LIGHTEST[dtype.itemsize]),
+            1.5 if grid.boundary == "free" else 0.5,
+        )
+        self._blocks = grid.blocks(grid.first_edge, max(_BLOCK, 4 * int(self._passes.reach[0])))
+        inside = grid.flatten(np.ones((1, 1, 1, 1)), dtype)[0]
+        weights = aligned((count, grid.size), storage, zero=False)
+
+        def assemble(block: tuple[int, int]) -> None:
+            rows = self._scratch(block, margins=2)
+            _assemble(self._guides, inside, self._edges, self._passes, *block, rows, weights)
+
+        thread_map(assemble, self._blocks, threads)
+        self.laplacian = Laplacian(grid, weights, inside, threads)
+
+    def _scratch(self, block: tuple[int, int], margins: int) -> Array:
+        width = block[1] - block[0] + margins * int(self._passes.reach[0])
+        return aligned((len(self._passes.bounds), width), self._guides.dtype)
+
+    def gradient(
+        self,
+        state: Array,
+        adjoint: Array,
+        by_degree: Array | None = None,
+        *,
+        factors: bool = False,
+        guides: bool = False,
+    ) -> AffinityGradient:
+        """Pull back ∂L/∂γ_xy = −Σ_c (p_x − p_y)(v_x − v_y) + q_x + q_y.
+
+        ``state`` v and ``adjoint`` p are flat planes, and ``by_degree`` q is the loss's direct
+        derivative by the degrees. ``factors`` and ``guides`` ask for those two costlier results.
+        """
+        laplacian, passes, edges = self.laplacian, self._passes, self._edges
+        grid, reach, mirrored = laplacian.grid, int(passes.reach[0]), -passes.shifts
+        direct = grid.zeros(1, state.dtype)[0] if by_degree is None else by_degree
+        by_guides = grid.zeros(len(self._guides), state.dtype) if guides else None
+
+        def pull_back(block: tuple[int, int]) -> tuple[Array, Array]:
+            (low, high), origin = block, 2 * reach - block[0]
+            rows, back = self._scratch(block, margins=4), self._scratch(block, margins=4)
+            sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
+            for k, shift in enumerate(grid.shifts):
+                patch_distances(self._guides, shift, low, high, passes, rows, origin)
+                _exponent_adjoint(
+                    laplacian.weights, k, edges, state, adjoint, direct, low, high,
+                    rows, back, origin, sums[k],
+                )  # fmt: skip
+                if factors or guides:
+                    _passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
+                if guides:
+                    _squares_adjoint(
+                        self._guides, shift, edges.centre, low - reach, high + reach,
+                        back, origin, by_guides,
+                    )  # fmt: skip
+            return sums, by_taps
+
+        # Neighbouring blocks add to the same guide pixels, so they cannot run side by side.
+        parts = thread_map(pull_back, self._blocks, 1 if guides else laplacian.threads)
+        sums, by_taps = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        by_factors = zip(np.split(by_taps, passes.bounds[1:-1]), self._factors, strict=True)
+        return AffinityGradient(
+            [taps.reshape(factor.shape) for taps, factor in by_factors],
+            float(sums[:, 2].sum()),
+            sums[:, 0],
+            sums[:, 1],
+            None if by_guides is None else grid.extend_adjoint(by_guides),
+        )

@@ -1,0 +1,72 @@
+"""Patch distances: the squared difference of two pixels, summed over a weighted patch."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.graph.grid import Grid, box_offsets
+from nlmlearn.graph.jit import kernel
+from nlmlearn.graph.simd import LANES, load, round_up, store, zeros_like
+
+
+class Passes(NamedTuple):
+    """Filters applied one after another, in the form that kernels take.
+
+    Pass ``p`` has the taps ``bounds[p]:bounds[p + 1]``, and its input is needed ``reach[p]``
+    elements beyond a block. Sums are taken afresh at each pixel: a running sum would carry the
+    rounding error of one bright spot across the image.
+    """
+
+    shifts: Array
+    taps: Array
+    bounds: Array
+    reach: Array
+
+
+def patch_passes(grid: Grid, factors: Sequence[Array], dtype: Any) -> Passes:
+    """Describe the patch weights that are the convolution of up to three (z, y, x) factors."""
+    shifts = [box_offsets(tuple(n // 2 for n in f.shape)) @ grid.strides for f in factors]
+    reach = [round_up(int(shift[-1])) for shift in shifts]
+    return Passes(
+        np.concatenate(shifts),
+        np.concatenate([factor.ravel() for factor in factors]).astype(dtype),
+        np.cumsum([0, *map(len, shifts)]),
+        np.cumsum([0, *reversed(reach)])[::-1].copy(),
+    )
+
+
+@kernel
+def apply_pass(
+    rows: Array, source: int, target: int, low: int, high: int, shifts: Array, taps: Array
+) -> None:
+    """Filter one row of ``rows`` into another; ``source`` and ``target`` are flat positions."""
+    for x in range(low, high, LANES):
+        value = zeros_like(load(rows, 0))
+        for tap in range(len(taps)):
+            value += taps[tap] * load(rows, source + x + shifts[tap])
+        store(rows, target + x, value)
+
+
+@kernel
+def patch_distances(
+    guides: Array, shift: int, low: int, high: int, passes: Passes, rows: Array, origin: int
+) -> None:
+    """Fill ``rows[0]`` with one offset's squared differences and ``rows[p + 1]`` with pass p.
+
+    Pixel ``x`` of the grid is at column ``origin + x``.
+    """
+    size, width = guides.shape[1], rows.shape[1]
+    for x in range(low - passes.reach[0], high + passes.reach[0], LANES):
+        squares = zeros_like(load(rows, 0))
+        for channel in range(len(guides)):
+            at = channel * size + x
+            difference = load(guides, at) - load(guides, at + shift)
+            squares += difference * difference
+        store(rows, origin + x, squares)
+    for p in range(len(rows) - 1):
+        first, last, reach = passes.bounds[p], passes.bounds[p + 1], passes.reach[p + 1]
+        source = p * width + origin
+        shifts, taps = passes.shifts[first:last], passes.taps[first:last]
+        apply_pass(rows, source, source + width, low - reach, high + reach, shifts, taps)

@@ -1,0 +1,118 @@
+"""The flat memory layout in which a neighbour is a fixed shift of the index."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
+from nlmlearn.graph.simd import LANES, aligned, round_up
+
+
+def box_offsets(radii: Shape) -> Array:
+    """List every (dz, dy, dx) within ``radii``, in C order."""
+    return np.indices([2 * radius + 1 for radius in radii]).reshape(3, -1).T - np.array(radii)
+
+
+class Grid:
+    """Lays a (z, y, x) image out in one dimension, with gaps between its rows and slices.
+
+    The gaps are wide enough that no edge or patch reaches from one row into the next, and the
+    margins at both ends that no kernel reads out of bounds. Kernels therefore have one loop and
+    no border cases, for signals, pictures and volumes alike.
+
+    Attributes
+    ----------
+    offsets : (edges, 3) array
+        Half of the search window; the other half follows by symmetry.
+    shifts : (edges,) array
+        The same offsets as differences of flat indices.
+    start, stop : int
+        The flat range that holds the image.
+    first_edge : int
+        The lowest flat index at which an edge into the image can begin.
+    """
+
+    def __init__(
+        self, shape: Shape, search: Shape, patch: Shape, boundary: str, disc: bool
+    ) -> None:
+        self.shape, self.patch, self.boundary = shape, patch, boundary
+        reach = search
+        if boundary == "free":
+            reach = tuple(min(radius, n - 1) for radius, n in zip(search, shape, strict=True))
+        offsets = box_offsets(reach)
+        offsets = offsets[len(offsets) // 2 + 1 :]
+        if disc:
+            offsets = offsets[((offsets / (np.array(search) + 0.25)) ** 2).sum(axis=1) <= 1]
+        self.offsets = offsets
+
+        gaps = [
+            max(2 * rho, epsilon if boundary == "free" else epsilon + rho)
+            for rho, epsilon in zip(patch, reach, strict=True)
+        ]
+        gaps[0] = 2 * patch[0]
+        self._box = tuple(n + gap for n, gap in zip(shape, gaps, strict=True))
+        self._widths = [(rho, rho) for rho in patch]
+        self.strides = np.array([self._box[1] * self._box[2], self._box[2], 1])
+        self.shifts = offsets @ self.strides
+
+        longest = round_up(int(self.shifts.max(initial=0)))
+        corner = int(self.strides @ patch)
+        self.first_edge = round_up(corner + 4 * LANES)  # Each patch pass rounds its reach up.
+        self.start = self.first_edge + longest
+        self._origin = self.start - corner
+        self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1)
+        end = max(self.stop + self.start, self._origin + math.prod(self._box))
+        # An odd number of vectors keeps consecutive planes out of the same cache sets.
+        self.size = round_up(end, 2 * LANES) + LANES
+
+    def zeros(self, planes: int, dtype: Any) -> Array:
+        """Allocate flat planes."""
+        return aligned((planes, self.size), dtype)
+
+    def _padded(self, flat: Array) -> Array:
+        box = flat[:, self._origin : self._origin + math.prod(self._box)].reshape(-1, *self._box)
+        z, y, x = (n + 2 * rho for n, rho in zip(self.shape, self.patch, strict=True))
+        return box[:, :z, :y, :x]
+
+    def image(self, flat: Array) -> Array:
+        """View flat planes as (planes, z, y, x)."""
+        return interior(self._padded(flat), self._widths)
+
+    def flatten(self, image: Array, dtype: Any) -> Array:
+        """Copy (planes, z, y, x) into flat planes that are zero outside the image."""
+        flat = self.zeros(len(image), dtype)
+        self.image(flat)[...] = image
+        return flat
+
+    def extend(self, image: Array, dtype: Any) -> Array:
+        """Like :meth:`flatten`, with the values that patches see beyond the border."""
+        flat = self.flatten(image, dtype)
+        if self.boundary == "free":
+            mirror(self._padded(flat), self._widths)
+        return flat
+
+    def extend_adjoint(self, flat: Array) -> Array:
+        """Apply the adjoint of :meth:`extend`; ``flat`` is overwritten."""
+        if self.boundary == "free":
+            return mirror_adjoint(self._padded(flat), self._widths)
+        return self.image(flat)
+
+    def blocks(self, first: int, length: int) -> list[tuple[int, int]]:
+        """Cut the range from ``first`` to the image's end into even runs of at most ``length``.
+
+        The runs do not depend on the number of threads, and so neither does any result.
+        """
+        span = self.stop - first
+        step = round_up(math.ceil(span / math.ceil(span / length)))
+        return [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]
+
+
+@lru_cache(maxsize=128)
+def grid_for(
+    shape: Shape, search: Shape, patch: Shape, boundary: str = "free", disc: bool = False
+) -> Grid:
+    """Return the shared grid for a geometry; ``disc`` drops the search window's corners."""
+    return Grid(shape, search, patch, boundary, disc)

@@ -1,0 +1,72 @@
+"""The graph Laplacian diag(η) − Γ, held as one plane of weights per offset."""
+
+from functools import cached_property
+
+from nlmlearn._types import Array
+from nlmlearn.graph.grid import Grid
+from nlmlearn.graph.jit import kernel
+from nlmlearn.graph.simd import LANES, load, store
+from nlmlearn.graph.threads import thread_map
+
+_BLOCK = 36864  # Pixels per task: the vectors stay in the L2 cache while the weights stream by.
+_GROUP = 4  # Planes read side by side; the hardware prefetcher follows only a few streams.
+
+
+@kernel
+def _multiply(
+    weights: Array, shifts: Array, diagonal: Array, vector: Array, low: int, high: int, out: Array
+) -> None:
+    size = weights.shape[1]
+    for x in range(low, high, LANES):
+        store(out, x, load(diagonal, x) * load(vector, x))
+    for first in range(0, len(shifts), _GROUP):
+        for x in range(low, high, LANES):
+            here, value = load(vector, x), load(out, x)
+            for k in range(first, min(first + _GROUP, len(shifts))):
+                shift, at = shifts[k], k * size + x
+                # Differences first: η·v − Γv would cancel badly in float32.
+                value += load(weights, at) * (here - load(vector, x + shift))
+                value += load(weights, at - shift) * (here - load(vector, x - shift))
+            store(out, x, value)
+
+
+@kernel
+def _add_degrees(weights: Array, shifts: Array, low: int, high: int, out: Array) -> None:
+    for first in range(0, len(shifts), _GROUP):
+        for x in range(low, high, LANES):
+            value = load(out, x)
+            for k in range(first, min(first + _GROUP, len(shifts))):
+                at = k * weights.shape[1] + x
+                value += load(weights, at) + load(weights, at - shifts[k])
+            store(out, x, value)
+
+
+class Laplacian:
+    """Products with a graph's Laplacian, on the flat planes of its grid.
+
+    ``weights[k, x]`` joins x and ``x + grid.shifts[k]``; ``inside`` is 1 on the image's pixels.
+    """
+
+    def __init__(self, grid: Grid, weights: Array, inside: Array, threads: int) -> None:
+        self.grid, self.weights, self.inside, self.threads = grid, weights, inside, threads
+        self.dtype = inside.dtype
+        self._blocks = grid.blocks(grid.start, _BLOCK)
+
+    @cached_property
+    def degree(self) -> Array:
+        """η, the sum of each pixel's weights."""
+        out = self.grid.zeros(1, self.dtype)[0]
+        thread_map(
+            lambda block: _add_degrees(self.weights, self.grid.shifts, *block, out),
+            self._blocks,
+            self.threads,
+        )
+        return out
+
+    def multiply(self, diagonal: Array, vector: Array, out: Array) -> None:
+        """Set ``out`` to (diag(diagonal) + diag(η) − Γ) vector; ignore it outside the image."""
+        thread_map(
+            lambda block: _multiply(self.weights, self.grid.shifts, diagonal, vector, *block, out),
+            self._blocks,
+            self.threads,
+        )

@@ -1,0 +1,118 @@
+"""Jacobi-preconditioned conjugate gradients for (diag(λ) + diag(η) − Γ) u = b."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.graph.jit import kernel
+from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.graph.simd import LANES, load, store, total, zeros_like
+
+
+class Solution(NamedTuple):
+    """Flat planes of unknowns and residuals, and the slowest channel's iteration count."""
+
+    values: Array
+    residual: Array
+    iterations: int
+    converged: bool
+
+
+@kernel
+def _step(
+    direction: Array, product: Array, energy: float, low: int, high: int,
+    values: Array, residual: Array,
+) -> bool:  # fmt: skip
+    """Move to the minimum along ``direction``; false if rounding has left no curvature."""
+    curvatures = zeros_like(load(direction, low))
+    for x in range(low, high, LANES):
+        curvatures += load(direction, x) * load(product, x)
+    curvature = total(curvatures)
+    if not curvature > 0:
+        return False
+    length = energy / curvature
+    for x in range(low, high, LANES):
+        store(values, x, load(values, x) + length * load(direction, x))
+        store(residual, x, load(residual, x) - length * load(product, x))
+    return True
+
+
+@kernel
+def _turn(
+    residual: Array, inverse: Array, previous: float, low: int, high: int, direction: Array
+) -> tuple[float, float]:
+    """Set the next conjugate direction; return r·z and z·z for z = inverse ∘ r."""
+    energies = squares = zeros_like(load(residual, low))
+    for x in range(low, high, LANES):
+        scaled = load(inverse, x) * load(residual, x)
+        energies += scaled * load(residual, x)
+        squares += scaled * scaled
+    energy = total(energies)
+    carry = energy / previous
+    for x in range(low, high, LANES):
+        store(direction, x, load(inverse, x) * load(residual, x) + carry * load(direction, x))
+    return energy, total(squares)
+
+
+class System:
+    """The symmetric positive definite system of one graph and one fidelity per channel.
+
+    Parameters
+    ----------
+    fidelity : (channels, z, y, x) array
+        Positive; it may have length 1 along any axis.
+    tol : float
+        Iteration ends when the preconditioned residual is this fraction of the preconditioned
+        right-hand side. That measure treats weakly and strongly connected pixels alike.
+    """
+
+    def __init__(self, laplacian: Laplacian, fidelity: Array, tol: float, max_iter: int) -> None:
+        self.laplacian, self.tol, self.max_iter = laplacian, tol, max_iter
+        self._fidelity = laplacian.grid.flatten(fidelity, laplacian.dtype)
+        outside = 1 - laplacian.inside
+        self._inverse = laplacian.inside / (self._fidelity + laplacian.degree + outside)
+
+    def correction(self, data: Array, start: Array | None = None) -> Solution:
+        """Solve the denoising problem for u − data, on flat planes.
+
+        Its right-hand side, −(diag(η) − Γ) data, makes the tolerance independent of brightness.
+        """
+        grid = self.laplacian.grid
+        right, nothing = grid.zeros(len(data), data.dtype), grid.zeros(1, data.dtype)[0]
+        for plane, out in zip(data, right, strict=True):
+            self.laplacian.multiply(nothing, plane, out)
+        return self.solve(np.negative(right, out=right), start)
+
+    def solve(self, right: Array, start: Array | None = None) -> Solution:
+        """Solve for flat planes ``right``, which become the residual; ``start`` is a first guess."""
+        values = self.laplacian.grid.zeros(len(right), right.dtype)
+        if start is not None:
+            values[...] = start
+        counts, converged = zip(
+            *(self._iterate(c, right[c], values[c], start is not None) for c in range(len(right))),
+            strict=True,
+        )
+        return Solution(values, right, max(counts), all(converged))
+
+    def _iterate(
+        self, channel: int, residual: Array, values: Array, warm: bool
+    ) -> tuple[int, bool]:
+        laplacian, grid = self.laplacian, self.laplacian.grid
+        channel %= len(self._fidelity)
+        fidelity, inverse = self._fidelity[channel], self._inverse[channel]
+        direction, product = grid.zeros(2, residual.dtype)
+        energy, size = _turn(residual, inverse, np.inf, grid.start, grid.stop, direction)
+        goal = self.tol**2 * size
+        if warm:
+            laplacian.multiply(fidelity, values, product)
+            residual -= product
+            energy, size = _turn(residual, inverse, np.inf, grid.start, grid.stop, direction)
+        for iteration in range(self.max_iter):
+            if size <= goal or energy == 0:
+                return iteration, True
+            laplacian.multiply(fidelity, direction, product)
+            if not _step(direction, product, energy, grid.start, grid.stop, values, residual):
+                return iteration, False
+            energy, size = _turn(residual, inverse, energy, grid.start, grid.stop, direction)
+        return self.max_iter, size <= goal

@@ -1,0 +1,65 @@
+"""A thread pool that survives ``fork``, nesting and calls from several threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+import joblib
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 256
+
+
+def available_threads() -> int:
+    """Count the cores this process may use, within the cap that joblib sets in its workers."""
+    cap = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
+    cores = _cores(os.getpid())
+    return min(cores, int(cap)) if cap.isdigit() and int(cap) > 0 else cores
+
+
+@cache
+def _cores(process: int) -> int:
+    return int(joblib.cpu_count())
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process: a forked child inherits its parent's pool, but not the threads."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="nlmlearn")
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """Return ``[function(item) for item in items]``, computed by up to ``threads`` threads.
+
+    The caller works too and never waits for a helper that has not started, so a busy pool
+    cannot block it.
+    """
+    if threads <= 1 or len(items) <= 1:
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    pending = list(reversed(range(len(items))))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index = pending.pop()
+                except IndexError:
+                    return
+                results[index] = function(items[index])
+        finally:
+            pending.clear()  # After an error or Ctrl-C the other threads stop too.
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [results[index] for index in range(len(items))]

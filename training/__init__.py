@@ -1,0 +1,1 @@
+"""Trains the presets that ship with nlmlearn: ``python -m training``."""
