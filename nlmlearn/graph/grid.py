@@ -16,6 +16,16 @@ def box_offsets(radii: Shape) -> Array:
     return np.indices([2 * radius + 1 for radius in radii]).reshape(3, -1).T - np.array(radii)
 
 
+@lru_cache(maxsize=128)
+def half_window(radii: Shape, reach: Shape, disc: bool) -> Array:
+    """List one of each pair of opposite offsets in a box or disc, as far as ``reach``."""
+    offsets = box_offsets(reach)
+    offsets = offsets[len(offsets) // 2 + 1 :]
+    if disc:
+        offsets = offsets[((offsets / (np.array(radii) + 0.25)) ** 2).sum(axis=1) <= 1]
+    return offsets
+
+
 class Grid:
     """Lays a (z, y, x) image out in one dimension, with gaps between its rows and slices.
 
@@ -42,11 +52,7 @@ class Grid:
         reach = search
         if boundary == "free":
             reach = tuple(min(radius, n - 1) for radius, n in zip(search, shape, strict=True))
-        offsets = box_offsets(reach)
-        offsets = offsets[len(offsets) // 2 + 1 :]
-        if disc:
-            offsets = offsets[((offsets / (np.array(search) + 0.25)) ** 2).sum(axis=1) <= 1]
-        self.offsets = offsets
+        self.offsets = offsets = half_window(search, reach, disc)
 
         gaps = [
             max(2 * rho, epsilon if boundary == "free" else epsilon + rho)

@@ -11,10 +11,9 @@ from nlmlearn.graph.simd import LANES, load, store, total, zeros_like
 
 
 class Solution(NamedTuple):
-    """Flat planes of unknowns and residuals, and the slowest channel's iteration count."""
+    """Flat planes of unknowns, and the slowest channel's iteration count."""
 
     values: Array
-    residual: Array
     iterations: int
     converged: bool
 
@@ -85,7 +84,7 @@ class System:
         return self.solve(np.negative(right, out=right), start)
 
     def solve(self, right: Array, start: Array | None = None) -> Solution:
-        """Solve for flat planes ``right``, which become the residual; ``start`` is a first guess."""
+        """Solve for flat planes ``right``, which are overwritten; ``start`` is a first guess."""
         values = self.laplacian.grid.zeros(len(right), right.dtype)
         if start is not None:
             values[...] = start
@@ -93,7 +92,7 @@ class System:
             *(self._iterate(c, right[c], values[c], start is not None) for c in range(len(right))),
             strict=True,
         )
-        return Solution(values, right, max(counts), all(converged))
+        return Solution(values, max(counts), all(converged))
 
     def _iterate(
         self, channel: int, residual: Array, values: Array, warm: bool

@@ -1,15 +1,20 @@
 """The cascade: nonlocal problems in sequence, each built from the result of the one before."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
+from nlmlearn.graph.grid import half_window
 from nlmlearn.models.design import Design
 from nlmlearn.models.stage import predict_maps, solve_stage
+from nlmlearn.noise.models import Pullback
 
 # Luminance and two colour differences. The rows are orthonormal, so white noise stays white.
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+# Beyond this many noise levels from the mean, float32 cannot resolve the noise.
+_HIGHEST_CONTRAST = 1e6
 
 
 def run_cascade(
@@ -53,3 +58,50 @@ def run_cascade(
     if design.channels > 1:
         estimate = np.einsum("ji,gj...->gi...", colours, estimate)
     return estimate.reshape(image.shape), pullback
+
+
+@dataclass(frozen=True)
+class CascadeModel:
+    """A cascade for images in any units; it treats noise as ``strength`` times its level."""
+
+    design: Design
+    strength: float = 1.0
+
+    @property
+    def halo(self) -> Shape:
+        """The overlap that tiles need."""
+        design = self.design
+        rim = 6 + 2 * sum(design.blocks) + max(max(radii[1:]) for radii in design.search)
+        return (sum(radii[0] + design.slices // 2 for radii in design.search), rim, rim)
+
+    @property
+    def tile_pixels(self) -> int:
+        """The size of tile that runs fastest: small enough for the cache, large beside its halo."""
+        return 1_000_000 if self.halo[0] else 90_000
+
+    def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
+        """Bound the working memory of :meth:`run`."""
+        design, groups = self.design, channels // self.design.channels
+        stages = [
+            2 * len(half_window(radii, radii, disc=True))
+            + 130 * channels
+            + groups * (design.width + design.hidden) * (blocks + 2)
+            for radii, blocks in zip(design.search, design.blocks, strict=True)
+        ]
+        return 60 * channels + max(stages) + (sum(stages) if differentiate else 0)
+
+    def run(
+        self, parameters: Array, image: Array, guide: Array | None, level: float,
+        *, origin: Shape, differentiate: bool, threads: int,
+    ) -> tuple[Array, Pullback]:  # fmt: skip
+        """Denoise an image whose noise has the standard deviation ``level``."""
+        level *= self.strength
+        lowest, highest = float(image.min()), float(image.max())
+        if level == 0 or lowest == highest:
+            return image, lambda _: np.zeros_like(parameters)
+        level = max(level, (highest - lowest) / _HIGHEST_CONTRAST)
+        centred = np.subtract(image, (lowest + highest) / 2, dtype=np.result_type(image, parameters))
+        unit = (centred / level).astype(parameters.dtype, order="C", copy=False)
+        result, pullback = run_cascade(self.design, parameters, unit, differentiate=differentiate)
+        change = np.multiply(result - unit, level, dtype=centred.dtype)
+        return image + change, lambda by_result: pullback(by_result) * np.float64(level)

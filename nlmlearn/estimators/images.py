@@ -1,0 +1,219 @@
+"""Reading a user's ``X`` or ``y`` as images, and giving results the same form."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.layout import Layout
+from nlmlearn.models.inference import result_dtype
+
+_LARGEST_VALUE = 1e150  # Its square is still a float64.
+
+
+def is_lazy(array: Any) -> bool:
+    """Say whether this is a Dask array, without importing Dask."""
+    return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
+
+
+def is_image_list(data: Any) -> bool:
+    """Tell a list of images from an array, or from one image written as nested lists."""
+    if isinstance(data, np.ndarray):
+        return data.dtype == object and data.ndim == 1
+    return isinstance(data, list | tuple)
+
+
+def is_labels(y: Any, images: "Images") -> bool:
+    """Say whether ``y`` is absent or holds one label per sample, and so is no set of images."""
+    if y is None:
+        return True
+    if is_image_list(y):
+        flat = all(np.ndim(label) == 0 for label in y)
+    else:
+        y = y if hasattr(y, "shape") else np.asarray(y)
+        flat = len(y.shape) == 1
+        if images.flattened and tuple(y.shape[1:]) == (1,) and images[0].size > 1:
+            return True
+    return flat and not (images.form == "single" and images.layout.ndim == 1)
+
+
+def _numeric(data: Any, name: str, lazy: bool) -> Array:
+    if sparse.issparse(data):
+        raise TypeError(f"{name} is sparse, but images are dense. Call .toarray() on it.")
+    if np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked values. Fill them first, for example with .filled().")
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise TypeError(f"{name} is a file name, not an image. Read it with nlmlearn.io.read_image.")
+    array = data if lazy and is_lazy(data) else np.asarray(data)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} has dtype {array.dtype}, but images must hold real numbers.")
+    return array.view(np.uint8) if array.dtype == bool else array
+
+
+def check_finite(image: Array, name: str) -> None:
+    """Name the first pixel that is not a usable number; good images cost no temporary array."""
+    if is_lazy(image) or image.dtype.kind != "f":
+        return
+    if float(image.min()) > -_LARGEST_VALUE and float(image.max()) < _LARGEST_VALUE:
+        return
+    for row, line in enumerate(image):
+        for place in np.argwhere(~(np.abs(np.asarray(line, float)) < _LARGEST_VALUE))[:1]:
+            pixel = (row, *map(int, place))
+            value = image[pixel]
+            cause = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"the huge value {value}"
+            raise ValueError(
+                f"{name} contains {cause} at pixel {pixel}. Replace such values first, for "
+                "example with np.nan_to_num or a median filter."
+            )
+
+
+@dataclass(frozen=True)
+class Images(Sequence[Array]):
+    """A sequence of (channels, z, y, x) views of ``data``.
+
+    ``form`` is ``"single"``, ``"stack"`` or ``"list"``; ``flattened`` marks a stack that the user
+    gave as (n_samples, n_features).
+    """
+
+    data: Any
+    form: str
+    layout: Layout
+    flattened: bool = False
+
+    def __len__(self) -> int:
+        return 1 if self.form == "single" else len(self.data)
+
+    def original(self, index: int) -> Array:
+        """Return an image with the user's axes."""
+        image: Array = [self.data][index] if self.form == "single" else self.data[index]
+        return image
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        return self.layout.inward(self.original(index))
+
+    @property
+    def lazy(self) -> bool:
+        """Whether any image is a Dask array."""
+        return any(map(is_lazy, self.data)) if self.form == "list" else is_lazy(self.data)
+
+    def empty_like(self) -> "Images":
+        """Allocate results of the same form."""
+        parts = self.data if self.form == "list" else [self.data]
+        results = [np.empty(part.shape, result_dtype(part)) for part in parts]
+        return Images(results if self.form == "list" else results[0], self.form, self.layout, self.flattened)
+
+    def rebuilt(self, results: Sequence[Array]) -> "Images":
+        """Gather (channels, z, y, x) results, lazy or not, in the same form."""
+        data = [self.layout.outward(result) for result in results]
+        joined = data if self.form == "list" else data[0] if self.form == "single" else np.stack(data)
+        return Images(joined, self.form, self.layout, self.flattened)
+
+    def for_user(self) -> Any:
+        """Return the data in the form that the user gave."""
+        return self.data.reshape(len(self), -1) if self.flattened else self.data
+
+
+def _unflatten(array: Array, image_shape: Shape, name: str) -> Array:
+    known, features = abs(math.prod(image_shape)), array.shape[1]
+    if features % known if -1 in image_shape else features != known:
+        raise ValueError(
+            f"{name} has {features} features per row, which cannot form images of "
+            f"image_shape={tuple(image_shape)}. Correct image_shape."
+        )
+    return array.reshape(len(array), *(features // known if n == -1 else n for n in image_shape))
+
+
+def _wrong_axes(name: str, shape: Shape, layout: Layout) -> ValueError:
+    if layout.channel_axis is None and len(shape) > layout.spatial_ndim and shape[-1] in (3, 4):
+        return ValueError(
+            f"{name} has shape {shape}, which looks like colour. Pass channel_axis=-1 if it is; "
+            "for a stack of grey images this narrow, pass a list of them."
+        )
+    return ValueError(
+        f"{name} has shape {shape}, but with spatial_ndim={layout.spatial_ndim} and "
+        f"channel_axis={layout.channel_axis} an image has {layout.ndim} axes. Set spatial_ndim and "
+        "channel_axis to match, or image_shape for flattened images."
+    )
+
+
+def read_images(
+    data: Any, layout: Layout, image_shape: Shape | None = None, name: str = "X", lazy: bool = False
+) -> Images:
+    """Check ``data`` and view it as images; with ``lazy``, Dask arrays are left uncomputed."""
+    if data is None or (is_image_list(data) and len(data) == 0):
+        raise ValueError(f"{name} is empty. Pass an image, a stack or a list of images.")
+    if is_image_list(data):
+        first = data[0]
+        rows = image_shape is not None and np.ndim(first) == 1
+        nested = not hasattr(first, "shape") and not isinstance(first, str) and not hasattr(first, "__fspath__")
+        if rows or np.isscalar(first) and nested or (nested and np.ndim(first) < layout.ndim):
+            data = np.asarray(list(data))
+    if is_image_list(data):
+        parts = [_numeric(part, f"Image {i} of {name}", lazy) for i, part in enumerate(data)]
+        images = Images(parts, "list", layout)
+    else:
+        array = _numeric(data, name, lazy)
+        if array.size == 0:
+            raise ValueError(f"{name} is empty: its shape is {array.shape}. Pass at least one pixel.")
+        flattened = image_shape is not None and array.ndim == 2
+        if image_shape is not None and flattened:
+            array = _unflatten(array, image_shape, name)
+        stack = array.ndim == layout.ndim + 1
+        colourful = stack and not flattened and layout.channel_axis is None and array.shape[-1] in (3, 4)
+        if colourful or not (stack or array.ndim == layout.ndim):
+            raise _wrong_axes(name, array.shape, layout)
+        images = Images(array, "stack" if stack else "single", layout, flattened)
+    for index in range(len(images)):
+        image, label = images.original(index), f"Image {index} of {name}"
+        if image.ndim != layout.ndim:
+            raise _wrong_axes(label, image.shape, layout)
+        if image.size == 0:
+            raise ValueError(f"{label} is empty: its shape is {image.shape}. Leave it out.")
+        check_finite(image, label)
+    return images
+
+
+def read_matching(data: Any, like: Images, name: str, lazy: bool = False, other: str = "X") -> Images:
+    """Read images that must pair up with ``like``."""
+    images = read_images(data, like.layout, like.original(0).shape if like.flattened else None, name, lazy)
+    if len(images) != len(like):
+        raise ValueError(
+            f"{other} has {len(like)} images but {name} has {len(images)}. They must pair up one to one."
+        )
+    for index in range(len(like)):
+        mine, theirs = images.original(index).shape, like.original(index).shape
+        if mine != theirs:
+            raise ValueError(
+                f"Image {index} has shape {theirs} in {other} but {mine} in {name}. "
+                "The images of a pair must have the same shape."
+            )
+    return images
+
+
+def read_map(value: Any, layout: Layout, name: str) -> Array:
+    """View a per-pixel parameter as (channels or 1, z, y, x)."""
+    array = np.asarray(value)
+    if array.ndim not in (layout.spatial_ndim, layout.ndim):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but it must be a number or have the shape of one "
+            f"image, with {layout.spatial_ndim} spatial axes."
+        )
+    return layout.inward(array)
+
+
+def check_map_fits(pixels: Array, images: Images, name: str) -> None:
+    """Refuse images whose shape is not a per-pixel parameter's."""
+    for index, image in enumerate(images):
+        if image.shape[1:] != pixels.shape[1:] or len(pixels) not in (1, len(image)):
+            shape = pixels.shape[-images.layout.spatial_ndim :]
+            raise ValueError(
+                f"Image {index} has shape {images.original(index).shape}, but {name} is for images "
+                f"of shape {shape}{f' with {len(pixels)} channels' * (len(pixels) > 1)}. "
+                "A map serves one shape only: use such images, or a single number."
+            )

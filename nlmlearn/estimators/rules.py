@@ -1,0 +1,138 @@
+"""What each constructor parameter may be."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.models.presets import PRESETS
+
+LEARNABLE = ("fidelity", "fidelity_map", "kernel_weight", "patch_weights")
+LARGEST_RADIUS = 100
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+class Rule(NamedTuple):
+    """A test, and the words for what passes it."""
+
+    accepts: Callable[[Any], Any]
+    wanted: str
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(lambda v: self.accepts(v) or other.accepts(v), f"{self.wanted}, or {other.wanted}")
+
+
+def one_of(*options: str) -> Rule:
+    """Accept these strings."""
+    return Rule(lambda v: isinstance(v, str) and v in options, " or ".join(map(repr, options)))
+
+
+def number(test: Callable[[Any], Any], wanted: str, kind: type = Real) -> Rule:
+    """Accept finite numbers of a kind that pass a test."""
+    return Rule(
+        lambda v: isinstance(v, kind) and not isinstance(v, bool) and math.isfinite(v) and test(v),  # type: ignore[arg-type]
+        wanted,
+    )
+
+
+def integer(lowest: int) -> Rule:
+    """Accept integers from ``lowest`` up."""
+    return number(lambda v: v >= lowest, f"an integer of at least {lowest}", Integral)
+
+
+def several(rule: Rule, wanted: str, test: Callable[[Any], Any] = len) -> Rule:
+    """Accept sequences whose entries all pass a rule."""
+    return Rule(
+        lambda v: (isinstance(v, list | tuple | set | frozenset) or np.ndim(v) == 1)
+        and all(map(rule.accepts, v))
+        and test(v),
+        wanted,
+    )
+
+
+def _is_map(value: Any) -> bool:
+    array = np.asarray(value)
+    return bool(array.dtype.kind in "iuf" and array.size and array.min() >= 0 and 0 < array.max() < np.inf)
+
+
+def memory_in_bytes(value: Any) -> int:
+    """Read a number of bytes, or a text such as ``"512MB"`` or ``"2 GiB"``; 0 if it is neither."""
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]i?)?b?\s*", value.lower())
+        return int(float(match[1]) * _UNITS[match[2] or ""]) if match else 0
+    return int(value) if POSITIVE.accepts(value) else 0
+
+
+NONE = Rule(lambda v: v is None, "None")
+POSITIVE = number(lambda v: v > 0, "a positive number")
+NON_NEGATIVE = number(lambda v: v >= 0, "a number of at least 0")
+_MAP = Rule(_is_map, "an array of finite numbers that are at least 0 and not all 0")
+_FLAG = Rule(lambda v: isinstance(v, bool | np.bool_), "True or False")
+_RADIUS = number(lambda v: 0 <= v <= LARGEST_RADIUS, f"an integer from 0 to {LARGEST_RADIUS}", Integral)
+_RADII = _RADIUS | several(_RADIUS, "one such per spatial axis")
+_LENGTH = number(lambda v: v > 0 or v == -1, "", Integral)
+
+RULES: dict[str, Rule] = {
+    "batch_size": integer(1) | NONE,
+    "boundary": one_of("free", "zero"),
+    "camera_offset": number(lambda v: True, "a number"),
+    "channel_axis": number(lambda v: True, "an integer", Integral) | NONE,
+    "crop_size": integer(8),
+    "data_range": POSITIVE | NONE,
+    "fidelity": one_of("auto") | POSITIVE | _MAP,
+    "fidelity_bounds": several(NON_NEGATIVE, "(lower, upper) with 0 <= lower < upper", lambda v: len(v) == 2 and v[0] < v[1]),
+    "gain": POSITIVE | NONE,
+    "image_shape": several(_LENGTH, "a tuple of positive integers, one of which may be -1", lambda v: len(v) and list(v).count(-1) < 2) | NONE,
+    "kernel": one_of("yaroslavsky", "nlm", "combined"),
+    "kernel_weight": one_of("auto") | NON_NEGATIVE | _MAP,
+    "learn": one_of(*LEARNABLE) | several(one_of(*LEARNABLE), "several of those"),
+    "learning_rate": one_of("auto") | POSITIVE,
+    "loss": one_of("mse", "ssim", "sure") | Rule(callable, "a function that returns (value, gradient)"),
+    "map_grid": integer(1) | several(integer(1), "one such per spatial axis") | NONE,
+    "map_penalty": NON_NEGATIVE,
+    "max_iter": integer(0),
+    "max_memory": Rule(memory_in_bytes, "a number of bytes, or a text such as '512MB'"),
+    "max_time": POSITIVE | NONE,
+    "n_iter_no_change": integer(1) | NONE,
+    "n_jobs": number(lambda v: v != 0, "a non-zero integer", Integral) | NONE,
+    "n_threads": integer(1) | NONE,
+    "noise_model": one_of("gaussian", "poisson-gaussian"),
+    "optimizer": one_of("trust-region", "l-bfgs-b", "L-BFGS-B", "lbfgs"),
+    "patch_radius": _RADII,
+    "preset": one_of(*PRESETS),
+    "random_state": integer(0) | NONE | Rule(lambda v: isinstance(v, np.random.RandomState | np.random.Generator), "a NumPy random generator"),
+    "search_radius": _RADII,
+    "second_order_weight": POSITIVE,
+    "sigma": NON_NEGATIVE | _MAP | NONE,
+    "solver_max_iter": integer(1),
+    "solver_tol": number(lambda v: 0 < v < 1, "a number between 0 and 1"),
+    "spatial_ndim": number(lambda v: 1 <= v <= 3, "1, 2 or 3", Integral),
+    "threshold": number(lambda v: 0 <= v < 1, "a number from 0 up to, but not, 1"),
+    "tol": NON_NEGATIVE,
+    "validation_fraction": number(lambda v: 0 <= v < 1, "a number from 0 up to, but not, 1") | NONE,
+    "verbose": integer(0) | _FLAG,
+    "warm_start": _FLAG,
+    "weight": one_of("auto") | POSITIVE,
+}
+
+
+def check_parameters(values: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
+    """Raise an error that names the first parameter to break its rule."""
+    for name, value in values.items():
+        if name in rules and not rules[name].accepts(value):
+            shown = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
+            raise ValueError(f"{name} must be {rules[name].wanted}; got {shown}.")
+
+
+def check_weights(sample_weight: Any, count: int) -> Array:
+    """Return one non-negative weight per image."""
+    weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, float)
+    if weights.shape != (count,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; give one weight for each of the {count} images.")
+    if not _is_map(weights):
+        raise ValueError("sample_weight must be finite and at least 0, and the weights must not all be zero.")
+    return weights

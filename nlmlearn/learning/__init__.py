@@ -1,0 +1,1 @@
+"""Training, for both models: losses, objectives, batches, workers, validation and history."""

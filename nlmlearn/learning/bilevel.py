@@ -1,0 +1,116 @@
+"""The paper's upper level: a box-constrained optimiser on the reduced objective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.learning.monitor import Monitor
+from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.models.paper import PaperModel
+from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
+from nlmlearn.optimize.problem import Callback, Function
+
+# In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
+# jump from a good kernel to the flat region where every weight has vanished.
+_RADII = (2e-3, 0.5, 3.0)
+_STEPS_PER_BATCH = 4
+
+
+@dataclass
+class UpperLevel:
+    """Minimises the mean loss plus the map's H¹ penalty, over θ within ``bounds``.
+
+    ``images`` holds the tasks of each training image, and ``automatic`` is the θ that the noise
+    level suggests.
+    """
+
+    objective: Objective
+    model: PaperModel
+    images: Sequence[Sequence[Task]]
+    bounds: tuple[Array, Array]
+    automatic: Array
+    penalty: float
+    optimizer: str
+    tol: float
+
+    def __post_init__(self) -> None:
+        if self.model.space.learns_kernel:
+            # Edges that cross a threshold would make the loss jump, so all of them are kept.
+            self.model = replace(self.model, threshold=0.0)
+        if sum(map(len, self.images)) == 1:
+            # With more tasks, warm starts would cost memory per image, and make the result
+            # depend on which worker gets which.
+            self.model = replace(self.model, last_solutions={})
+        self.start, self.automatic = (np.clip(x, *self.bounds) for x in (0 * self.automatic, self.automatic))
+
+    def _problem(self, images: Sequence[Sequence[Task]], start: Array) -> tuple[Function, float]:
+        """Return the objective, in units of a good loss so that ``tol`` is relative; and the unit."""
+        tasks = [task for image in images for task in image]
+        known: dict[bytes, tuple[float, Array]] = {}
+
+        def evaluate(theta: Array) -> tuple[float, Array]:
+            value, gradient = self.objective.loss_and_gradient(self.model, theta, tasks)
+            penalty, by_penalty = self.model.space.penalty(theta, self.penalty)
+            return value + penalty, gradient + by_penalty
+
+        for theta in start, self.automatic:
+            known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
+        unit = min(abs(value) for value, _ in known.values()) or 1.0
+
+        def function(theta: Array) -> tuple[float, Array]:
+            value, gradient = known.get(theta.tobytes()) or evaluate(theta)
+            return value / unit, gradient / unit
+
+        return function, unit
+
+    def _minimise(self, function: Function, start: Array, max_iter: int, callback: Callback | None) -> Result:
+        """Optimise; from a stationary point that is worse than the automatic start, start there."""
+        method = partial(trust_region, metric=self.model.space, radii=_RADII)
+        run = partial(method if self.optimizer == "trust-region" else lbfgsb, tol=self.tol, callback=callback)
+        result = run(function, start, self.bounds, max_iter=max_iter)
+        if result.reason in (Stop.CONVERGED, Stop.STALLED):
+            value, gradient = function(self.automatic)
+            if value < result.value:
+                residual = projected_gradient_norm(self.automatic, gradient, *self.bounds)
+                if not (callback and callback(self.automatic, value, residual)):
+                    result = run(function, self.automatic, self.bounds, max_iter=max_iter)
+        return result
+
+    def _note_start(self, monitor: Monitor, function: Function, unit: float) -> None:
+        value, gradient = function(self.start)
+        residual = projected_gradient_norm(self.start, gradient, *self.bounds)
+        monitor.start.update(loss=value * unit, gradient_norm=residual)
+
+    def run(self, monitor: Monitor) -> None:
+        """Optimise over all images at once."""
+        with monitor.watching(self.start):
+            function, unit = self._problem(self.images, self.start)
+            self._note_start(monitor, function, unit)
+            if monitor.reason is None:
+                result = self._minimise(
+                    function, self.start, monitor.max_iter or 0,
+                    lambda theta, value, residual: monitor.record(theta, value * unit, residual),
+                )  # fmt: skip
+                if monitor.reason is None or result.reason == Stop.CONVERGED:
+                    monitor.reason = result.reason
+
+    def run_batches(self, monitor: Monitor, size: int, rng: np.random.Generator) -> None:
+        """Optimise briefly on one batch per iteration, and average the results ever more widely."""
+        theta, queue = self.start, []
+        with monitor.watching(theta):
+            while monitor.reason is None:
+                if len(queue) < size:
+                    queue = rng.permutation(len(self.images)).tolist()
+                function, unit = self._problem([self.images[queue.pop()] for _ in range(size)], theta)
+                if not monitor.history:
+                    self._note_start(monitor, function, unit)
+                result = self._minimise(function, theta, _STEPS_PER_BATCH, None)
+                change = (result.x - theta) * 2 / (len(monitor.history) + 2)
+                theta = theta + change
+                if not monitor.record(theta, result.value * unit, result.residual) and (
+                    len(monitor.history) * size >= len(self.images) and np.abs(change).max() < _RADII[0]
+                ):
+                    monitor.reason = "the batches no longer move the parameters"

@@ -1,0 +1,113 @@
+"""Tuning a cascade by stochastic gradient steps on random crops."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.learning.monitor import Monitor
+from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.models.cascade import CascadeModel
+from nlmlearn.optimize.momentum import Momentum, trapezoid
+
+_VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
+_HELD_OUT_WINDOWS, _HELD_OUT_SIDE = 12, (12, 192, 192)
+_FEWEST_TO_SPLIT_BY_IMAGE = 4
+_STRENGTHS = (1.0, 1.5, 2.2, 3.3, 5.0)
+
+
+def crop(region: Task, shape: Shape, rng: np.random.Generator, mirror: bool = False) -> Task:
+    """Draw a window of at most ``shape`` from a region.
+
+    It is never transposed, because a sensor's noise may differ between rows and columns.
+    """
+    window = []
+    for part, most in zip(region.window, shape, strict=True):
+        length = min(most, part.stop - part.start)
+        first = int(rng.integers(part.start, part.stop - length + 1))
+        backward = slice(first + length - 1, first - 1 if first else None, -1)
+        window.append(backward if mirror and rng.random() < 0.5 else slice(first, first + length))
+    return region._replace(window=tuple(window), seed=int(rng.integers(2**31)))
+
+
+def hold_out(
+    regions: Sequence[Task], fraction: float | None, rng: np.random.Generator
+) -> tuple[list[Task], list[Task]]:
+    """Split regions into training regions and a bounded number of validation windows.
+
+    Whole images are held out; of a very few, a strip of each. With no ``fraction`` the validation
+    windows come from the training images.
+    """
+    train, held = list(regions), list(regions)
+    if fraction and len(regions) >= _FEWEST_TO_SPLIT_BY_IMAGE:
+        count = min(math.ceil(fraction * len(regions)), len(regions) - 1)
+        shuffled = [regions[i] for i in rng.permutation(len(regions))]
+        train, held = shuffled[count:], shuffled[:count]
+    elif fraction:
+        for i, region in enumerate(regions):
+            axis = int(np.argmax(region.shape))
+            length = region.shape[axis]
+            cut = length - min(math.ceil(fraction * length), length - 1)
+            if cut < length:
+                train[i], held[i] = (
+                    region._replace(window=(*region.window[:axis], part, *region.window[axis + 1 :]))
+                    for part in (slice(0, cut), slice(cut, length))
+                )
+    return train, sample_windows(held, rng)
+
+
+def sample_windows(regions: Sequence[Task], rng: np.random.Generator) -> list[Task]:
+    """Return windows that stand for the regions, at a bounded cost."""
+    pixels = [math.prod(map(min, region.shape, _HELD_OUT_SIDE)) for region in regions]
+    left, windows = _HELD_OUT_WINDOWS * math.prod(_HELD_OUT_SIDE[1:]), []
+    for turn in range(_HELD_OUT_WINDOWS):
+        for region, size in zip(regions, pixels, strict=True):
+            if left > 0 and turn * size < math.prod(region.shape):
+                windows.append(crop(region, _HELD_OUT_SIDE, rng))
+                left -= size
+    return windows
+
+
+def choose_strength(objective: Objective, model: CascadeModel, parameters: Array, tasks: Sequence[Task]) -> CascadeModel:
+    """Find the multiple of the noise level at which the model does best on correlated noise.
+
+    Such noise is as strong at low frequencies as far stronger white noise would be.
+    """
+    best, best_score = model, -math.inf
+    for strength in _STRENGTHS:
+        candidate = CascadeModel(model.design, strength)
+        score = objective.score(candidate, parameters, tasks)
+        if score <= best_score:
+            break
+        best, best_score = candidate, score
+    return best
+
+
+def tune(
+    objective: Objective, model: CascadeModel, start: Array, regions: Sequence[Task], monitor: Monitor,
+    *, emphasis: Sequence[float], crops: int, crop_shape: Shape, rate: float, validation_pixels: int,
+    rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Train until ``monitor`` stops the run; it holds the result.
+
+    Regions are drawn in proportion to their weights, and ``emphasis`` weighs each scene's loss.
+    """
+    momentum, parameters = Momentum(len(start), model.design.filter_matrices()), start.copy()
+    chances = np.array([region.weight for region in regions])
+    # A validation pixel costs about a third of a training pixel.
+    fewest_steps = 4 * validation_pixels / (3 * crops * math.prod(map(min, regions[0].shape, crop_shape)))
+    last_step, last_progress = 0, 0.0
+    with monitor.watching(start):
+        while monitor.reason is None:
+            drawn = rng.choice(len(regions), crops, p=chances / chances.sum())
+            tasks = [crop(regions[i], crop_shape, rng, mirror=True) for i in drawn]
+            tasks = [task._replace(weight=emphasis[task.scene]) for task in tasks]
+            loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
+            norm = float(np.linalg.norm(gradient))
+            progress, step = monitor.progress(), len(monitor.history) + 1
+            parameters -= rate * trapezoid((progress + monitor.progress(1)) / 2) * momentum.step(gradient)
+            due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
+            if due:
+                last_step, last_progress = step, progress
+            monitor.record(parameters, loss, norm, validate=due)

@@ -1,0 +1,80 @@
+"""Running tasks on joblib's workers, which keep the images that they have been sent.
+
+A request names its scene and carries it only after a worker has answered that it lacks it. This
+needs nothing from the backend, and a worker that replaces a dead one fills its store the same way.
+"""
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+
+from nlmlearn.models.scene import Scene
+
+_store: OrderedDict[tuple[str, int], Scene] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class _Request:
+    """One opaque argument: joblib's Dask backend would scatter bare arrays to a single worker,
+    and lose them with it."""
+
+    key: tuple[str, int]
+    work: Callable[[Scene], Any]
+    memory: int
+    scene: Scene | None = None
+
+
+def _bytes(scene: Scene) -> int:
+    return sum(a.nbytes for a in (scene.noisy, scene.guide, scene.target) if a is not None)
+
+
+def _serve(request: _Request) -> Any:
+    with _lock:
+        if request.scene is not None:
+            _store[request.key] = request.scene
+        scene = _store.get(request.key)
+        if scene is None:
+            return None
+        _store.move_to_end(request.key)
+        while request.scene is not None and len(_store) > 1 and sum(map(_bytes, _store.values())) > request.memory:
+            _store.popitem(last=False)
+    return request.work(scene)
+
+
+def _forget(owner: str) -> None:
+    with _lock:
+        for key in [key for key in _store if key[0] == owner]:
+            del _store[key]
+
+
+class Workers:
+    """Applies functions to scenes on the active joblib backend; each worker keeps up to ``memory``."""
+
+    def __init__(self, scenes: Sequence[Scene], jobs: int | None, memory: int) -> None:
+        self.count = int(effective_n_jobs(jobs))
+        self._scenes, self._jobs, self._memory, self._owner = scenes, jobs, memory, uuid.uuid4().hex
+
+    def _send(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        return list(Parallel(self._jobs, max_nbytes=None)(map(delayed(function), arguments)))
+
+    def map(self, work: Sequence[tuple[int, Callable[[Scene], Any]]]) -> list[Any]:
+        """Return ``function(scenes[index])``, never None, for each (index, function)."""
+        requests = [_Request((self._owner, index), function, self._memory) for index, function in work]
+        results = self._send(_serve, requests)
+        missing = [i for i, result in enumerate(results) if result is None]
+        if missing:
+            again = [replace(requests[i], scene=self._scenes[work[i][0]]) for i in missing]
+            for i, result in zip(missing, self._send(_serve, again), strict=True):
+                results[i] = result
+        return results
+
+    def release(self) -> None:
+        """Ask the workers to drop the scenes; one that no request reaches drops them for newer ones."""
+        if self.count > 1:
+            self._send(_forget, [self._owner] * (4 * self.count))

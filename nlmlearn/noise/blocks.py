@@ -1,0 +1,86 @@
+"""Statistics of small blocks of pixels, from which noise is estimated."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from nlmlearn._types import Array
+
+_SIDE = 8
+_MOST_BLOCKS = 6000
+_REPEATS = 0.6  # A block with more equal neighbours is drawn or masked, not noisy.
+_PILE_UP = 1e-3  # An extreme value that is this common was clipped.
+
+
+class Blocks(NamedTuple):
+    """Per block: its mean, its energy at low frequencies, and that at each high frequency.
+
+    For white Gaussian noise the three are independent. So blocks can be chosen by the first two
+    without biasing the third, an idea from Ponomarenko et al. (2007).
+
+    ``margin`` is the mean's distance from a level at which the image is clipped.
+    """
+
+    mean: Array
+    low: Array
+    high: Array
+    margin: Array
+
+    def pick(self, which: Array) -> "Blocks":
+        """Return some of the blocks."""
+        return Blocks(*(field[which] for field in self))
+
+
+def sample(images: Sequence[Array], most: int = _MOST_BLOCKS) -> Array:
+    """Cut evenly spread blocks from (channels, z, y, x) images, as (blocks, y, x) float64."""
+    height = min(_SIDE, *(image.shape[2] for image in images))
+    width = min(max(_SIDE, 32 // height), *(image.shape[3] for image in images))
+    parts = []
+    for image in images:
+        windows = sliding_window_view(image, (height, width), axis=(2, 3))
+        total = math.prod(windows.shape[:4])
+        count = min(math.ceil(total / 4), math.ceil(most / len(images)))
+        # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
+        steps = np.arange(count)
+        places = ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
+        parts.append(windows[np.unravel_index(places, windows.shape[:4])])
+    return np.concatenate(parts, dtype=float)
+
+
+def clipping_levels(values: Array) -> list[float]:
+    """List the extremes of ``values`` that are too common to be anything but clipping."""
+    enough = max(_PILE_UP * values.size, 3)
+    return [v for v in (values.min(), values.max()) if np.count_nonzero(values == v) > enough]
+
+
+def describe(images: Sequence[Array]) -> Blocks | None:
+    """Describe the blocks that may hold noise; None if there are too few for any to be there."""
+    pixels = sample(images)
+    rows = pixels.reshape(len(pixels), -1)
+    if rows.shape[1] < 3:
+        return None
+    noisy = np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) < _REPEATS * rows.shape[1]
+    if noisy.mean() < 0.05:
+        return None
+    pixels = pixels[noisy]
+    height, width = pixels.shape[1:]
+    spectrum = fft.dctn(pixels, axes=(1, 2), norm="ortho").reshape(len(pixels), -1)
+    frequency = np.add.outer(np.arange(height) / height, np.arange(width) / width).ravel()
+    order = np.argsort(frequency, kind="stable")[1:]
+    low, high = (np.square(spectrum[:, part]) for part in np.array_split(order, 2))
+    mean = spectrum[:, 0] / math.sqrt(height * width)
+    margin = np.full(len(mean), np.inf)
+    for level in clipping_levels(pixels):
+        margin = np.minimum(margin, np.abs(mean - level))
+    return Blocks(mean, low.mean(axis=1), high, margin)
+
+
+def roughness(image: Array) -> float:
+    """Return a quick measure that grows with both the noise and the scale of the values."""
+    pixels = sample([image], most=200)
+    steps = np.abs(np.diff(pixels.reshape(len(pixels), -1), axis=1))
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0

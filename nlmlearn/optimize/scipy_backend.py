@@ -1,0 +1,60 @@
+"""SciPy's L-BFGS-B, with the trust-region method's interface and stopping rule."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from nlmlearn._types import Array
+from nlmlearn.optimize.problem import (
+    Bounds,
+    Callback,
+    Function,
+    Result,
+    Stop,
+    feasible_start,
+    projected_gradient_norm,
+)
+
+
+def lbfgsb(
+    function: Function,
+    x0: ArrayLike,
+    bounds: Bounds | None = None,
+    *,
+    max_iter: int = 200,
+    tol: float = 1e-6,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise a smooth function within a box; see :func:`trust_region` for the arguments."""
+    x, lower, upper = feasible_start(x0, bounds)
+    latest = function(x)
+    point, n_evaluations = x, 1
+    state = Result(x, latest[0], projected_gradient_norm(x, latest[1], lower, upper), 0, 1, Stop.STALLED)
+
+    def evaluate(trial: Array) -> tuple[float, Array]:
+        nonlocal point, latest, n_evaluations
+        if not np.array_equal(trial, point):
+            point, latest, n_evaluations = trial.copy(), function(trial), n_evaluations + 1
+        return latest
+
+    def accept(accepted: Array) -> None:
+        nonlocal state
+        value, gradient = evaluate(accepted)
+        residual = projected_gradient_norm(point, gradient, lower, upper)
+        stopped = bool(callback and callback(point, value, residual))
+        reason = Stop.CALLBACK if stopped else Stop.STALLED
+        state = Result(point, value, residual, state.n_iter + 1, n_evaluations, reason)
+        if stopped or residual <= tol:
+            raise StopIteration
+
+    if state.residual > tol and max_iter > 0:
+        optimize.minimize(
+            evaluate, x, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper),
+            callback=accept, options={"maxiter": max_iter, "gtol": 0, "ftol": 1e-15},
+        )  # fmt: skip
+    reason = state.reason
+    if state.residual <= tol:
+        reason = Stop.CONVERGED
+    elif state.n_iter >= max_iter:
+        reason = Stop.MAX_ITER
+    return state._replace(n_evaluations=n_evaluations, reason=reason)
