@@ -84,7 +84,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         search_radius: int | Shape = 3,
         threshold: float = 0.0,
         boundary: str = "free",
-        solver_tol: float = 2e-3,
+        solver_tol: float = 3e-3,
         solver_max_iter: int = 2000,
         loss: Any = "mse",
         optimizer: str = "trust-region",

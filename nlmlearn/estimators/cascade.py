@@ -211,7 +211,10 @@ class NonlocalCascadeRegressor(Regressor):
             )  # fmt: skip
 
     def _model(self) -> tuple[CascadeModel, Array]:
-        return CascadeModel(Design.from_json(self.design_), self.strength_), self.parameters_
+        design = Design.from_json(self.design_)
+        if self.parameters_.shape != (design.size,) or self.parameters_.dtype != np.float32:
+            raise ValueError(f"parameters_ must be {design.size} float32 values for this design.")
+        return CascadeModel(design, self.strength_), self.parameters_
 
     def _denoise_untrained(self, images: Images) -> Images:
         self._check_channels(images, len(images[0]), "image 0 has")

@@ -73,7 +73,7 @@ class NonlocalDenoiser(NonlocalEstimator):
         search_radius: int | Shape = 3,
         threshold: float = 0.0,
         boundary: str = "free",
-        solver_tol: float = 2e-3,
+        solver_tol: float = 3e-3,
         solver_max_iter: int = 2000,
         noise_model: str = "gaussian",
         sigma: Any = None,

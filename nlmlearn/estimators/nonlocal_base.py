@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from nlmlearn._types import Array
 from nlmlearn.estimators.base import ImageDenoiser
 from nlmlearn.estimators.images import Images, check_map_fits, read_map
-from nlmlearn.estimators.rules import memory_in_bytes
+from nlmlearn.estimators.rules import check_parameters, memory_in_bytes
 from nlmlearn.graph.threads import available_threads
 from nlmlearn.models.inference import Budget, denoise_scene, denoise_scenes
 from nlmlearn.models.scene import Model, Scene
@@ -190,6 +190,14 @@ class NonlocalEstimator(ImageDenoiser):
         for index, result in enumerate(Parallel(self.n_jobs)(tasks)):
             results[index][...] = result
         return results
+
+    def _check_whole(self) -> None:
+        """Raise an error unless the parameters and fitted attributes make a working model."""
+        check_parameters(self.get_params(deep=False), self._rules)
+        numbers = [self.sigma_, self.roughness_, self.n_channels_, self.noise_calibration_ or 0]
+        if not all(np.isfinite(value).all() for value in (*numbers, self._profile.fitted.level)):
+            raise ValueError("the noise level is not finite")
+        self._model()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to exactly ``path``, replacing any file there atomically.

@@ -5,11 +5,12 @@ from functools import cached_property
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.jit import kernel
-from nlmlearn.graph.simd import LANES, load, store
+from nlmlearn.graph.simd import LANES, load, prefetch, store
 from nlmlearn.graph.threads import thread_map
 
 _BLOCK = 36864  # Pixels per task: the vectors stay in the L2 cache while the weights stream by.
 _GROUP = 4  # Planes read side by side; the hardware prefetcher follows only a few streams.
+_AHEAD = 256  # Weights between the one in use and the one that is asked for.
 
 
 @kernel
@@ -24,6 +25,7 @@ def _multiply(
             here, value = load(vector, x), load(out, x)
             for k in range(first, min(first + _GROUP, len(shifts))):
                 shift, at = shifts[k], k * size + x
+                prefetch(weights, at + _AHEAD)
                 # Differences first: η·v − Γv would cancel badly in float32.
                 value += load(weights, at) * (here - load(vector, x + shift))
                 value += load(weights, at - shift) * (here - load(vector, x - shift))
@@ -37,6 +39,7 @@ def _add_degrees(weights: Array, shifts: Array, low: int, high: int, out: Array)
             value = load(out, x)
             for k in range(first, min(first + _GROUP, len(shifts))):
                 at = k * weights.shape[1] + x
+                prefetch(weights, at + _AHEAD)
                 value += load(weights, at) + load(weights, at - shifts[k])
             store(out, x, value)
 

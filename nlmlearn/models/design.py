@@ -45,7 +45,18 @@ class Design:
         """Read what :meth:`to_json` wrote."""
         fields = json.loads(text)
         fields.update(search=tuple(map(tuple, fields["search"])), blocks=tuple(fields["blocks"]))
-        return cls(**fields)
+        design = cls(**fields)
+        # The kernels check no bounds, so a design from a file must be one that they can run.
+        sizes = [design.patch_radius, *design.blocks, *(radius for radii in design.search for radius in radii)]
+        if (
+            any(count <= 0 or count % NARROW_LANES for count in (design.width, design.hidden))
+            or not all(isinstance(size, int) and 0 <= size <= 100 for size in sizes)
+            or [len(radii) for radii in design.search] != [3] * len(design.blocks)
+            or design.channels not in (1, 3)
+            or design.slices % 2 == 0
+        ):
+            raise ValueError(f"This is not a valid design: {text}")
+        return design
 
     def _shapes(self, stage: int) -> dict[str, Shape]:
         blocks, outputs = self.blocks[stage], 4 * MAPS * self.channels

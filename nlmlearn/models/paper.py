@@ -39,10 +39,10 @@ class PaperModel:
     patch: Shape
     search: Shape
     level: float
-    boundary: str = "free"
-    threshold: float = 0.0
-    tol: float = 2e-3
-    max_iter: int = 1000
+    boundary: str
+    threshold: float
+    tol: float
+    max_iter: int
     last_solutions: dict[str, Array] | None = None
     tile_pixels = None
 

@@ -1,0 +1,58 @@
+"""``nlmlearn evaluate``."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from nlmlearn import report
+from nlmlearn.cli.console import for_each, printable
+from nlmlearn.cli.documents import read_pair
+from nlmlearn.cli.engine import Engine
+from nlmlearn.cli.folders import paired_files
+from nlmlearn.estimators.images import check_finite
+from nlmlearn.io.atomic import atomic_file, check_writable
+from nlmlearn.noise.profile import spread_over
+from nlmlearn.quality import peak_snr, similarity
+
+_MOST_PREVIEWS = 40  # Keeps the report to a size that browsers open at once.
+
+
+def _print_table(rows: list[report.Row]) -> None:
+    lines = [(row.name, report.format_scores(row.scores)) for row in rows]
+    mean = report.format_scores(np.mean([row.scores for row in rows], axis=0))
+    width = max(len("Image"), *(len(name) for name, _ in lines))
+    for name, cells in [("Image", list(report.COLUMNS)), *lines, ("Mean", mean)]:
+        print(name.ljust(width), *(cell.rjust(12) for cell in cells))
+
+
+def run(options: argparse.Namespace) -> int:
+    """Print PSNR and SSIM per image, and optionally write an HTML report."""
+    if options.report:
+        options.report.parent.mkdir(parents=True, exist_ok=True)
+        check_writable(options.report, options.overwrite)
+    engine, pairs = Engine(options), paired_files(options.noisy, options.clean)
+    shown = spread_over(pairs, _MOST_PREVIEWS) if options.report else []
+
+    def assess(paths: tuple[Path, Path]) -> report.Row:
+        noisy, clean = read_pair(paths, options)
+        results, scores = engine(noisy), []
+        clean.use_channels(len(results[0]))
+        scale = getattr(engine.model, "data_range", None) or clean.data_range
+        for truth, *both in zip(clean.images, noisy.images, results, strict=True):
+            check_finite(truth, f"{paths[1]}, as (channel, z, y, x),")
+            scores.append([peak_snr(truth, x, scale) for x in both] + [similarity(truth, x, scale)[0] for x in both])
+        views = {"noisy": noisy.images[0], "denoised": results[0], "reference": clean.images[0]}
+        previews = report.previews(views, clean.images[0]) if paths in shown else {}
+        return report.Row(printable(paths[0].name), np.mean(scores, axis=0), previews)
+
+    rows, failed = for_each(assess, pairs, "evaluate", options.quiet, lambda paths: paths[0].name)
+    if not rows:
+        raise ValueError("None of the pairs could be evaluated.")
+    _print_table(rows)
+    if options.report:
+        records = [engine.model.start_, *engine.model.history_] if hasattr(engine.model, "history_") else []
+        with atomic_file(options.report, options.overwrite) as file:
+            file.write(report.render(rows, printable(engine.name), records).encode())
+        print(printable(f"Wrote {options.report}."))
+    return int(failed > 0)

@@ -1,0 +1,48 @@
+"""Finding image files, and pairing them by name."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from pathlib import Path
+
+from nlmlearn.cli.console import say
+from nlmlearn.io.formats import FORMATS, is_image_file
+
+_ROLE = re.compile(r"[-_ ](noisy|clean|real|mean|gt)$")
+
+
+def image_files(folder: Path) -> list[Path]:
+    """List a folder's images by name, skipping subfolders and stray files."""
+    if not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is not a folder. Check its name.")
+    files = sorted(filter(is_image_file, folder.iterdir()))
+    if not files:
+        raise ValueError(f"{folder} has no image files ({', '.join(FORMATS)}). Subfolders are not searched.")
+    return files
+
+
+def paired_files(noisy: Path, clean: Path) -> list[tuple[Path, Path]]:
+    """Pair two folders' files, and name those left over.
+
+    Files pair by their exact names; failing that, regardless of case, extension, and a last word
+    such as ``_noisy`` or ``_clean``.
+    """
+
+    def stem(path: Path) -> str:
+        return unicodedata.normalize("NFC", path.stem).casefold()
+
+    left, pairs = [image_files(noisy), image_files(clean)], []
+    for key in (lambda path: path.name, stem, lambda path: _ROLE.sub("", stem(path))):
+        groups: dict[str, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))
+        for side, paths in enumerate(left):
+            for path in paths:
+                groups[key(path)][side].append(path)
+        pairs += [(a[0], b[0]) for a, b in groups.values() if len(a) == len(b) == 1]
+        unpaired = [group for group in groups.values() if tuple(map(len, group)) != (1, 1)]
+        left = [[path for group in unpaired for path in group[side]] for side in (0, 1)]
+    for paths, other in zip(left, (clean, noisy), strict=True):
+        for path in paths:
+            say(f"warning: {path} is left out: no single file in {other} pairs with its name.")
+    if not pairs:
+        raise ValueError(f"No file in {noisy} pairs with one in {clean}. Give each pair the same name.")
+    return sorted(pairs)

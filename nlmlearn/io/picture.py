@@ -1,0 +1,99 @@
+"""One page of an image file, with what must be carried from input to output."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array
+
+#: The default limit on the pixels in one file, all pages together.
+MAX_PIXELS = 250_000_000
+ORIENTATION_TAG = 274
+
+
+class ImageFileError(ValueError):
+    """A file cannot be read or written as an image."""
+
+
+def check_size(pixels: int, max_pixels: int) -> None:
+    """Refuse a file by its header."""
+    if pixels > max_pixels:
+        raise ImageFileError(
+            f"its header claims {pixels:,} pixels, over the limit of {max_pixels:,}. "
+            "If that is right, raise max_pixels (--max-pixels on the command line)"
+        )
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Pixels as (y, x) or (y, x, channels), where larger is brighter.
+
+    Attributes
+    ----------
+    alpha : (y, x, extra channels) array or None
+    bits : int or None
+        The depth in the file, if that is less than the dtype's. Depths under 8 are stretched to
+        0–255, as viewers show them; others keep their values.
+    details : dict
+        Whatever else one format's reader leaves for its writer.
+    """
+
+    pixels: Array
+    alpha: Array | None = None
+    bits: int | None = None
+    dpi: tuple[float, float] | None = None
+    profile: bytes | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def split(cls, array: Array, extra: int, **fields: Any) -> "Picture":
+        """Make a picture of an array whose last ``extra`` channels are not colours."""
+        if not extra:
+            return cls(array, **fields)
+        colours = array[..., :-extra]
+        return cls(colours[..., 0] if colours.shape[2] == 1 else colours, array[..., -extra:], **fields)
+
+    def joined(self) -> Array:
+        """Return the pixels with alpha as their last channel."""
+        return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
+
+    @property
+    def peak(self) -> int | None:
+        """The largest value that the file can hold, if that is less than the dtype's."""
+        deep = self.bits is not None and self.bits > 8
+        return self.details.get("maxval", 2 ** (self.bits or 0) - 1 if deep else None)
+
+    def with_pixels(self, values: Array) -> "Picture":
+        """Return the picture with new values, rounded and clipped to its depth."""
+        dtype = self.pixels.dtype
+        if dtype.kind in "iu":
+            limits = np.iinfo(dtype)
+            highest = self.peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
+            values = np.rint(values, dtype=values.dtype if dtype.itemsize < 4 else float)
+            np.clip(values, limits.min, highest, out=values)
+        return replace(self, pixels=values.astype(dtype, copy=False))
+
+    def upright(self, orientation: int | None) -> "Picture":
+        """Apply an EXIF orientation."""
+        if orientation not in range(2, 9):
+            return self
+        turned = orientation > 4
+        rows, columns = -1 if orientation in (3, 4, 7, 8) else 1, -1 if orientation in (2, 3, 6, 7) else 1
+
+        def turn(array: Array) -> Array:
+            return np.ascontiguousarray((array.swapaxes(0, 1) if turned else array)[::rows, ::columns])
+
+        alpha = None if self.alpha is None else turn(self.alpha)
+        dpi = self.dpi[::-1] if self.dpi and turned else self.dpi
+        return replace(self, pixels=turn(self.pixels), alpha=alpha, dpi=dpi)
+
+
+def stretch(levels: Array, bits: int) -> Array:
+    """Spread the levels of a depth under 8 over 0–255."""
+    return np.rint(levels * np.float32(255 / (2**bits - 1))).astype(np.uint8)
+
+
+def squeeze(pixels: Array, bits: int) -> Array:
+    """Undo :func:`stretch`."""
+    return np.rint(pixels * np.float32((2**bits - 1) / 255)).astype(np.uint8)
