@@ -17,7 +17,14 @@ from nlmlearn.io import read_image
 from nlmlearn.io.formats import is_image_file
 from nlmlearn.models.inference import result_dtype
 
-__all__ = ["PICTURES", "Fingerprints", "add_noise", "load_fvc", "make_pairs", "make_synthetic_fingerprints"]
+__all__ = [
+    "PICTURES",
+    "Fingerprints",
+    "add_noise",
+    "load_fvc",
+    "make_pairs",
+    "make_synthetic_fingerprints",
+]
 
 #: The pictures that :func:`make_pairs` can use; scikit-image installs them.
 PICTURES = ("astronaut", "coins", "coffee", "brick", "chelsea", "text", "moon", "camera")
@@ -46,11 +53,19 @@ def add_noise(
         result = signal + sigma * rng.standard_normal(image.shape)
         return np.asarray(result if clip is None else result.clip(*clip), result_dtype(image))
 
-    return [noisy(np.asarray(image)) for image in images] if is_image_list(images) else noisy(np.asarray(images))
+    return (
+        [noisy(np.asarray(image)) for image in images]
+        if is_image_list(images)
+        else noisy(np.asarray(images))
+    )
 
 
 def make_pairs(
-    names: Sequence[str] = PICTURES, *, sigma: float = 25.0, size: int | None = 256, random_state: Any = None
+    names: Sequence[str] = PICTURES,
+    *,
+    sigma: float = 25.0,
+    size: int | None = 256,
+    random_state: Any = None,
 ) -> tuple[list[Array], list[Array]]:
     """Return (noisy, clean) lists of scikit-image's pictures, grey, on the 0–255 scale.
 
@@ -89,7 +104,11 @@ def _synthetic_print(shape: tuple[int, int], rng: np.random.Generator) -> Array:
 
 
 def make_synthetic_fingerprints(
-    n_images: int = 10, *, shape: tuple[int, int] = (192, 160), sigma: float = 30.0, random_state: Any = None
+    n_images: int = 10,
+    *,
+    shape: tuple[int, int] = (192, 160),
+    sigma: float = 30.0,
+    random_state: Any = None,
 ) -> tuple[Array, Array]:
     """Return (noisy, clean) stacks of synthetic fingerprint-like patterns, on the 0–255 scale.
 
@@ -118,15 +137,23 @@ def load_fvc(
 
     ``impressions`` keeps only those numbers, and ``shape`` resizes to (rows, columns).
     """
-    named = ((re.fullmatch(r"(\d+)_(\d+)", p.stem), p) for p in Path(folder).iterdir() if is_image_file(p))
+    named = (
+        (re.fullmatch(r"(\d+)_(\d+)", p.stem), p)
+        for p in Path(folder).iterdir()
+        if is_image_file(p)
+    )
     found = sorted((int(match[1]), int(match[2]), path) for match, path in named if match)
     found = [entry for entry in found if impressions is None or entry[1] in impressions]
     if not found:
         raise ValueError(
             f"{folder} has no prints named finger_impression, such as 101_3.tif"
-            f"{'' if impressions is None else f', for impressions {impressions}'}. Give one database's folder."
+            f"{'' if impressions is None else f', for impressions {impressions}'}. "
+            "Give one database's folder."
         )
     pictures = (Image.fromarray(read_image(path)).convert("L") for *_, path in found)
-    images = [np.asarray(p.resize(shape[::-1], Image.Resampling.BICUBIC) if shape else p, np.float32) for p in pictures]
+    images = [
+        np.asarray(p.resize(shape[::-1], Image.Resampling.BICUBIC) if shape else p, np.float32)
+        for p in pictures
+    ]
     fingers, numbers = np.array([entry[:2] for entry in found]).T
     return Fingerprints(images, fingers, numbers)

@@ -39,7 +39,8 @@ class Layout:
 
     def outward(self, image: Array) -> Array:
         """View a (channels, z, y, x) array with the user's axes."""
-        image = image[:, *(0,) * (3 - self.spatial_ndim)]
+        index: tuple[Any, ...] = (slice(None), *(0,) * (3 - self.spatial_ndim))
+        image = image[index]
         return image[0] if self.channel_axis is None else np.moveaxis(image, 0, self.channel_axis)
 
     def per_axis(self, name: str, value: Any, fill: int = 0) -> Shape:

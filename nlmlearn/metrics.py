@@ -25,12 +25,16 @@ def _ssim(clean: Array, image: Array, data_range: float) -> float:
     return similarity(clean, image, data_range)[0]
 
 
-def _mean(measure: _Measure, clean: Images, result: Any, data_range: float | None, weights: Any = None) -> float:
+def _mean(
+    measure: _Measure, clean: Images, result: Any, data_range: float | None, weights: Any = None
+) -> float:
     check_parameters({"data_range": data_range}, RULES)
     images = read_matching(result, clean, "the denoised set", other="the clean set")
     weights, scale = check_weights(weights, len(clean)), data_range or infer_data_range(clean)
     used = np.flatnonzero(weights)
-    return float(np.average([measure(clean[i], images[i], scale) for i in used], weights=weights[used]))
+    return float(
+        np.average([measure(clean[i], images[i], scale) for i in used], weights=weights[used])
+    )
 
 
 def psnr(
@@ -42,7 +46,12 @@ def psnr(
     Without ``data_range`` it is 255 or 65535 for 8- or 16-bit integers. For other clean images it
     is the first of 1, 255 and 65535 that is at least half their largest magnitude.
     """
-    return _mean(peak_snr, read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"), denoised, data_range)
+    return _mean(
+        peak_snr,
+        read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"),
+        denoised,
+        data_range,
+    )
 
 
 def ssim(
@@ -50,14 +59,21 @@ def ssim(
     spatial_ndim: int = 2,
 ) -> float:  # fmt: skip
     """Return the SSIM with scikit-image's default 7-pixel window; arguments as for :func:`psnr`."""
-    return _mean(_ssim, read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"), denoised, data_range)
+    return _mean(
+        _ssim,
+        read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"),
+        denoised,
+        data_range,
+    )
 
 
 def _score(measure: _Measure, estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    """Score with the array conventions of the denoiser, wherever it is in a pipeline or a search."""
+    """Score with the array conventions of the denoiser, wherever it is in a pipeline or search."""
     denoiser = estimator
     while not hasattr(denoiser, "spatial_ndim"):
-        steps = [step for _, step in getattr(denoiser, "steps", []) if hasattr(step, "spatial_ndim")]
+        steps = [
+            step for _, step in getattr(denoiser, "steps", []) if hasattr(step, "spatial_ndim")
+        ]
         denoiser = steps[-1] if steps else getattr(denoiser, "best_estimator_", None)
         if denoiser is None:
             break

@@ -79,7 +79,9 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         "fitted": _encode(fitted, arrays),
     }
     with atomic_file(path, overwrite=True) as file:
-        np.savez_compressed(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez_compressed(
+            file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays
+        )
 
 
 def _is_fitted_name(name: str) -> bool:
@@ -89,7 +91,9 @@ def _is_fitted_name(name: str) -> bool:
 def _rebuild(archive: Mapping[str, Array]) -> Any:
     header = json.loads(archive["header"].tobytes()) if "header" in archive else None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise ModelFileError("it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`")
+        raise ModelFileError(
+            "it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`"
+        )
     if header["version"] > FORMAT_VERSION:
         raise ModelFileError(
             f"its format version is {header['version']}, newer than this release's "
@@ -98,7 +102,7 @@ def _rebuild(archive: Mapping[str, Array]) -> Any:
     kind = {cls.__name__: cls for cls in _CLASSES}[header["class"]]
     model = kind(**_decode(header["parameters"], archive))
     fitted = _decode(header["fitted"], archive)
-    vars(model).update({name: value for name, value in fitted.items() if _is_fitted_name(name)})
+    model.__dict__.update({name: value for name, value in fitted.items() if _is_fitted_name(name)})
     model._check_whole()
     return model
 
@@ -111,11 +115,16 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> A
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
-                raise ModelFileError("it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`")
+                raise ModelFileError(
+                    "it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`"
+                )
             with zipfile.ZipFile(file) as package:
                 size = sum(member.file_size for member in package.infolist())
             if size > max_bytes:
-                raise ModelFileError(f"it unpacks to {size:,} bytes, over the limit of {max_bytes:,}. Raise max_bytes")
+                raise ModelFileError(
+                    f"it unpacks to {size:,} bytes, over the limit of {max_bytes:,}. "
+                    "Raise max_bytes"
+                )
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 return _rebuild(archive)
@@ -123,5 +132,6 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> A
             raise ModelFileError(f"Cannot open {path}: {error}.") from None
         except Exception as error:  # Zip, zlib, NumPy and JSON each have their own.
             raise ModelFileError(
-                f"Cannot open {path}: it is truncated or damaged ({error!r}). Copy or save it again."
+                f"Cannot open {path}: it is truncated or damaged ({error!r}). "
+                "Copy or save it again."
             ) from error

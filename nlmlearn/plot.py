@@ -42,7 +42,11 @@ def comparison(
     if clean is not None:
         options: dict[str, Any] = {"data_range": data_range, "channel_axis": channel_axis}
         panels = [
-            (f"{name}\n{psnr(clean, image, **options):.2f} dB, SSIM {ssim(clean, image, **options):.3f}", image)
+            (
+                f"{name}\n{psnr(clean, image, **options):.2f} dB, SSIM "
+                f"{ssim(clean, image, **options):.3f}",
+                image,
+            )
             for name, image in panels
         ] + [("clean", np.asarray(clean))]
     if channel_axis is not None:
@@ -62,9 +66,17 @@ def comparison(
     for (title, image), (whole, detail) in zip(panels, axes.T, strict=True):
         shown = np.clip((image.astype(float) - low) / (high - low or 1), 0, 1)
         whole.imshow(shown, cmap="gray", vmin=0, vmax=1)
-        whole.add_patch(Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="tab:orange"))
+        whole.add_patch(
+            Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="tab:orange")
+        )
         whole.set_title(title, fontsize=11, parse_math=False)
-        detail.imshow(shown[top : top + side, left : left + side], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+        detail.imshow(
+            shown[top : top + side, left : left + side],
+            cmap="gray",
+            vmin=0,
+            vmax=1,
+            interpolation="nearest",
+        )
         whole.set_axis_off()
         detail.set_axis_off()
     return figure
@@ -73,21 +85,34 @@ def comparison(
 def _records(model: Any) -> list[dict[str, float]]:
     check_is_fitted(model)
     if not hasattr(model, "history_"):
-        raise ValueError(f"{type(model).__name__} does not train, so it has no history. Pass a regressor.")
+        raise ValueError(
+            f"{type(model).__name__} does not train, so it has no history. Pass a regressor."
+        )
     return [model.start_, *model.history_]
 
 
 def history(model: Any) -> Figure:
     """Plot a fitted regressor's loss, gradient norm and validation score by iteration."""
     records = _records(model)
-    columns = {key: np.array([row[key] for row in records]) for key in ("loss", "gradient_norm", "validation_score")}
-    columns = {key: values for key, values in columns.items() if key == "loss" or np.isfinite(values).any()}
-    figure, axes = plt.subplots(1, len(columns), figsize=(3.6 * len(columns), 3), squeeze=False, layout="constrained")
+    columns = {
+        key: np.array([row[key] for row in records])
+        for key in ("loss", "gradient_norm", "validation_score")
+    }
+    columns = {
+        key: values for key, values in columns.items() if key == "loss" or np.isfinite(values).any()
+    }
+    figure, axes = plt.subplots(
+        1, len(columns), figsize=(3.6 * len(columns), 3), squeeze=False, layout="constrained"
+    )
     for axis, (key, values) in zip(axes[0], columns.items(), strict=True):
         known = np.flatnonzero(np.isfinite(values))
         axis.plot(known, values[known], marker="." if len(known) < 60 else None, linewidth=1)
         logarithmic = key == "gradient_norm" and (values[known] > 0).all()
-        axis.set(xlabel="iteration", title=key.replace("_", " "), yscale="log" if logarithmic else "linear")
+        axis.set(
+            xlabel="iteration",
+            title=key.replace("_", " "),
+            yscale="log" if logarithmic else "linear",
+        )
         axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
 
@@ -100,7 +125,9 @@ def _heat_map(model: Any, attribute: str, learn: str, title: str, **options: Any
     if values.ndim > model.spatial_ndim:
         values = values.mean(axis=model.channel_axis)
     figure, axis = plt.subplots(figsize=(5, 4), layout="constrained")
-    figure.colorbar(axis.imshow(values[len(values) // 2] if values.ndim == 3 else values, **options))
+    figure.colorbar(
+        axis.imshow(values[len(values) // 2] if values.ndim == 3 else values, **options)
+    )
     axis.set_title(title)
     return figure
 
@@ -115,28 +142,49 @@ def patch_weights(model: Any) -> Figure:
     return _heat_map(model, "kernel_weight_", "patch_weights", "patch weights w(τ)", vmin=0)
 
 
-def loss_contours(model: Any, X: Any, y: Any = None, *, points: int = 15, margin: float = 5.0) -> Figure:
+def loss_contours(
+    model: Any, X: Any, y: Any = None, *, points: int = 15, margin: float = 5.0
+) -> Figure:
     """Draw a fitted bilevel model's loss on ``X`` and ``y`` over (λ, w), with the optimiser's path.
 
     The grid has ``points`` values of each, and reaches a factor ``margin`` beyond the path.
     """
     if np.ndim(getattr(model, "fidelity_", [])) or np.ndim(model.kernel_weight_):
-        raise ValueError("Contours need a fitted BilevelNonlocalRegressor with scalar fidelity and kernel_weight.")
+        raise ValueError(
+            "Contours need a fitted BilevelNonlocalRegressor with scalar fidelity and "
+            "kernel_weight."
+        )
     path = np.array([[row["fidelity"], row["kernel_weight"]] for row in _records(model)]).T
-    fidelities, weights = (np.geomspace(part.min() / margin, part.max() * margin, points) for part in path)
+    fidelities, weights = (
+        np.geomspace(part.min() / margin, part.max() * margin, points) for part in path
+    )
     probe = clone(model).set_params(
         learn="fidelity", max_iter=0, warm_start=False, validation_fraction=None, batch_size=None,
         verbose=0, fidelity_bounds=(fidelities[0], fidelities[-1]),
     )  # fmt: skip
     losses = np.array(
-        [[probe.set_params(fidelity=f, kernel_weight=w).fit(X, y).start_["loss"] for f in fidelities] for w in weights]
+        [
+            [
+                probe.set_params(fidelity=f, kernel_weight=w).fit(X, y).start_["loss"]
+                for f in fidelities
+            ]
+            for w in weights
+        ]
     )
     figure, axis = plt.subplots(figsize=(6, 4.4), layout="constrained")
     levels = np.unique(np.quantile(losses, np.linspace(0, 1, 14) ** 1.5))
-    filled = axis.contourf(fidelities, weights, losses, levels, colors=plt.get_cmap("Blues_r")(np.linspace(0.15, 1, 14)))
+    filled = axis.contourf(
+        fidelities,
+        weights,
+        losses,
+        levels,
+        colors=plt.get_cmap("Blues_r")(np.linspace(0.15, 1, 14)),
+    )
     figure.colorbar(filled, label="loss", format="%.3g")
     axis.plot(*path, "o-", color="tab:orange", markersize=4, label="optimiser's path")
-    axis.plot(model.fidelity_, model.kernel_weight_, "*", color="tab:red", markersize=14, label="learned")
+    axis.plot(
+        model.fidelity_, model.kernel_weight_, "*", color="tab:red", markersize=14, label="learned"
+    )
     axis.set(xscale="log", yscale="log", xlabel="fidelity λ", ylabel="kernel weight w")
     axis.legend()
     return figure

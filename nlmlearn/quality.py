@@ -39,7 +39,9 @@ def peak_snr(clean: Array, image: Array, data_range: float) -> float:
     return decibels(float(np.mean(np.square(error, out=error))), data_range)
 
 
-def similarity(clean: Array, image: Array, data_range: float, gradient: bool = False) -> tuple[float, Array]:
+def similarity(
+    clean: Array, image: Array, data_range: float, gradient: bool = False
+) -> tuple[float, Array]:
     """Return the mean SSIM over all 7-pixel windows inside the image, and its derivative if asked.
 
     Along a shorter axis the window shrinks to the longest odd length that fits.
@@ -67,5 +69,7 @@ def similarity(clean: Array, image: Array, data_range: float, gradient: bool = F
         return float(index.mean()), np.empty(0)
     by_product, by_square = 2 * unbiased * a1 / (b1 * b2), -unbiased * index / b2
     by_mean = 2 * my * a2 / (b1 * b2) - 2 * mx * index / b1 - my * by_product - 2 * mx * by_square
-    by_image = mean_adjoint(by_mean) + y * mean_adjoint(by_product) + 2 * x * mean_adjoint(by_square)
+    by_image = (
+        mean_adjoint(by_mean) + y * mean_adjoint(by_product) + 2 * x * mean_adjoint(by_square)
+    )
     return float(index.mean()), by_image

@@ -13,7 +13,8 @@ from nlmlearn._types import Array
 
 _PREVIEW_SIDE = 512
 _STYLE = """
-body { font: 15px system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
+body { font: 15px system-ui, sans-serif; color: #222 }
+body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .8rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
@@ -45,7 +46,9 @@ def previews(images: Mapping[str, Array], clean: Array) -> dict[str, bytes]:
 
     def middle(image: Array) -> Array:
         y, x = (max(0, (n - _PREVIEW_SIDE) // 2) for n in image.shape[2:])
-        part = image[:, image.shape[1] // 2, y : y + _PREVIEW_SIDE, x : x + _PREVIEW_SIDE].astype(float)
+        part = image[:, image.shape[1] // 2, y : y + _PREVIEW_SIDE, x : x + _PREVIEW_SIDE].astype(
+            float
+        )
         return np.moveaxis(part, 0, -1) if len(part) == 3 else np.asarray(part.mean(axis=0))
 
     low, high = np.percentile(middle(clean), [0.1, 99.9])
@@ -63,25 +66,32 @@ def _curve(records: Sequence[Mapping[str, float]], key: str) -> str:
     if not len(known):
         return ""
     low, high = values[known].min(), values[known].max()
-    xs, ys = 70 + 400 * known / max(len(values) - 1, 1), 170 - 150 * (values[known] - low) / (high - low or 1)
+    xs, ys = (
+        70 + 400 * known / max(len(values) - 1, 1),
+        170 - 150 * (values[known] - low) / (high - low or 1),
+    )
     points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
     return (
         f'<figure><svg viewBox="0 0 490 205" role="img" aria-label="{label}" font-size="12">'
         '<path d="M70 15V175H475" fill="none" stroke="#888"/>'
         f'<polyline points="{points}" fill="none" stroke="#1769aa" stroke-width="1.5"/>'
-        f'<g text-anchor="end"><text x="64" y="24">{high:.4g}</text><text x="64" y="174">{low:.4g}</text>'
+        f'<g text-anchor="end"><text x="64" y="24">{high:.4g}</text>'
+        f'<text x="64" y="174">{low:.4g}</text>'
         f'<text x="475" y="192">iteration {len(values) - 1}</text></g><text x="66" y="192">0</text>'
         f"</svg><figcaption>{label}</figcaption></figure>"
     )
 
 
 def _table_row(name: str, cells: Sequence[str], tag: str = "td") -> str:
-    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in (name, *cells)) + "</tr>"
+    return (
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in (name, *cells)) + "</tr>"
+    )
 
 
 def _views(row: Row) -> str:
     figures = "".join(
-        f'<figure><img alt="{html.escape(caption)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+        f'<figure><img alt="{html.escape(caption)}" '
+        f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
         f"<figcaption>{html.escape(caption)}</figcaption></figure>"
         for caption, png in row.previews.items()
     )
@@ -91,8 +101,14 @@ def _views(row: Row) -> str:
 def render(rows: Sequence[Row], model: str, records: Sequence[Mapping[str, float]]) -> str:
     """Return the page for an evaluation; ``records`` is the model's start and history, if any."""
     means = np.mean([row.scores for row in rows], axis=0)
-    curves = _curve(records, "loss") + _curve(records, "validation_score") if len(records) > 1 else ""
-    training = f'<div class="views">{curves}</div>' if curves else "<p>This model has no training history.</p>"
+    curves = (
+        _curve(records, "loss") + _curve(records, "validation_score") if len(records) > 1 else ""
+    )
+    training = (
+        f'<div class="views">{curves}</div>'
+        if curves
+        else "<p>This model has no training history.</p>"
+    )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>nlmlearn evaluation</title><style>{_STYLE}</style></head><body>
@@ -103,7 +119,8 @@ def render(rows: Sequence[Row], model: str, records: Sequence[Mapping[str, float
 <tfoot>{_table_row("Mean", format_scores(means))}</tfoot></table>
 <h2>Training</h2>{training}
 <h2>Before and after</h2>
-<p>The middle {_PREVIEW_SIDE} × {_PREVIEW_SIDE} pixels at most, for {sum(bool(row.previews) for row in rows)} of {len(rows)} images.</p>
+<p>The middle {_PREVIEW_SIDE} × {_PREVIEW_SIDE} pixels at most,
+for {sum(bool(row.previews) for row in rows)} of {len(rows)} images.</p>
 {"".join(map(_views, rows))}
 </body></html>
 """

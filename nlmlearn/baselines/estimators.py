@@ -18,10 +18,13 @@ _WEIGHT_PER_SIGMA = 0.7
 class _Variational(ImageDenoiser):
     weight: Any
     sigma: float | None
-    _rules: ClassVar[dict[str, Rule]] = RULES | {"sigma": NON_NEGATIVE | NONE, "max_iter": integer(1)}
+    _rules: ClassVar[dict[str, Rule]] = RULES | {
+        "sigma": NON_NEGATIVE | NONE,
+        "max_iter": integer(1),
+    }
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Resolve ``weight="auto"`` from the noise level; ``y`` may be clean images, labels or None."""
+        """Resolve ``weight="auto"`` from the noise level; ``y`` is images, labels or None."""
         images = self._read(X, fitting=True)
         clean = None if is_labels(y, images) else read_matching(y, images, "y")
         self.sigma_ = find_noise(False, images, clean).level if self.sigma is None else self.sigma
@@ -69,7 +72,10 @@ class TVDenoiser(_Variational):
         from skimage.restoration import denoise_tv_chambolle  # Slow to import.
 
         planes = (np.atleast_1d(plane.squeeze()) for plane in image)
-        results = [denoise_tv_chambolle(plane, 1.0, eps=self.tol, max_num_iter=self.max_iter) for plane in planes]
+        results = [
+            denoise_tv_chambolle(plane, 1.0, eps=self.tol, max_num_iter=self.max_iter)
+            for plane in planes
+        ]
         return np.reshape(results, image.shape)
 
 

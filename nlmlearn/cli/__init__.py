@@ -19,14 +19,17 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            say("Compiling the kernels for this machine. This takes a few seconds, and is then cached.")
+            say(
+                "Compiling the kernels for this machine. "
+                "This takes a few seconds, and is then cached."
+            )
 
     def on_end(self, _: Any) -> None:
         pass
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, 1 if anything failed, 2 for bad usage, or 130 for Ctrl-C."""
+    """Run a command. It returns 0, 1 if anything failed, 2 for bad usage, or 130 for Ctrl-C."""
     options = build_parser().parse_args(arguments)
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # libpng remarks on every interlace.
     with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):

@@ -29,7 +29,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     noise("--preset", choices=PRESETS, help="the cascade's size (default: balanced)")
     noise(
         "--sigma", type=_checked(float, NON_NEGATIVE), metavar="S",
-        help="the noise's standard deviation in the files' units, such as 25 for 8 bits (default: found from the images)",
+        help="the noise's standard deviation in the files' units, such as 25 for 8 bits "
+        "(default: found from the images)",
     )  # fmt: skip
     noise(
         "--noise-model", choices=("gaussian", "poisson-gaussian"),
@@ -61,7 +62,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, run: Callable[[argparse.Namespace], int], example: str) -> Any:
         summary = (run.__doc__ or "").splitlines()[0]
-        sub = commands.add_parser(name, help=summary, description=summary, epilog=f"Example: nlmlearn {name} {example}")
+        sub = commands.add_parser(
+            name, help=summary, description=summary, epilog=f"Example: nlmlearn {name} {example}"
+        )
         sub.set_defaults(run=run)
         sub.add_argument("--overwrite", action="store_true", help="replace existing files")
         sub.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
@@ -71,26 +74,71 @@ def build_parser() -> argparse.ArgumentParser:
 
     model_help = "a file from `nlmlearn fit` (default: the shipped preset)"
     add = command("demo", demo.run, "-o demo.png")
-    add("-o", "--output", type=Path, metavar="FILE", help="the picture (default: nlmlearn-demo.png)")
+    add(
+        "-o", "--output", type=Path, metavar="FILE", help="the picture (default: nlmlearn-demo.png)"
+    )
 
     add = command("denoise", denoise.run, "scans -o cleaned")
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, or folders of them")
-    add("-o", "--output", type=Path, required=True, help="a folder; for one input file, also a file name")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="a folder; for one input file, also a file name",
+    )
     add("--model", type=Path, metavar="FILE", help=model_help)
 
     add = command("fit", fit.run, "--noisy raw --clean averaged -o model.npz")
-    add("--noisy", type=Path, metavar="DIR", help="noisy images; alone, they train without references")
-    add("--clean", type=Path, metavar="DIR", help="references with the same names; alone, noise of --sigma is added to them")
+    add(
+        "--noisy",
+        type=Path,
+        metavar="DIR",
+        help="noisy images; alone, they train without references",
+    )
+    add(
+        "--clean",
+        type=Path,
+        metavar="DIR",
+        help="references with the same names; alone, noise of --sigma is added to them",
+    )
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model file to write")
-    add("--method", choices=("cascade", "bilevel"), default="cascade", help="(default: %(default)s)")
-    add("--learn", nargs="+", choices=LEARNABLE, help="for bilevel (default: fidelity kernel_weight)")
-    add("--max-iter", type=_checked(int, integer(0)), metavar="N", help="the most iterations (default: 300 for cascade, 100 for bilevel)")
-    add("--max-time", type=_checked(float, POSITIVE), metavar="SECONDS", help="train a cascade for this long")
-    add("--seed", type=_checked(int, integer(0)), default=0, help="for crops and added noise (default: %(default)s)")
+    add(
+        "--method", choices=("cascade", "bilevel"), default="cascade", help="(default: %(default)s)"
+    )
+    add(
+        "--learn",
+        nargs="+",
+        choices=LEARNABLE,
+        help="for bilevel (default: fidelity kernel_weight)",
+    )
+    add(
+        "--max-iter",
+        type=_checked(int, integer(0)),
+        metavar="N",
+        help="the most iterations (default: 300 for cascade, 100 for bilevel)",
+    )
+    add(
+        "--max-time",
+        type=_checked(float, POSITIVE),
+        metavar="SECONDS",
+        help="train a cascade for this long",
+    )
+    add(
+        "--seed",
+        type=_checked(int, integer(0)),
+        default=0,
+        help="for crops and added noise (default: %(default)s)",
+    )
 
     add = command("evaluate", evaluate.run, "--noisy raw --clean averaged --report report.html")
     add("--noisy", type=Path, required=True, metavar="DIR", help="noisy images")
     add("--clean", type=Path, required=True, metavar="DIR", help="references with the same names")
     add("--model", type=Path, metavar="FILE", help=model_help)
-    add("--report", type=Path, metavar="FILE.html", help="also write a page with before and after views")
+    add(
+        "--report",
+        type=Path,
+        metavar="FILE.html",
+        help="also write a page with before and after views",
+    )
     return parser

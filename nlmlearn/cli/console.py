@@ -15,7 +15,10 @@ EXPECTED_ERRORS = (ValueError, OSError, MemoryError)
 
 def printable(text: object) -> str:
     """Return text, such as a file name, without bytes or control codes that would garble output."""
-    return "".join(c if c.isprintable() or c.isspace() and c not in "\r\n\t" else ascii(c)[1:-1] for c in str(text))
+    return "".join(
+        c if c.isprintable() or (c.isspace() and c not in "\r\n\t") else ascii(c)[1:-1]
+        for c in str(text)
+    )
 
 
 def say(message: str) -> None:
@@ -33,7 +36,11 @@ def explain(error: BaseException) -> str:
 
 
 def for_each(
-    function: Callable[[T], R], items: Sequence[T], label: str, quiet: bool, name: Callable[[T], str]
+    function: Callable[[T], R],
+    items: Sequence[T],
+    label: str,
+    quiet: bool,
+    name: Callable[[T], str],
 ) -> tuple[list[R], int]:
     """Apply a function under a progress bar. Report the items that fail, and count them."""
     results = []

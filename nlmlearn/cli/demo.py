@@ -32,7 +32,9 @@ def _side_by_side(images: Mapping[str, Array]) -> Array:
 def run(options: argparse.Namespace) -> int:
     """Train on bundled pictures, score a held-out one, and write a before/after picture."""
     names = (Path(f"nlmlearn-demo{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
-    output = options.output or next(name for name in names if options.overwrite or not name.exists())
+    output = options.output or next(
+        name for name in names if options.overwrite or not name.exists()
+    )
     format_for(output)
     check_writable(output, options.overwrite)
     (*noisy, held_out), (*clean, truth) = make_pairs(sigma=_SIGMA, size=_SIDE, random_state=0)
@@ -41,7 +43,11 @@ def run(options: argparse.Namespace) -> int:
         f"Learned fidelity {model.fidelity_:.3g} and kernel weight {model.kernel_weight_:.3g} "
         f"from {len(noisy)} pairs in {model.n_iter_} iterations. On a held-out image:"
     )
-    results = {"noisy": held_out, "learned bilevel model": model.transform(held_out), "shipped cascade": denoise(held_out)}
+    results = {
+        "noisy": held_out,
+        "learned bilevel model": model.transform(held_out),
+        "shipped cascade": denoise(held_out),
+    }
     panels = {f"{name}: {psnr(truth, image):.2f} dB": image for name, image in results.items()}
     print(*(f"  {caption}" for caption in panels), sep="\n")
     write_image(output, _side_by_side(panels | {"clean": truth}), overwrite=options.overwrite)

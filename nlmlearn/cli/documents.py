@@ -27,8 +27,15 @@ class Document:
         if self.pages[0].details.get("array"):
             array = self.pages[0].pixels
             layout = Layout(2 + options.volume, options.channel_axis)
-            if options.channel_axis is None and array.ndim > layout.ndim and array.shape[-1] in (3, 4):
-                raise ValueError(f"{path} has shape {array.shape}, which looks like colour. Pass --channel-axis -1.")
+            if (
+                options.channel_axis is None
+                and array.ndim > layout.ndim
+                and array.shape[-1] in (3, 4)
+            ):
+                raise ValueError(
+                    f"{path} has shape {array.shape}, which looks like colour. "
+                    "Pass --channel-axis -1."
+                )
             self._array = read_images(array, layout, name=str(path))
             self.images = list(self._array)
             return
@@ -37,7 +44,9 @@ class Document:
         if all(len(image) == 3 and (image[1:] == image[0]).all() for image in images):
             images = [image[:1] for image in images]
         if self._volume and len({image.shape for image in images}) > 1:
-            raise ValueError(f"The pages of {path} differ in size, so they are no volume. Leave out --volume.")
+            raise ValueError(
+                f"The pages of {path} differ in size, so they are no volume. Leave out --volume."
+            )
         self.images = [np.concatenate(images, axis=1)] if self._volume else images
 
     def use_channels(self, count: int) -> None:
@@ -56,7 +65,12 @@ class Document:
             return [self.pages[0].with_pixels(self._array.rebuilt(results).for_user())]
         planes = np.split(results[0], len(self.pages), axis=1) if self._volume else results
         return [
-            page.with_pixels(np.broadcast_to(plane[0, 0] if page.pixels.ndim == 2 else _PAGE.outward(plane), page.pixels.shape))
+            page.with_pixels(
+                np.broadcast_to(
+                    plane[0, 0] if page.pixels.ndim == 2 else _PAGE.outward(plane),
+                    page.pixels.shape,
+                )
+            )
             for page, plane in zip(self.pages, planes, strict=True)
         ]
 
@@ -68,11 +82,14 @@ def read_pair(paths: tuple[Path, Path], options: argparse.Namespace) -> tuple[Do
         document.use_channels(max(len(noisy.images[0]), len(clean.images[0])))
     if [image.shape for image in noisy.images] != [image.shape for image in clean.images]:
         sizes = [f"{len(d.pages)} page(s) of {d.pages[0].pixels.shape}" for d in (noisy, clean)]
-        raise ValueError(f"{paths[0]} has {sizes[0]}, but {paths[1]} has {sizes[1]}. A pair must have one size.")
+        raise ValueError(
+            f"{paths[0]} has {sizes[0]}, but {paths[1]} has {sizes[1]}. A pair must have one size."
+        )
     if max(noisy.data_range, clean.data_range) > 100 * min(noisy.data_range, clean.data_range):
         peaks = [max(float(np.abs(image).max()) for image in d.images) for d in (noisy, clean)]
         if max(peaks) > 20 * min(peaks):
             raise ValueError(
-                f"{paths[0]} reaches {peaks[0]:g}, but {paths[1]} reaches {peaks[1]:g}. Save both with one bit depth."
+                f"{paths[0]} reaches {peaks[0]:g}, but {paths[1]} reaches {peaks[1]:g}. "
+                "Save both with one bit depth."
             )
     return noisy, clean

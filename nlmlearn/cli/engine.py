@@ -13,7 +13,10 @@ from nlmlearn.persistence import load_model
 def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any]:
     """Translate the options that all commands share into an estimator's parameters."""
     if options.sigma is not None and options.noise_model == "poisson-gaussian":
-        raise ValueError("--sigma is the level of Gaussian noise. Leave it out for poisson-gaussian, which is estimated.")
+        raise ValueError(
+            "--sigma is the level of Gaussian noise. "
+            "Leave it out for poisson-gaussian, which is estimated."
+        )
     return {
         "sigma": options.sigma,
         "noise_model": options.noise_model or "gaussian",
@@ -30,10 +33,15 @@ def _open_model(options: argparse.Namespace) -> Any:
         if getattr(options, name) not in (None, getattr(model, name, None)):
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")
     if options.volume and model.spatial_ndim != 3:
-        raise ValueError(f"{options.model} was not fitted on volumes. Leave out --volume, or fit with it.")
+        raise ValueError(
+            f"{options.model} was not fitted on volumes. Leave out --volume, or fit with it."
+        )
     if options.sigma is not None:
         if not isinstance(model, NonlocalCascadeRegressor) or model.gain_ is not None:
-            raise ValueError("--sigma cannot change this model, whose noise is fitted. Leave it out, or fit again.")
+            raise ValueError(
+                "--sigma cannot change this model, whose noise is fitted. "
+                "Leave it out, or fit again."
+            )
         model.sigma_, model.noise_calibration_ = options.sigma, None
     return model.set_params(max_memory=options.max_memory, n_threads=options.threads, n_jobs=None)
 
@@ -64,7 +72,8 @@ class Engine:
             return layout.inward(denoise(layout.outward(image), preset=self._preset, **settings))
         if len(image) != self.model.n_channels_:
             raise ValueError(
-                f"It has {len(image)} channel(s), but the model was fitted on {self.model.n_channels_}. "
+                f"It has {len(image)} channel(s), but the model was fitted on "
+                f"{self.model.n_channels_}. "
                 "Fit a model on such images, or leave out --model."
             )
         layout = Layout(self.model.spatial_ndim, self.model.channel_axis)

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,10 @@ def run(options: argparse.Namespace) -> int:
         scale = getattr(engine.model, "data_range", None) or clean.data_range
         for truth, *both in zip(clean.images, noisy.images, results, strict=True):
             check_finite(truth, f"{paths[1]}, as (channel, z, y, x),")
-            scores.append([peak_snr(truth, x, scale) for x in both] + [similarity(truth, x, scale)[0] for x in both])
+            scores.append(
+                [peak_snr(truth, x, scale) for x in both]
+                + [similarity(truth, x, scale)[0] for x in both]
+            )
         views = {"noisy": noisy.images[0], "denoised": results[0], "reference": clean.images[0]}
         previews = report.previews(views, clean.images[0]) if paths in shown else {}
         return report.Row(printable(paths[0].name), np.mean(scores, axis=0), previews)
@@ -51,7 +55,8 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("None of the pairs could be evaluated.")
     _print_table(rows)
     if options.report:
-        records = [engine.model.start_, *engine.model.history_] if hasattr(engine.model, "history_") else []
+        model: Any = engine.model
+        records = [model.start_, *model.history_] if hasattr(model, "history_") else []
         with atomic_file(options.report, options.overwrite) as file:
             file.write(report.render(rows, printable(engine.name), records).encode())
         print(printable(f"Wrote {options.report}."))

@@ -24,8 +24,15 @@ def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     own, foreign = (("preset", "max_time"), ("learn",))[:: 1 if cascade else -1]
     for name in foreign:
         if getattr(options, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to --method {options.method}. Leave it out.")
-    given = {name: getattr(options, name) for name in (*own, "max_iter") if getattr(options, name) is not None}
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to --method {options.method}. "
+                "Leave it out."
+            )
+    given = {
+        name: getattr(options, name)
+        for name in (*own, "max_iter")
+        if getattr(options, name) is not None
+    }
     return NonlocalCascadeRegressor if cascade else BilevelNonlocalRegressor, given
 
 
@@ -34,7 +41,11 @@ def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
     channels: dict[str, Any] = {}
 
     def read(paths: tuple[Path, ...]) -> tuple[Document, ...]:
-        documents = read_pair((paths[0], paths[1]), options) if paths[1:] else (Document(paths[0], options),)
+        documents = (
+            read_pair((paths[0], paths[1]), options)
+            if paths[1:]
+            else (Document(paths[0], options),)
+        )
         first = channels.setdefault("first", (paths[0], len(documents[0].images[0])))
         for path, document in zip(paths, documents, strict=True):
             document.use_channels(first[1])
@@ -42,7 +53,8 @@ def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
                 check_finite(image, f"{path}, as (channel, z, y, x),")
                 if len(image) != first[1]:
                     raise ValueError(
-                        f"{path} has {len(image)} channel(s), but {first[0]} has {first[1]}. Fit a model for each kind."
+                        f"{path} has {len(image)} channel(s), but {first[0]} has {first[1]}. "
+                        "Fit a model for each kind."
                     )
         return documents
 
@@ -54,7 +66,10 @@ def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
     found, failed = for_each(read, groups, "read", options.quiet, lambda paths: paths[0].stem)
     if not found:
         raise ValueError("None of the files could be used, so there is nothing to train on.")
-    return [[image for document in side for image in document.images] for side in zip(*found, strict=True)], failed
+    return [
+        [image for document in side for image in document.images]
+        for side in zip(*found, strict=True)
+    ], failed
 
 
 def run(options: argparse.Namespace) -> int:
@@ -69,17 +84,26 @@ def run(options: argparse.Namespace) -> int:
     check_writable(options.output, options.overwrite)
     sides, failed = _read(options)
     model = kind(
-        loss="mse" if options.clean else "sure", random_state=options.seed, verbose=int(not options.quiet),
-        **settings, **shared_settings(options, len(sides[0][0])),
-    )  # fmt: skip
+        loss="mse" if options.clean else "sure",
+        random_state=options.seed,
+        verbose=int(not options.quiet),
+        **settings,
+        **shared_settings(options, len(sides[0][0])),
+    )
     layout = Layout(model.spatial_ndim, model.channel_axis)
     images = [list(map(layout.outward, side)) for side in sides]
     if not options.noisy:
         images.insert(0, add_noise(images[0], options.sigma, random_state=options.seed))
     model.fit(*images).save(options.output)
-    print(f"Trained on {len(images[0])} image(s) for {model.n_iter_} iteration(s); {model.stop_reason_}.")
+    print(
+        f"Trained on {len(images[0])} image(s) for {model.n_iter_} iteration(s); "
+        f"{model.stop_reason_}."
+    )
     if not math.isnan(model.validation_score_):
         label = "Validation PSNR" if options.clean else "Estimated validation PSNR"
-        print(f"{label}: {model.start_['validation_score']:.2f} dB at the start, {model.validation_score_:.2f} dB now.")
+        print(
+            f"{label}: {model.start_['validation_score']:.2f} dB at the start, "
+            f"{model.validation_score_:.2f} dB now."
+        )
     print(printable(f"Saved {options.output}."))
     return int(failed > 0)

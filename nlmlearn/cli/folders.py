@@ -17,7 +17,9 @@ def image_files(folder: Path) -> list[Path]:
         raise NotADirectoryError(f"{folder} is not a folder. Check its name.")
     files = sorted(filter(is_image_file, folder.iterdir()))
     if not files:
-        raise ValueError(f"{folder} has no image files ({', '.join(FORMATS)}). Subfolders are not searched.")
+        raise ValueError(
+            f"{folder} has no image files ({', '.join(FORMATS)}). Subfolders are not searched."
+        )
     return files
 
 
@@ -44,5 +46,7 @@ def paired_files(noisy: Path, clean: Path) -> list[tuple[Path, Path]]:
         for path in paths:
             say(f"warning: {path} is left out: no single file in {other} pairs with its name.")
     if not pairs:
-        raise ValueError(f"No file in {noisy} pairs with one in {clean}. Give each pair the same name.")
+        raise ValueError(
+            f"No file in {noisy} pairs with one in {clean}. Give each pair the same name."
+        )
     return sorted(pairs)

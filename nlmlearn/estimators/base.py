@@ -9,7 +9,14 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nlmlearn._types import Array
-from nlmlearn.estimators.images import Images, is_image_list, is_labels, is_lazy, read_images, read_matching
+from nlmlearn.estimators.images import (
+    Images,
+    is_image_list,
+    is_labels,
+    is_lazy,
+    read_images,
+    read_matching,
+)
 from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weights
 from nlmlearn.layout import Layout
 from nlmlearn.learning.losses import Sure
@@ -48,7 +55,7 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             for name in vars(self).keys() - before.keys():
                 if name.endswith("_"):
                     delattr(self, name)
-            vars(self).update(before)
+            self.__dict__.update(before)
             raise
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -67,7 +74,8 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.image_shape is not None:
             if len(self.image_shape) != layout.ndim:
                 raise ValueError(
-                    f"image_shape={self.image_shape} must have {layout.ndim} entries: spatial_ndim, "
+                    f"image_shape={self.image_shape} must have {layout.ndim} entries: "
+                    "spatial_ndim, "
                     "and one more if channel_axis is set."
                 )
             sample = X[0] if is_image_list(X) and len(X) else None
@@ -111,7 +119,10 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             clean = read_matching(y, images, "y")
             data_range = self._range(clean)
-            scores = [peak_snr(*pair, data_range) for pair in zip(clean, self._denoise(images), strict=True)]
+            scores = [
+                peak_snr(*pair, data_range)
+                for pair in zip(clean, self._denoise(images), strict=True)
+            ]
         return float(np.average(np.compress(weights > 0, scores), weights=weights[weights > 0]))
 
     def _estimated_scores(self, images: Images) -> list[float]:

@@ -115,8 +115,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     @with_callbacks
     def fit(
-        self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None, sample_weight: Any = None,
-        *, guide: Any = None, guide_val: Any = None,
+        self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None,
+        sample_weight: Any = None, *, guide: Any = None, guide_val: Any = None,
     ) -> Self:  # fmt: skip
         """Learn from noisy images ``X`` and their clean copies, or second noisy shots, ``y``.
 
@@ -125,7 +125,10 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         """
         images = self._read(X, fitting=True)
         train = Pairs(images, self._read_targets(y, images), self._read_guides(guide, images))
-        weights, held = check_weights(sample_weight, len(images)), self._read_validation(X_val, y_val)
+        weights, held = (
+            check_weights(sample_weight, len(images)),
+            self._read_validation(X_val, y_val),
+        )
         if (guide_val is not None) != (guide is not None and held is not None):
             raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
         if held:
@@ -136,7 +139,9 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             space, automatic = self._start(train, held, weights)
             monitor = Monitor(
                 self.max_iter,
-                notify=self._notifier(context, X, y, lambda theta: self._published(space.values(theta))),
+                notify=self._notifier(
+                    context, X, y, lambda theta: self._published(space.values(theta))
+                ),
                 describe=lambda theta: _summary(space.values(theta)),
                 patience=self.n_iter_no_change,
                 verbose=self.verbose,
@@ -154,7 +159,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         if "patch_weights" in learn and self.kernel != "nlm":
             raise ValueError(
                 f"learn='patch_weights' needs kernel='nlm', not {self.kernel!r}: the Yaroslavsky "
-                "kernel has no patch, and patch weights already include the combined kernel's centre."
+                "kernel has no patch, and patch weights already include the combined kernel's "
+                "centre."
             )
         learns_fidelity = bool(learn & {"fidelity", "fidelity_map"})
         learns_kernel = bool(learn & {"kernel_weight", "patch_weights"})
@@ -164,7 +170,9 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         self._fit_noise(train.noisy, train.targets, weights)
         start = self._resolve(fidelity, weight)
         if learns_kernel and not start.patch.any():
-            raise ValueError("A learned kernel_weight cannot start from 0. Use 'auto' or a positive number.")
+            raise ValueError(
+                "A learned kernel_weight cannot start from 0. Use 'auto' or a positive number."
+            )
         self._publish(start)
         sets = [train.noisy, held.noisy] if held else [train.noisy]
         for images in sets:
@@ -178,7 +186,9 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         for images in sets:
             check_map_fits(first, images, "the fidelity map, which follows image 0 of X,")
         shape = first.shape[1:]
-        nodes = shape if self.map_grid is None else self._layout.per_axis("map_grid", self.map_grid, 1)
+        nodes = (
+            shape if self.map_grid is None else self._layout.per_axis("map_grid", self.map_grid, 1)
+        )
         return Elements(shape, tuple(map(min, nodes, shape)))
 
     def _learn(
@@ -186,7 +196,12 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         monitor: Monitor,
     ) -> None:  # fmt: skip
         noise, rng, model = self._profile.fitted, self._generator(), self._paper_model(space)
-        scenes = [pairs.scene(i, noise) for pairs in (train, held) if pairs for i in range(len(pairs.noisy))]
+        scenes = [
+            pairs.scene(i, noise)
+            for pairs in (train, held)
+            if pairs
+            for i in range(len(pairs.noisy))
+        ]
         used, validating = np.flatnonzero(weights), np.arange(len(weights), len(scenes))
         if held is None and self.validation_fraction:
             if len(used) < 2:
@@ -198,11 +213,15 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             validating, used = np.split(rng.permutation(used), [count])
         weights = np.concatenate([weights, np.ones(len(scenes) - len(weights))])
         with self._objective(train, scenes) as objective:
-            tasks = [t for i in validating for t in objective.cover(model, i, weights[i], differentiate=False)]
+            tasks = [
+                t
+                for i in validating.tolist()
+                for t in objective.cover(model, i, weights[i], differentiate=False)
+            ]
             if tasks:
                 monitor.validate = lambda theta: objective.score(model, theta, tasks)
             upper = UpperLevel(
-                objective, model, [objective.cover(model, i, weights[i]) for i in used],
+                objective, model, [objective.cover(model, i, weights[i]) for i in used.tolist()],
                 space.bounds(self.fidelity_bounds, automatic), space.toward(automatic),
                 self.map_penalty, self.optimizer, self.tol,
             )  # fmt: skip

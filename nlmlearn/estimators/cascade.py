@@ -84,6 +84,7 @@ class NonlocalCascadeRegressor(Regressor):
     stop_reason_ : str
     """
 
+    parameters_: Array
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
         "batch_size": integer(1),
@@ -120,7 +121,9 @@ class NonlocalCascadeRegressor(Regressor):
         self._keep(locals())
 
     @with_callbacks
-    def fit(self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Tune on noisy images ``X`` and their clean copies, or second noisy shots, ``y``.
 
         ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image.
@@ -128,7 +131,10 @@ class NonlocalCascadeRegressor(Regressor):
         began, images = time.perf_counter(), self._read(X, fitting=True)
         untrained = self.max_iter == 0 and is_labels(y, images)
         train = Pairs(images, None if untrained else self._read_targets(y, images))
-        weights, held = check_weights(sample_weight, len(images)), self._read_validation(X_val, y_val)
+        weights, held = (
+            check_weights(sample_weight, len(images)),
+            self._read_validation(X_val, y_val),
+        )
         steps = _DEFAULT_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
         context = self._init_callback_context(max_subtasks=steps)
         context.call_on_fit_task_begin(estimator=self, X=X, y=y)
@@ -137,7 +143,9 @@ class NonlocalCascadeRegressor(Regressor):
             if held:
                 self._check_suits(held.noisy)
             notify = self._notifier(context, X, y, lambda vector: {"parameters_": vector.copy()})
-            monitor = Monitor(steps, notify=notify, max_time=self.max_time, verbose=self.verbose, began=began)
+            monitor = Monitor(
+                steps, notify=notify, max_time=self.max_time, verbose=self.verbose, began=began
+            )
             if untrained:
                 with monitor.watching(self.parameters_):
                     pass
@@ -164,7 +172,8 @@ class NonlocalCascadeRegressor(Regressor):
         warm = bool(self.warm_start and self.__sklearn_is_fitted__())
         if warm and design.size != len(self.parameters_):
             raise ValueError(
-                "warm_start cannot continue: the preset or the kind of image has changed. Set warm_start=False."
+                "warm_start cannot continue: the preset or the kind of image has changed. "
+                "Set warm_start=False."
             )
         self._fit_noise(train.noisy, train.targets, weights)
         self.design_ = design.to_json()
@@ -179,11 +188,14 @@ class NonlocalCascadeRegressor(Regressor):
         profile = self._profile
         return [pairs.scene(i, profile.of(image)) for i, image in enumerate(pairs.noisy)]
 
-    def _tune(self, train: Pairs, held: Pairs | None, weights: Array, monitor: Monitor, warm: bool) -> None:
+    def _tune(
+        self, train: Pairs, held: Pairs | None, weights: Array, monitor: Monitor, warm: bool
+    ) -> None:
         scenes, rng = self._scenes(train) + (self._scenes(held) if held else []), self._generator()
         model, start = self._model()
         regions = [
-            Task(i, tuple(slice(0, n) for n in scenes[i].shape), weights[i]) for i in np.flatnonzero(weights)
+            Task(i, tuple(slice(0, n) for n in scenes[i].shape), weights[i])
+            for i in np.flatnonzero(weights).tolist()
         ]
         # Squared errors are weighed by the noise, as PSNR would, or noisy images drown the others.
         deviations = np.array([typical_deviation(scene.noise, [scene.noisy]) for scene in scenes])
@@ -195,7 +207,9 @@ class NonlocalCascadeRegressor(Regressor):
         with self._objective(train, scenes) as objective:
             if held:
                 indices = range(len(weights), len(scenes))
-                tasks = [t for i in indices for t in objective.cover(model, i, 1.0, differentiate=False)]
+                tasks = [
+                    t for i in indices for t in objective.cover(model, i, 1.0, differentiate=False)
+                ]
             else:
                 regions, tasks = hold_out(regions, self.validation_fraction, rng)
             if correlated and not warm and monitor.max_iter != 0:
@@ -224,7 +238,9 @@ class NonlocalCascadeRegressor(Regressor):
             self._check_noise_fits(noise, images)
             profile = NoiseProfile(noise)
         elif self.sigma is not None:
-            raise ValueError("For sensor noise, give both sigma (the read noise) and gain, or neither.")
+            raise ValueError(
+                "For sensor noise, give both sigma (the read noise) and gain, or neither."
+            )
         else:
             profile = NoiseProfile.blind(self._sensor, images)
         return self._apply(CascadeModel(design), parameters, profile, images)

@@ -128,9 +128,12 @@ class NonlocalDenoiser(NonlocalEstimator):
         values, guide = model.space.start, images[0]
         if len(images) > 1 or len(values.fidelity) > 1 or np.ndim(self.sigma_):
             raise ValueError(
-                "One operator needs a single image, one fidelity for all its channels, and no sigma map."
+                "One operator needs a single image, one fidelity for all its channels, and no "
+                "sigma map."
             )
-        needed = piece_bytes(model, Scene(guide, noise), guide.shape[1:], False) * (12 if sparse else 1)
+        needed = piece_bytes(model, Scene(guide, noise), guide.shape[1:], False) * (
+            12 if sparse else 1
+        )
         if needed > self._budget.memory:
             raise ValueError(f"This operator needs about {needed / 1e6:.0f} MB. Raise max_memory.")
         guide = noise.stabilise(guide) if isinstance(noise, PoissonGaussian) else guide
@@ -159,7 +162,11 @@ class NonlocalDenoiser(NonlocalEstimator):
             return np.full((1, 1, 1), weight.flat[-1]), float(weight.flat[0]) * combined
         sizes = tuple(2 * radius + 1 for radius in self._radii[0])
         if combined or weight.shape != sizes[-self.spatial_ndim :]:
-            wanted = "a pair (centre, patch)" if combined else f"an array of shape {sizes[-self.spatial_ndim :]}"
+            wanted = (
+                "a pair (centre, patch)"
+                if combined
+                else f"an array of shape {sizes[-self.spatial_ndim :]}"
+            )
             raise ValueError(
                 f"kernel_weight has shape {weight.shape}; with kernel={self.kernel!r} and "
                 f"patch_radius={self.patch_radius} it must be a number or {wanted}."
@@ -169,10 +176,16 @@ class NonlocalDenoiser(NonlocalEstimator):
     def _resolve(self, fidelity: Any, weight: Any) -> Values:
         """Turn the user's form of the parameters, ``"auto"`` included, into the model's."""
         kernel = None if _is_auto(weight) else self._read_kernel_weight(weight)
-        values = automatic_values(self._level, self.n_channels_, *self._radii, kernel, self.kernel == "combined")
+        values = automatic_values(
+            self._level, self.n_channels_, *self._radii, kernel, self.kernel == "combined"
+        )
         if _is_auto(fidelity):
             return values
-        pixels = read_map(fidelity, self._layout, "fidelity") if np.ndim(fidelity) else np.full((1, 1, 1, 1), fidelity)
+        pixels = (
+            read_map(fidelity, self._layout, "fidelity")
+            if np.ndim(fidelity)
+            else np.full((1, 1, 1, 1), fidelity)
+        )
         return values._replace(fidelity=np.asarray(pixels, float))
 
     def _published(self, values: Values) -> dict[str, Any]:
@@ -192,7 +205,9 @@ class NonlocalDenoiser(NonlocalEstimator):
     def _check_suits(self, images: Images) -> None:
         super()._check_suits(images)
         if np.ndim(self.fidelity_):
-            check_map_fits(read_map(self.fidelity_, self._layout, "fidelity"), images, "the fidelity map")
+            check_map_fits(
+                read_map(self.fidelity_, self._layout, "fidelity"), images, "the fidelity map"
+            )
 
     def _paper_model(self, space: Space) -> PaperModel:
         return PaperModel(
@@ -201,4 +216,6 @@ class NonlocalDenoiser(NonlocalEstimator):
         )  # fmt: skip
 
     def _model(self) -> tuple[PaperModel, Array]:
-        return self._paper_model(Space(self._resolve(self.fidelity_, self.kernel_weight_))), np.empty(0)
+        return self._paper_model(
+            Space(self._resolve(self.fidelity_, self.kernel_weight_))
+        ), np.empty(0)

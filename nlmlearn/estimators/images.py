@@ -47,7 +47,9 @@ def _numeric(data: Any, name: str, lazy: bool) -> Array:
     if np.ma.is_masked(data):
         raise ValueError(f"{name} has masked values. Fill them first, for example with .filled().")
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
-        raise TypeError(f"{name} is a file name, not an image. Read it with nlmlearn.io.read_image.")
+        raise TypeError(
+            f"{name} is a file name, not an image. Read it with nlmlearn.io.read_image."
+        )
     array = data if lazy and is_lazy(data) else np.asarray(data)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} has dtype {array.dtype}, but images must hold real numbers.")
@@ -64,7 +66,13 @@ def check_finite(image: Array, name: str) -> None:
         for place in np.argwhere(~(np.abs(np.asarray(line, float)) < _LARGEST_VALUE))[:1]:
             pixel = (row, *map(int, place))
             value = image[pixel]
-            cause = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"the huge value {value}"
+            cause = (
+                "NaN"
+                if np.isnan(value)
+                else "infinity"
+                if np.isinf(value)
+                else f"the huge value {value}"
+            )
             raise ValueError(
                 f"{name} contains {cause} at pixel {pixel}. Replace such values first, for "
                 "example with np.nan_to_num or a median filter."
@@ -106,12 +114,16 @@ class Images(Sequence[Array]):
         """Allocate results of the same form."""
         parts = self.data if self.form == "list" else [self.data]
         results = [np.empty(part.shape, result_dtype(part)) for part in parts]
-        return Images(results if self.form == "list" else results[0], self.form, self.layout, self.flattened)
+        return Images(
+            results if self.form == "list" else results[0], self.form, self.layout, self.flattened
+        )
 
     def rebuilt(self, results: Sequence[Array]) -> "Images":
         """Gather (channels, z, y, x) results, lazy or not, in the same form."""
         data = [self.layout.outward(result) for result in results]
-        joined = data if self.form == "list" else data[0] if self.form == "single" else np.stack(data)
+        joined = (
+            data if self.form == "list" else data[0] if self.form == "single" else np.stack(data)
+        )
         return Images(joined, self.form, self.layout, self.flattened)
 
     def for_user(self) -> Any:
@@ -151,8 +163,12 @@ def read_images(
     if is_image_list(data):
         first = data[0]
         rows = image_shape is not None and np.ndim(first) == 1
-        nested = not hasattr(first, "shape") and not isinstance(first, str) and not hasattr(first, "__fspath__")
-        if rows or np.isscalar(first) and nested or (nested and np.ndim(first) < layout.ndim):
+        nested = (
+            not hasattr(first, "shape")
+            and not isinstance(first, str)
+            and not hasattr(first, "__fspath__")
+        )
+        if rows or (np.isscalar(first) and nested) or (nested and np.ndim(first) < layout.ndim):
             data = np.asarray(list(data))
     if is_image_list(data):
         parts = [_numeric(part, f"Image {i} of {name}", lazy) for i, part in enumerate(data)]
@@ -160,12 +176,16 @@ def read_images(
     else:
         array = _numeric(data, name, lazy)
         if array.size == 0:
-            raise ValueError(f"{name} is empty: its shape is {array.shape}. Pass at least one pixel.")
+            raise ValueError(
+                f"{name} is empty: its shape is {array.shape}. Pass at least one pixel."
+            )
         flattened = image_shape is not None and array.ndim == 2
         if image_shape is not None and flattened:
             array = _unflatten(array, image_shape, name)
         stack = array.ndim == layout.ndim + 1
-        colourful = stack and not flattened and layout.channel_axis is None and array.shape[-1] in (3, 4)
+        colourful = (
+            stack and not flattened and layout.channel_axis is None and array.shape[-1] in (3, 4)
+        )
         if colourful or not (stack or array.ndim == layout.ndim):
             raise _wrong_axes(name, array.shape, layout)
         images = Images(array, "stack" if stack else "single", layout, flattened)
@@ -179,12 +199,17 @@ def read_images(
     return images
 
 
-def read_matching(data: Any, like: Images, name: str, lazy: bool = False, other: str = "X") -> Images:
+def read_matching(
+    data: Any, like: Images, name: str, lazy: bool = False, other: str = "X"
+) -> Images:
     """Read images that must pair up with ``like``."""
-    images = read_images(data, like.layout, like.original(0).shape if like.flattened else None, name, lazy)
+    images = read_images(
+        data, like.layout, like.original(0).shape if like.flattened else None, name, lazy
+    )
     if len(images) != len(like):
         raise ValueError(
-            f"{other} has {len(like)} images but {name} has {len(images)}. They must pair up one to one."
+            f"{other} has {len(like)} images but {name} has {len(images)}. "
+            "They must pair up one to one."
         )
     for index in range(len(like)):
         mine, theirs = images.original(index).shape, like.original(index).shape

@@ -35,7 +35,9 @@ class _Denoiser:
 
     def chunk(self, noisy: Array, guide: Array | None, noise: Noise, tile: Tile) -> Array:
         origin: Shape = tuple(part.start for part in tile.padded)
-        check_finite(noisy, f"The (channel, z, y, x) chunk of the Dask array that starts at {(0, *origin)}")
+        check_finite(
+            noisy, f"The (channel, z, y, x) chunk of the Dask array that starts at {(0, *origin)}"
+        )
         scene = Scene(noisy, noise.crop(tile.padded), guide, origin=origin)
         return denoise_scene(self.model, self.parameters, scene, self.budget)[:, *tile.kept]
 
@@ -43,13 +45,19 @@ class _Denoiser:
 def denoise_lazily(
     model: Model, parameters: Array, profile: NoiseProfile, image: Any, guide: Any, budget: Budget
 ) -> Any:
-    """Return a lazy result in the image's spatial chunks, which all use one estimate of the noise."""
+    """Return a lazy result in the image's spatial chunks, which share one estimate of the noise."""
     image, guide = da.asarray(image), None if guide is None else da.asarray(guide)
     shape, dtype = image.shape[1:], result_dtype(image)
     if math.isnan(image.size):
-        raise ValueError("The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first.")
+        raise ValueError(
+            "The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first."
+        )
     denoiser = dask.delayed(_Denoiser(model, parameters, profile, budget), traverse=False)
-    samples = [] if profile.calibration is None else spread_over(tiles(shape, (0, 0, 0), _SAMPLE_PIXELS), _SAMPLES)
+    samples = (
+        []
+        if profile.calibration is None
+        else spread_over(tiles(shape, (0, 0, 0), _SAMPLE_PIXELS), _SAMPLES)
+    )
     noise = denoiser.noise([image[:, *tile.core] for tile in samples])
     cuts = [
         [slice(int(a), int(b)) for a, b in itertools.pairwise(np.cumsum((0, *sizes))) if b > a]

@@ -64,6 +64,8 @@ class NonlocalEstimator(ImageDenoiser):
     max_memory: int | str
     n_threads: int | None
     n_jobs: int | None
+    gain_: Array | None
+    variance_intercept_: Any
     noise_calibration_: float | None
 
     def _model(self) -> tuple[Model, Array]:
@@ -76,17 +78,25 @@ class NonlocalEstimator(ImageDenoiser):
 
     @property
     def _budget(self) -> Budget:
-        return Budget(memory_in_bytes(self.max_memory), self.n_threads or available_threads(), self.n_jobs)
+        return Budget(
+            memory_in_bytes(self.max_memory), self.n_threads or available_threads(), self.n_jobs
+        )
 
     def _given_noise(self, channels: int) -> Noise | None:
         """Return the noise if the parameters fix it."""
         if not self._sensor and (self.gain is not None or self.camera_offset):
-            raise ValueError("gain and camera_offset describe sensor noise: set noise_model='poisson-gaussian'.")
+            raise ValueError(
+                "gain and camera_offset describe sensor noise: set noise_model='poisson-gaussian'."
+            )
         if self._sensor and np.ndim(self.sigma):
-            raise ValueError("A sigma map already says how noise varies: use it with noise_model='gaussian'.")
+            raise ValueError(
+                "A sigma map already says how noise varies: use it with noise_model='gaussian'."
+            )
         if self.gain is not None:
             if self.sigma is None:
-                raise ValueError("gain needs sigma, the read noise (0 if there is none). Give both or neither.")
+                raise ValueError(
+                    "gain needs sigma, the read noise (0 if there is none). Give both or neither."
+                )
             return self._with_read_noise(np.full(channels, float(self.gain)))
         return None if self.sigma is None or self._sensor else self._gaussian(self.sigma)
 
@@ -105,18 +115,26 @@ class NonlocalEstimator(ImageDenoiser):
             return self._with_read_noise(noise.gain)
         return noise
 
-    def _fit_noise(self, images: Images, references: Sequence[Array] | None, weights: Array | None = None) -> None:
+    def _fit_noise(
+        self, images: Images, references: Sequence[Array] | None, weights: Array | None = None
+    ) -> None:
         """Set the attributes that describe the training images and their noise."""
         self._check_channels(images, len(images[0]), "image 0 has")
-        used = spread_over(range(len(images)) if weights is None else np.flatnonzero(weights).tolist())
+        used = spread_over(
+            range(len(images)) if weights is None else np.flatnonzero(weights).tolist()
+        )
         noisy = [images[i] for i in used]
-        noise = self._find_noise(noisy, None if references is None else [references[i] for i in used])
+        noise = self._find_noise(
+            noisy, None if references is None else [references[i] for i in used]
+        )
         self._check_noise_fits(noise, images)
         self.n_channels_ = len(images[0])
-        self.sigma_ = np.array(self.sigma) if np.ndim(self.sigma) else typical_deviation(noise, noisy)
-        sensor = noise if isinstance(noise, PoissonGaussian) else None
-        self.gain_ = sensor and sensor.gain
-        self.variance_intercept_ = sensor and sensor.intercept
+        self.sigma_ = (
+            np.array(self.sigma) if np.ndim(self.sigma) else typical_deviation(noise, noisy)
+        )
+        self.gain_ = self.variance_intercept_ = None
+        if isinstance(noise, PoissonGaussian):
+            self.gain_, self.variance_intercept_ = noise.gain, noise.intercept
         self.noise_calibration_ = None
         self.roughness_ = roughness_range(noisy)
 
@@ -179,7 +197,9 @@ class NonlocalEstimator(ImageDenoiser):
             from nlmlearn.estimators.lazy import denoise_lazily
 
             budget = budget._replace(threads=self.n_threads or 1)  # Dask runs chunks side by side.
-            return images.rebuilt([denoise_lazily(model, parameters, profile, *pair, budget) for pair in pairs])
+            return images.rebuilt(
+                [denoise_lazily(model, parameters, profile, *pair, budget) for pair in pairs]
+            )
         scenes = [Scene(image, profile.of(image), guide) for image, guide in pairs]
         results, jobs = images.empty_like(), effective_n_jobs(self.n_jobs)
         if jobs == 1 or len(scenes) == 1:

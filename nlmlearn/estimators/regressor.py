@@ -25,7 +25,9 @@ class Pairs(NamedTuple):
 
     def scene(self, index: int, noise: Any) -> Scene:
         """Return one of the pairs."""
-        guide, target = (None if part is None else part[index] for part in (self.guides, self.targets))
+        guide, target = (
+            None if part is None else part[index] for part in (self.guides, self.targets)
+        )
         return Scene(self.noisy[index], noise, guide, target)
 
 
@@ -64,16 +66,23 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
 
     def _objective(self, train: Pairs, scenes: list[Scene]) -> Objective:
         data_range = self._range(train.targets or train.noisy)
-        loss: Loss
-        if callable(self.loss):
-            loss = UserLoss(self.loss, self._layout)
-        else:
-            loss = {"mse": SquaredError, "ssim": Dissimilarity, "sure": Sure}[self.loss](data_range)
+        named: dict[str, Callable[[float], Loss]] = {
+            "mse": SquaredError,
+            "ssim": Dissimilarity,
+            "sure": Sure,
+        }
+        loss = (
+            UserLoss(self.loss, self._layout)
+            if callable(self.loss)
+            else named[self.loss](data_range)
+        )
         return Objective(loss, scenes, self._budget, runs=2 if self.loss == "sure" else 1)
 
     def _generator(self) -> np.random.Generator:
         state = self.random_state
-        return np.random.default_rng(state.randint(2**31) if isinstance(state, np.random.RandomState) else state)
+        return np.random.default_rng(
+            state.randint(2**31) if isinstance(state, np.random.RandomState) else state
+        )
 
     def _notifier(
         self, context: Any, X: Any, y: Any, attributes: Callable[[Array], dict[str, Any]]
@@ -85,13 +94,20 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
             task.call_on_fit_task_begin(estimator=self, X=X, y=y)
             return bool(
                 task.call_on_fit_task_end(
-                    estimator=self, X=X, y=y, reconstruction_attributes=lambda: attributes(parameters)
+                    estimator=self,
+                    X=X,
+                    y=y,
+                    reconstruction_attributes=lambda: attributes(parameters),
                 )
             )
 
         return notify
 
     def _report(self, monitor: Monitor) -> None:
-        self.history_, self.start_, self.n_iter_ = monitor.history, monitor.start, len(monitor.history)
+        self.history_, self.start_, self.n_iter_ = (
+            monitor.history,
+            monitor.start,
+            len(monitor.history),
+        )
         self.validation_score_ = monitor.best_record["validation_score"]
         self.stop_reason_ = str(monitor.reason)

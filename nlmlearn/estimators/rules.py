@@ -13,7 +13,17 @@ from nlmlearn.models.presets import PRESETS
 
 LEARNABLE = ("fidelity", "fidelity_map", "kernel_weight", "patch_weights")
 LARGEST_RADIUS = 100
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_UNITS = {
+    "": 1,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
 
 
 class Rule(NamedTuple):
@@ -23,7 +33,9 @@ class Rule(NamedTuple):
     wanted: str
 
     def __or__(self, other: "Rule") -> "Rule":
-        return Rule(lambda v: self.accepts(v) or other.accepts(v), f"{self.wanted}, or {other.wanted}")
+        return Rule(
+            lambda v: self.accepts(v) or other.accepts(v), f"{self.wanted}, or {other.wanted}"
+        )
 
 
 def one_of(*options: str) -> Rule:
@@ -47,16 +59,20 @@ def integer(lowest: int) -> Rule:
 def several(rule: Rule, wanted: str, test: Callable[[Any], Any] = len) -> Rule:
     """Accept sequences whose entries all pass a rule."""
     return Rule(
-        lambda v: (isinstance(v, list | tuple | set | frozenset) or np.ndim(v) == 1)
-        and all(map(rule.accepts, v))
-        and test(v),
+        lambda v: (
+            (isinstance(v, list | tuple | set | frozenset) or np.ndim(v) == 1)
+            and all(map(rule.accepts, v))
+            and test(v)
+        ),
         wanted,
     )
 
 
 def _is_map(value: Any) -> bool:
     array = np.asarray(value)
-    return bool(array.dtype.kind in "iuf" and array.size and array.min() >= 0 and 0 < array.max() < np.inf)
+    return bool(
+        array.dtype.kind in "iuf" and array.size and array.min() >= 0 and 0 < array.max() < np.inf
+    )
 
 
 def memory_in_bytes(value: Any) -> int:
@@ -72,7 +88,9 @@ POSITIVE = number(lambda v: v > 0, "a positive number")
 NON_NEGATIVE = number(lambda v: v >= 0, "a number of at least 0")
 _MAP = Rule(_is_map, "an array of finite numbers that are at least 0 and not all 0")
 _FLAG = Rule(lambda v: isinstance(v, bool | np.bool_), "True or False")
-_RADIUS = number(lambda v: 0 <= v <= LARGEST_RADIUS, f"an integer from 0 to {LARGEST_RADIUS}", Integral)
+_RADIUS = number(
+    lambda v: 0 <= v <= LARGEST_RADIUS, f"an integer from 0 to {LARGEST_RADIUS}", Integral
+)
 _RADII = _RADIUS | several(_RADIUS, "one such per spatial axis")
 _LENGTH = number(lambda v: v > 0 or v == -1, "", Integral)
 
@@ -84,14 +102,24 @@ RULES: dict[str, Rule] = {
     "crop_size": integer(8),
     "data_range": POSITIVE | NONE,
     "fidelity": one_of("auto") | POSITIVE | _MAP,
-    "fidelity_bounds": several(NON_NEGATIVE, "(lower, upper) with 0 <= lower < upper", lambda v: len(v) == 2 and v[0] < v[1]),
+    "fidelity_bounds": several(
+        NON_NEGATIVE,
+        "(lower, upper) with 0 <= lower < upper",
+        lambda v: len(v) == 2 and v[0] < v[1],
+    ),
     "gain": POSITIVE | NONE,
-    "image_shape": several(_LENGTH, "a tuple of positive integers, one of which may be -1", lambda v: len(v) and list(v).count(-1) < 2) | NONE,
+    "image_shape": several(
+        _LENGTH,
+        "a tuple of positive integers, one of which may be -1",
+        lambda v: len(v) and list(v).count(-1) < 2,
+    )
+    | NONE,
     "kernel": one_of("yaroslavsky", "nlm", "combined"),
     "kernel_weight": one_of("auto") | NON_NEGATIVE | _MAP,
     "learn": one_of(*LEARNABLE) | several(one_of(*LEARNABLE), "several of those"),
     "learning_rate": one_of("auto") | POSITIVE,
-    "loss": one_of("mse", "ssim", "sure") | Rule(callable, "a function that returns (value, gradient)"),
+    "loss": one_of("mse", "ssim", "sure")
+    | Rule(callable, "a function that returns (value, gradient)"),
     "map_grid": integer(1) | several(integer(1), "one such per spatial axis") | NONE,
     "map_penalty": NON_NEGATIVE,
     "max_iter": integer(0),
@@ -104,7 +132,12 @@ RULES: dict[str, Rule] = {
     "optimizer": one_of("trust-region", "l-bfgs-b", "L-BFGS-B", "lbfgs"),
     "patch_radius": _RADII,
     "preset": one_of(*PRESETS),
-    "random_state": integer(0) | NONE | Rule(lambda v: isinstance(v, np.random.RandomState | np.random.Generator), "a NumPy random generator"),
+    "random_state": integer(0)
+    | NONE
+    | Rule(
+        lambda v: isinstance(v, np.random.RandomState | np.random.Generator),
+        "a NumPy random generator",
+    ),
     "search_radius": _RADII,
     "second_order_weight": POSITIVE,
     "sigma": NON_NEGATIVE | _MAP | NONE,
@@ -124,7 +157,9 @@ def check_parameters(values: Mapping[str, Any], rules: Mapping[str, Rule]) -> No
     """Raise an error that names the first parameter to break its rule."""
     for name, value in values.items():
         if name in rules and not rules[name].accepts(value):
-            shown = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
+            shown = (
+                f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
+            )
             raise ValueError(f"{name} must be {rules[name].wanted}; got {shown}.")
 
 
@@ -132,7 +167,12 @@ def check_weights(sample_weight: Any, count: int) -> Array:
     """Return one non-negative weight per image."""
     weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, float)
     if weights.shape != (count,):
-        raise ValueError(f"sample_weight has shape {weights.shape}; give one weight for each of the {count} images.")
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}; "
+            f"give one weight for each of the {count} images."
+        )
     if not _is_map(weights):
-        raise ValueError("sample_weight must be finite and at least 0, and the weights must not all be zero.")
+        raise ValueError(
+            "sample_weight must be finite and at least 0, and the weights must not all be zero."
+        )
     return weights

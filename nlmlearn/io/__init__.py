@@ -11,7 +11,15 @@ from nlmlearn.io.formats import format_for, read_pages, write_pages
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture
 from nlmlearn.quality import infer_data_range
 
-__all__ = ["MAX_PIXELS", "ImageFileError", "Picture", "read_image", "read_pages", "write_image", "write_pages"]
+__all__ = [
+    "MAX_PIXELS",
+    "ImageFileError",
+    "Picture",
+    "read_image",
+    "read_pages",
+    "write_image",
+    "write_pages",
+]
 
 
 def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Array:
@@ -29,15 +37,23 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
 
 def _as_integers(array: Array, data_range: float | None, path: str | os.PathLike[str]) -> Array:
     if not np.isfinite(array).all():
-        raise ImageFileError(f"Cannot write {path}: the image has NaN or infinity. Use .tif or .npy.")
-    scale = data_range or infer_data_range([array if array.dtype.kind == "f" else array.astype(float)])
+        raise ImageFileError(
+            f"Cannot write {path}: the image has NaN or infinity. Use .tif or .npy."
+        )
+    scale = data_range or infer_data_range(
+        [array if array.dtype.kind == "f" else array.astype(float)]
+    )
     dtype = np.uint8 if scale <= 255 else np.uint16
     factor = 255 / scale if scale < 255 and array.dtype.kind in "bf" else 1
     values = array * float(factor)
     if array.dtype.kind != "f" and values.max() > 255:
         dtype = np.uint16
-    if scale > 65535 or (array.dtype.kind != "f" and not 0 <= values.min() <= values.max() <= 65535):
-        raise ImageFileError(f"Cannot write {path}: the values do not fit 0–65535. Use .tif or .npy.")
+    if scale > 65535 or (
+        array.dtype.kind != "f" and not 0 <= values.min() <= values.max() <= 65535
+    ):
+        raise ImageFileError(
+            f"Cannot write {path}: the values do not fit 0–65535. Use .tif or .npy."
+        )
     return Picture(np.zeros(0, dtype)).with_pixels(values).pixels
 
 
@@ -66,18 +82,31 @@ def write_image(
         Whether an existing file may be replaced.
     """
     array, entry = np.asarray(image), format_for(path)
-    if array.dtype.kind not in "biuf" or array.size == 0 or (array.ndim not in (2, 3, 4) and ".npy" not in entry.suffixes):
-        raise ImageFileError(f"Cannot write {path}: {array.dtype} of shape {array.shape} is not an image or a stack.")
+    if (
+        array.dtype.kind not in "biuf"
+        or array.size == 0
+        or (array.ndim not in (2, 3, 4) and ".npy" not in entry.suffixes)
+    ):
+        raise ImageFileError(
+            f"Cannot write {path}: {array.dtype} of shape {array.shape} is not an image or a stack."
+        )
     if like is not None:
         originals = read_pages(like)
         arrays = [array] if len(originals) == 1 else list(array)
         if len(arrays) != len(originals) or any(
-            a.shape not in (p.pixels.shape, p.joined().shape) for a, p in zip(arrays, originals, strict=False)
+            a.shape not in (p.pixels.shape, p.joined().shape)
+            for a, p in zip(arrays, originals, strict=False)
         ):
-            raise ImageFileError(f"Cannot write {path}: the shape {array.shape} is not that of {like}.")
+            raise ImageFileError(
+                f"Cannot write {path}: the shape {array.shape} is not that of {like}."
+            )
         pages = []
         for page, values in zip(originals, arrays, strict=True):
-            extra = 0 if page.alpha is None or values.shape == page.pixels.shape else page.alpha.shape[2]
+            extra = (
+                0
+                if page.alpha is None or values.shape == page.pixels.shape
+                else page.alpha.shape[2]
+            )
             pages.append(page.with_pixels(Picture.split(values, extra).pixels.astype(float)))
     elif ".npy" in entry.suffixes:
         pages = [Picture(array)]

@@ -52,7 +52,9 @@ class Picture:
         if not extra:
             return cls(array, **fields)
         colours = array[..., :-extra]
-        return cls(colours[..., 0] if colours.shape[2] == 1 else colours, array[..., -extra:], **fields)
+        return cls(
+            colours[..., 0] if colours.shape[2] == 1 else colours, array[..., -extra:], **fields
+        )
 
     def joined(self) -> Array:
         """Return the pixels with alpha as their last channel."""
@@ -69,20 +71,27 @@ class Picture:
         dtype = self.pixels.dtype
         if dtype.kind in "iu":
             limits = np.iinfo(dtype)
-            highest = self.peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
+            highest = self.peak or (
+                limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0)
+            )
             values = np.rint(values, dtype=values.dtype if dtype.itemsize < 4 else float)
             np.clip(values, limits.min, highest, out=values)
         return replace(self, pixels=values.astype(dtype, copy=False))
 
     def upright(self, orientation: int | None) -> "Picture":
         """Apply an EXIF orientation."""
-        if orientation not in range(2, 9):
+        if orientation is None or orientation not in range(2, 9):
             return self
         turned = orientation > 4
-        rows, columns = -1 if orientation in (3, 4, 7, 8) else 1, -1 if orientation in (2, 3, 6, 7) else 1
+        rows, columns = (
+            -1 if orientation in (3, 4, 7, 8) else 1,
+            -1 if orientation in (2, 3, 6, 7) else 1,
+        )
 
         def turn(array: Array) -> Array:
-            return np.ascontiguousarray((array.swapaxes(0, 1) if turned else array)[::rows, ::columns])
+            return np.ascontiguousarray(
+                (array.swapaxes(0, 1) if turned else array)[::rows, ::columns]
+            )
 
         alpha = None if self.alpha is None else turn(self.alpha)
         dpi = self.dpi[::-1] if self.dpi and turned else self.dpi

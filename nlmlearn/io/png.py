@@ -60,7 +60,7 @@ def write(file: BinaryIO, pages: Sequence[Picture]) -> None:
     height, width = array.shape[:2]
     shallow = picture.bits if picture.bits in (1, 2, 4) and array.ndim == 2 else None
     if shallow:
-        # Packed rows are filtered bytewise, just as an 8-bit image's are, so only the header differs.
+        # Packed rows are filtered bytewise, as an 8-bit image's are, so only the header differs.
         digits = np.unpackbits(squeeze(array, shallow)[..., None], axis=2)[..., -shallow:]
         array = np.packbits(digits.reshape(height, -1), axis=1)
     (_, header), *rest = _chunks(bytes(imagecodecs.png_encode(np.ascontiguousarray(array))))

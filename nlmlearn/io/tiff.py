@@ -8,7 +8,14 @@ import numpy as np
 import tifffile
 
 from nlmlearn._types import Array
-from nlmlearn.io.picture import ORIENTATION_TAG, ImageFileError, Picture, check_size, squeeze, stretch
+from nlmlearn.io.picture import (
+    ORIENTATION_TAG,
+    ImageFileError,
+    Picture,
+    check_size,
+    squeeze,
+    stretch,
+)
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _PER_INCH = {2: 1.0, 3: 2.54}  # By resolution unit; 1 means that there is none.
@@ -29,13 +36,24 @@ def _picture(page: Any, array: Array) -> Picture:
     if kind == _YCBCR and page.compression in _JPEG:
         kind = _RGB  # The JPEG decoder has converted it.
     if kind not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK) or page.imagedepth > 1:
-        raise ImageFileError(f"its colour space (photometric {kind}) or depth is not supported. Convert it to grey or RGB pages")
+        raise ImageFileError(
+            f"its colour space (photometric {kind}) or depth is not supported. "
+            "Convert it to grey or RGB pages"
+        )
     if kind == _PALETTE:
         table = page.colormap.T
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-        array = table[array.astype(np.intp)] if array.ndim == 2 else np.dstack([table[array[..., 0]], array[..., 1:]])
+        array = (
+            table[array.astype(np.intp)]
+            if array.ndim == 2
+            else np.dstack([table[array[..., 0]], array[..., 1:]])
+        )
         kind, bits = _RGB, 8
-    bits = bits if isinstance(bits, int) and array.dtype.kind in "bu" and (bits < 8 * array.itemsize) else None
+    bits = (
+        bits
+        if isinstance(bits, int) and array.dtype.kind in "bu" and (bits < 8 * array.itemsize)
+        else None
+    )
     if bits and bits < 8:
         array = stretch(array, bits)
     extras = tuple(map(int, page.extrasamples))
@@ -69,11 +87,18 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
         pages = [page.aspage() for page in tiff.pages]
         pages = [page for page in pages if not page.is_reduced] or pages
         # A pixel stands for up to four samples, so that a wealth of samples counts too.
-        sizes = [p.imagelength * p.imagewidth * p.imagedepth * math.ceil(p.samplesperpixel / 4) for p in pages]
+        sizes = [
+            p.imagelength * p.imagewidth * p.imagedepth * math.ceil(p.samplesperpixel / 4)
+            for p in pages
+        ]
         check_size(sum(sizes), max_pixels)
-        if len(pages) == 1 and tiff.series[0].is_truncated:  # ImageJ's large stacks have one header.
+        if (
+            len(pages) == 1 and tiff.series[0].is_truncated
+        ):  # ImageJ's large stacks have one header.
             check_size(sizes[0] * (tiff.series[0].size // pages[0].size), max_pixels)
-            return [_picture(pages[0], a) for a in tiff.series[0].asarray().reshape(-1, *pages[0].shape)]
+            return [
+                _picture(pages[0], a) for a in tiff.series[0].asarray().reshape(-1, *pages[0].shape)
+            ]
         return [_picture(page, page.asarray()) for page in pages]
 
 
@@ -101,6 +126,8 @@ def write(file: BinaryIO, pages: Sequence[Picture]) -> None:
                 resolution=resolution,
                 resolutionunit=unit if resolution else None,
                 iccprofile=picture.profile,
-                description=None if number or not details.get("description") else details["description"].encode(),
+                description=None
+                if number or not details.get("description")
+                else details["description"].encode(),
                 metadata=None,
             )

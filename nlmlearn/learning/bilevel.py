@@ -44,10 +44,12 @@ class UpperLevel:
             # With more tasks, warm starts would cost memory per image, and make the result
             # depend on which worker gets which.
             self.model = replace(self.model, last_solutions={})
-        self.start, self.automatic = (np.clip(x, *self.bounds) for x in (0 * self.automatic, self.automatic))
+        self.start, self.automatic = (
+            np.clip(x, *self.bounds) for x in (0 * self.automatic, self.automatic)
+        )
 
     def _problem(self, images: Sequence[Sequence[Task]], start: Array) -> tuple[Function, float]:
-        """Return the objective, in units of a good loss so that ``tol`` is relative; and the unit."""
+        """Return the objective, in units of a good loss to make ``tol`` relative; and the unit."""
         tasks = [task for image in images for task in image]
         known: dict[bytes, tuple[float, Array]] = {}
 
@@ -66,10 +68,14 @@ class UpperLevel:
 
         return function, unit
 
-    def _minimise(self, function: Function, start: Array, max_iter: int, callback: Callback | None) -> Result:
+    def _minimise(
+        self, function: Function, start: Array, max_iter: int, callback: Callback | None
+    ) -> Result:
         """Optimise; from a stationary point that is worse than the automatic start, start there."""
         method = partial(trust_region, metric=self.model.space, radii=_RADII)
-        run = partial(method if self.optimizer == "trust-region" else lbfgsb, tol=self.tol, callback=callback)
+        run = partial(
+            method if self.optimizer == "trust-region" else lbfgsb, tol=self.tol, callback=callback
+        )
         result = run(function, start, self.bounds, max_iter=max_iter)
         if result.reason in (Stop.CONVERGED, Stop.STALLED):
             value, gradient = function(self.automatic)
@@ -99,18 +105,22 @@ class UpperLevel:
 
     def run_batches(self, monitor: Monitor, size: int, rng: np.random.Generator) -> None:
         """Optimise briefly on one batch per iteration, and average the results ever more widely."""
-        theta, queue = self.start, []
+        theta = self.start
+        queue: list[int] = []
         with monitor.watching(theta):
             while monitor.reason is None:
                 if len(queue) < size:
                     queue = rng.permutation(len(self.images)).tolist()
-                function, unit = self._problem([self.images[queue.pop()] for _ in range(size)], theta)
+                function, unit = self._problem(
+                    [self.images[queue.pop()] for _ in range(size)], theta
+                )
                 if not monitor.history:
                     self._note_start(monitor, function, unit)
                 result = self._minimise(function, theta, _STEPS_PER_BATCH, None)
                 change = (result.x - theta) * 2 / (len(monitor.history) + 2)
                 theta = theta + change
                 if not monitor.record(theta, result.value * unit, result.residual) and (
-                    len(monitor.history) * size >= len(self.images) and np.abs(change).max() < _RADII[0]
+                    len(monitor.history) * size >= len(self.images)
+                    and np.abs(change).max() < _RADII[0]
                 ):
                     monitor.reason = "the batches no longer move the parameters"

@@ -43,7 +43,9 @@ class SquaredError:
         result, pullback = denoise(scene)
         error = np.subtract(result, np.asarray(scene.target), dtype=float)
         value = float(np.mean(error**2))
-        return Assessment(value, decibels(value, self.data_range), lambda: pullback(error) * (2 / error.size))
+        return Assessment(
+            value, decibels(value, self.data_range), lambda: pullback(error) * (2 / error.size)
+        )
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ class Dissimilarity:
 
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
         result, pullback = denoise(scene)
-        index, by_result = similarity(np.asarray(scene.target), result, self.data_range, gradient=True)
+        index, by_result = similarity(
+            np.asarray(scene.target), result, self.data_range, gradient=True
+        )
         return Assessment(1 - index, index, lambda: pullback(-by_result))
 
 
@@ -67,9 +71,15 @@ class UserLoss:
 
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
         result, pullback = denoise(scene)
-        denoised, clean = (self.layout.outward(np.asarray(a, float)) for a in (result, scene.target))
+        denoised, clean = (
+            self.layout.outward(np.asarray(a, float)) for a in (result, scene.target)
+        )
         answer = self.function(denoised, clean)
-        if not isinstance(answer, tuple | list) or len(answer) != 2 or np.shape(answer[1]) != denoised.shape:
+        if (
+            not isinstance(answer, tuple | list)
+            or len(answer) != 2
+            or np.shape(answer[1]) != denoised.shape
+        ):
             raise ValueError(
                 "A loss function must return (value, gradient), with the gradient by the denoised "
                 f"image in that image's shape, {denoised.shape}."
@@ -102,7 +112,9 @@ class Sure:
         value = float(np.mean((result - noisy) ** 2 - variance + by_moved * (moved - result)))
 
         def gradient() -> Array:
-            return (pullback(2 * (result - noisy) - by_moved) + pull_back_moved(by_moved)) / noisy.size
+            return (
+                pullback(2 * (result - noisy) - by_moved) + pull_back_moved(by_moved)
+            ) / noisy.size
 
         # An estimate can be negative, so below a floor the score continues as a straight line.
         floor = _SURE_FLOOR * typical

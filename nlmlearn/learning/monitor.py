@@ -66,7 +66,9 @@ class Monitor:
             if self._bar is not None:
                 self._bar.close()
 
-    def _row(self, parameters: Array, loss: float, gradient_norm: float, validate: bool) -> dict[str, float]:
+    def _row(
+        self, parameters: Array, loss: float, gradient_norm: float, validate: bool
+    ) -> dict[str, float]:
         score = math.nan
         if validate and self.validate:
             before = time.perf_counter()
@@ -88,7 +90,9 @@ class Monitor:
 
     def progress(self, ahead: int = 0) -> float:
         """How far the run is toward its nearer limit, ``ahead`` iterations from now."""
-        steps = 0.0 if self.max_iter is None else (len(self.history) + ahead) / max(self.max_iter, 1)
+        steps = (
+            0.0 if self.max_iter is None else (len(self.history) + ahead) / max(self.max_iter, 1)
+        )
         return max(steps, self._time_used())
 
     def _stop_at_limits(self) -> None:
@@ -97,7 +101,9 @@ class Monitor:
         elif self._time_used() >= 1:
             self.reason = OUT_OF_TIME
 
-    def record(self, parameters: Array, loss: float, gradient_norm: float, validate: bool = True) -> bool:
+    def record(
+        self, parameters: Array, loss: float, gradient_norm: float, validate: bool = True
+    ) -> bool:
         """Note an iteration, and say whether to stop. The last iteration is always validated."""
         row = self._row(parameters, loss, gradient_norm, validate=False)
         self.history.append(row)
@@ -106,14 +112,21 @@ class Monitor:
             self.reason = Stop.CALLBACK
         if validate or self.reason:
             row.update(self._row(parameters, loss, gradient_norm, validate=True))
-            if self.validate is None or row["validation_score"] > self.best_record["validation_score"]:
+            if (
+                self.validate is None
+                or row["validation_score"] > self.best_record["validation_score"]
+            ):
                 self.best, self.best_record, self._failures = parameters.copy(), row, 0
             else:
                 self._failures += 1
                 if self._failures == self.patience:
                     self.reason = NO_IMPROVEMENT
         if self._bar is not None:
-            best = {"best validation": f"{self.best_record['validation_score']:.4g}"} if self.validate else {}
+            best = (
+                {"best validation": f"{self.best_record['validation_score']:.4g}"}
+                if self.validate
+                else {}
+            )
             self._bar.set_postfix({"loss": f"{loss:.4g}", **best}, refresh=False)
             self._bar.update()
         return self.reason is not None

@@ -30,7 +30,9 @@ class Task(NamedTuple):
     @property
     def shape(self) -> Shape:
         """The window's lengths along (z, y, x)."""
-        return tuple(abs((-1 if part.stop is None else part.stop) - part.start) for part in self.window)
+        return tuple(
+            abs((-1 if part.stop is None else part.stop) - part.start) for part in self.window
+        )
 
 
 def _assess(
@@ -46,7 +48,11 @@ def _assess(
         return denoise_scene(model, parameters, part, budget), no_pullback
 
     assessment = loss(denoise, scene.crop(task.window), task.seed)
-    return (assessment.value, assessment.gradient()) if differentiate else (assessment.score, np.empty(0))
+    return (
+        (assessment.value, assessment.gradient())
+        if differentiate
+        else (assessment.score, np.empty(0))
+    )
 
 
 class Objective:
@@ -64,7 +70,9 @@ class Objective:
         if error is None:  # After a failure the workers may be gone.
             self.workers.release()
 
-    def cover(self, model: Model, index: int, weight: float, differentiate: bool = True) -> list[Task]:
+    def cover(
+        self, model: Model, index: int, weight: float, differentiate: bool = True
+    ) -> list[Task]:
         """Cut a scene into tasks that fit in memory; they share ``weight`` by area."""
         scene, memory = self.scenes[index], self.budget.memory // self._runs
         if differentiate:
@@ -88,7 +96,10 @@ class Objective:
             budget = self.budget._replace(threads=threads)
         for first in range(0, len(tasks), count * _TASKS_PER_WORKER):
             work = [
-                (task.scene, partial(_assess, model, self.loss, parameters, task, differentiate, budget))
+                (
+                    task.scene,
+                    partial(_assess, model, self.loss, parameters, task, differentiate, budget),
+                )
                 for task in tasks[first : first + count * _TASKS_PER_WORKER]
             ]
             if budget.threads:
@@ -96,11 +107,15 @@ class Objective:
             else:
                 yield from self.workers.map(work)
 
-    def loss_and_gradient(self, model: Model, parameters: Array, tasks: Sequence[Task]) -> tuple[float, Array]:
+    def loss_and_gradient(
+        self, model: Model, parameters: Array, tasks: Sequence[Task]
+    ) -> tuple[float, Array]:
         """Return the weighted mean loss and its gradient."""
         value, gradient = 0.0, np.zeros(len(parameters))
         total = sum(task.weight for task in tasks)
-        for task, (part, by_part) in zip(tasks, self._results(model, parameters, tasks, True), strict=True):
+        for task, (part, by_part) in zip(
+            tasks, self._results(model, parameters, tasks, True), strict=True
+        ):
             value += task.weight / total * part
             gradient += task.weight / total * by_part
         return float(value), gradient

@@ -51,7 +51,9 @@ def hold_out(
             cut = length - min(math.ceil(fraction * length), length - 1)
             if cut < length:
                 train[i], held[i] = (
-                    region._replace(window=(*region.window[:axis], part, *region.window[axis + 1 :]))
+                    region._replace(
+                        window=(*region.window[:axis], part, *region.window[axis + 1 :])
+                    )
                     for part in (slice(0, cut), slice(cut, length))
                 )
     return train, sample_windows(held, rng)
@@ -69,7 +71,9 @@ def sample_windows(regions: Sequence[Task], rng: np.random.Generator) -> list[Ta
     return windows
 
 
-def choose_strength(objective: Objective, model: CascadeModel, parameters: Array, tasks: Sequence[Task]) -> CascadeModel:
+def choose_strength(
+    objective: Objective, model: CascadeModel, parameters: Array, tasks: Sequence[Task]
+) -> CascadeModel:
     """Find the multiple of the noise level at which the model does best on correlated noise.
 
     Such noise is as strong at low frequencies as far stronger white noise would be.
@@ -85,9 +89,9 @@ def choose_strength(objective: Objective, model: CascadeModel, parameters: Array
 
 
 def tune(
-    objective: Objective, model: CascadeModel, start: Array, regions: Sequence[Task], monitor: Monitor,
-    *, emphasis: Sequence[float], crops: int, crop_shape: Shape, rate: float, validation_pixels: int,
-    rng: np.random.Generator,
+    objective: Objective, model: CascadeModel, start: Array, regions: Sequence[Task],
+    monitor: Monitor, *, emphasis: Sequence[float], crops: int, crop_shape: Shape, rate: float,
+    validation_pixels: int, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Train until ``monitor`` stops the run; it holds the result.
 
@@ -96,7 +100,9 @@ def tune(
     momentum, parameters = Momentum(len(start), model.design.filter_matrices()), start.copy()
     chances = np.array([region.weight for region in regions])
     # A validation pixel costs about a third of a training pixel.
-    fewest_steps = 4 * validation_pixels / (3 * crops * math.prod(map(min, regions[0].shape, crop_shape)))
+    fewest_steps = (
+        4 * validation_pixels / (3 * crops * math.prod(map(min, regions[0].shape, crop_shape)))
+    )
     last_step, last_progress = 0, 0.0
     with monitor.watching(start):
         while monitor.reason is None:
@@ -106,7 +112,9 @@ def tune(
             loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
             norm = float(np.linalg.norm(gradient))
             progress, step = monitor.progress(), len(monitor.history) + 1
-            parameters -= rate * trapezoid((progress + monitor.progress(1)) / 2) * momentum.step(gradient)
+            parameters -= (
+                rate * trapezoid((progress + monitor.progress(1)) / 2) * momentum.step(gradient)
+            )
             due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
             if due:
                 last_step, last_progress = step, progress

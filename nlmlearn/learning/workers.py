@@ -42,7 +42,11 @@ def _serve(request: _Request) -> Any:
         if scene is None:
             return None
         _store.move_to_end(request.key)
-        while request.scene is not None and len(_store) > 1 and sum(map(_bytes, _store.values())) > request.memory:
+        while (
+            request.scene is not None
+            and len(_store) > 1
+            and sum(map(_bytes, _store.values())) > request.memory
+        ):
             _store.popitem(last=False)
     return request.work(scene)
 
@@ -54,7 +58,7 @@ def _forget(owner: str) -> None:
 
 
 class Workers:
-    """Applies functions to scenes on the active joblib backend; each worker keeps up to ``memory``."""
+    """Applies functions to scenes on joblib's active backend; a worker keeps up to ``memory``."""
 
     def __init__(self, scenes: Sequence[Scene], jobs: int | None, memory: int) -> None:
         self.count = int(effective_n_jobs(jobs))
@@ -65,7 +69,9 @@ class Workers:
 
     def map(self, work: Sequence[tuple[int, Callable[[Scene], Any]]]) -> list[Any]:
         """Return ``function(scenes[index])``, never None, for each (index, function)."""
-        requests = [_Request((self._owner, index), function, self._memory) for index, function in work]
+        requests = [
+            _Request((self._owner, index), function, self._memory) for index, function in work
+        ]
         results = self._send(_serve, requests)
         missing = [i for i, result in enumerate(results) if result is None]
         if missing:
@@ -75,6 +81,6 @@ class Workers:
         return results
 
     def release(self) -> None:
-        """Ask the workers to drop the scenes; one that no request reaches drops them for newer ones."""
+        """Ask the workers to drop the scenes; one that is missed drops them for newer ones."""
         if self.count > 1:
             self._send(_forget, [self._owner] * (4 * self.count))

@@ -100,7 +100,9 @@ class CascadeModel:
         if level == 0 or lowest == highest:
             return image, lambda _: np.zeros_like(parameters)
         level = max(level, (highest - lowest) / _HIGHEST_CONTRAST)
-        centred = np.subtract(image, (lowest + highest) / 2, dtype=np.result_type(image, parameters))
+        centred = np.subtract(
+            image, (lowest + highest) / 2, dtype=np.result_type(image, parameters)
+        )
         unit = (centred / level).astype(parameters.dtype, order="C", copy=False)
         result, pullback = run_cascade(self.design, parameters, unit, differentiate=differentiate)
         change = np.multiply(result - unit, level, dtype=centred.dtype)

@@ -47,7 +47,11 @@ class Design:
         fields.update(search=tuple(map(tuple, fields["search"])), blocks=tuple(fields["blocks"]))
         design = cls(**fields)
         # The kernels check no bounds, so a design from a file must be one that they can run.
-        sizes = [design.patch_radius, *design.blocks, *(radius for radii in design.search for radius in radii)]
+        sizes = [
+            design.patch_radius,
+            *design.blocks,
+            *(radius for radii in design.search for radius in radii),
+        ]
         if (
             any(count <= 0 or count % NARROW_LANES for count in (design.width, design.hidden))
             or not all(isinstance(size, int) and 0 <= size <= 100 for size in sizes)

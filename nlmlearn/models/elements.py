@@ -67,7 +67,9 @@ class Elements:
 
     def sample(self, pixels: Array) -> Array:
         """Return a map's values at the nodes."""
-        matrices = [_interpolation(points, n) for n, points in zip(self.nodes, self.shape, strict=True)]
+        matrices = [
+            _interpolation(points, n) for n, points in zip(self.nodes, self.shape, strict=True)
+        ]
         return _along_axes(matrices, pixels).ravel()
 
     def _filter(self, values: Array, spectrum: Array) -> Array:
@@ -80,4 +82,6 @@ class Elements:
 
     def solve(self, vector: Array) -> Array:
         """Return G⁻¹ v: the H¹ Riesz representative of a derivative."""
-        return self._filter(vector.reshape(self.nodes) / self._quadrature, 1 / self._spectrum).ravel()
+        return self._filter(
+            vector.reshape(self.nodes) / self._quadrature, 1 / self._spectrum
+        ).ravel()

@@ -61,7 +61,11 @@ def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tup
 
 
 def denoise_scenes(
-    model: Model, parameters: Array, scenes: Sequence[Scene], outputs: Sequence[Array], budget: Budget
+    model: Model,
+    parameters: Array,
+    scenes: Sequence[Scene],
+    outputs: Sequence[Array],
+    budget: Budget,
 ) -> None:
     """Write each scene's result to its output, tile by tile."""
     plans: dict[Shape, list[Tile]] = {}
@@ -72,7 +76,9 @@ def denoise_scenes(
             for tile in plans[scene.shape]:
                 shape = tuple(part.stop - part.start for part in tile.padded)
                 largest = max(largest, piece_bytes(model, scene, shape, False))
-    jobs = [(s, out, tile) for s, out in zip(scenes, outputs, strict=True) for tile in plans[s.shape]]
+    jobs = [
+        (s, out, tile) for s, out in zip(scenes, outputs, strict=True) for tile in plans[s.shape]
+    ]
     at_once, threads = share_threads(model, len(jobs), largest, budget)
 
     def denoise(job: tuple[Scene, Array, Tile]) -> None:
@@ -90,6 +96,6 @@ def result_dtype(image: Array) -> type:
 
 def denoise_scene(model: Model, parameters: Array, scene: Scene, budget: Budget) -> Array:
     """Return one scene's result."""
-    out = np.empty(scene.noisy.shape, result_dtype(scene.noisy))
+    out: Array = np.empty(scene.noisy.shape, result_dtype(scene.noisy))
     denoise_scenes(model, parameters, [scene], [out], budget)
     return out

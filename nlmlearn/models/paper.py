@@ -58,7 +58,9 @@ class PaperModel:
         taps = math.prod(2 * radius + 1 for radius in self.patch)
         degree = self._edges * 2 * math.exp(-2 * self.level**2 * (weights.mean() * taps + centre))
         hops = np.clip(math.sqrt(degree / max(fidelity.mean(), 1e-30)), 2, 6)
-        return tuple(rho + math.ceil(hops * eps) for rho, eps in zip(self.patch, self.search, strict=True))
+        return tuple(
+            rho + math.ceil(hops * eps) for rho, eps in zip(self.patch, self.search, strict=True)
+        )
 
     @property
     def _edges(self) -> int:
@@ -67,9 +69,13 @@ class PaperModel:
     def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
         """Bound the working memory of :meth:`run`."""
         size = np.dtype(self.storage).itemsize
-        return int(self._edges * size + max(size, 4) * (20 + (24 if differentiate else 14) * channels))
+        return int(
+            self._edges * size + max(size, 4) * (20 + (24 if differentiate else 14) * channels)
+        )
 
-    def assemble(self, values: Values, guide: Array, level: float, threads: int) -> tuple[Assembly, float]:
+    def assemble(
+        self, values: Values, guide: Array, level: float, threads: int
+    ) -> tuple[Assembly, float]:
         """Build the graph; also return the unit in which it holds the kernel weights."""
         unit = max(float(values.patch.max()), values.centre) or 1.0
         centred, spread = self._centred(guide)
@@ -140,6 +146,8 @@ class PaperModel:
                 by_patch = np.asarray(by.scale.sum() - by_centre)
                 if space.learns_taps:
                     by_patch = by.factors[0] * values.patch / unit
-            return size * spread * space.gradient(parameters, Values(by_fidelity, by_patch, by_centre))
+            return (
+                size * spread * space.gradient(parameters, Values(by_fidelity, by_patch, by_centre))
+            )
 
         return image + np.multiply(grid.image(change), spread, dtype=centred.dtype), pullback

@@ -28,7 +28,12 @@ class Values(NamedTuple):
 
 
 def automatic_values(
-    level: float, channels: int, patch: Shape, search: Shape, kernel: tuple[Array, float] | None, combined: bool
+    level: float,
+    channels: int,
+    patch: Shape,
+    search: Shape,
+    kernel: tuple[Array, float] | None,
+    combined: bool,
 ) -> Values:
     """Choose λ for a noise level, and w too unless ``kernel`` gives w(τ) and the centre's weight.
 
@@ -116,9 +121,10 @@ class Space:
     def toward(self, other: Values) -> Array:
         """Return the θ that gives each learned block the mean that it has in ``other``."""
         theta = np.zeros(self.size)
-        for part, mine, theirs in zip((self._fidelity, self._patch, self._centre), self.start, other, strict=True):
-            if np.mean(mine) > 0 and np.mean(theirs) > 0:
-                theta[part] = np.log(np.mean(theirs) / np.mean(mine))
+        for field, part in enumerate((self._fidelity, self._patch, self._centre)):
+            mine, theirs = (np.asarray(values[field]).mean() for values in (self.start, other))
+            if mine > 0 and theirs > 0:
+                theta[part] = np.log(theirs / mine)
         return theta
 
     def bounds(self, fidelity: tuple[float, float], automatic: Values) -> tuple[Array, Array]:
@@ -126,7 +132,9 @@ class Space:
         far, reach = self.toward(automatic), math.log(_WEIGHT_RANGE)
         lower, upper = np.minimum(far, 0) - reach, np.maximum(far, 0) + reach
         start = self.start.fidelity if self.elements else self.start.fidelity.max()
-        lower[self._fidelity], upper[self._fidelity] = (np.log(max(b, 1e-30) / start) for b in fidelity)
+        lower[self._fidelity], upper[self._fidelity] = (
+            np.log(max(b, 1e-30) / start) for b in fidelity
+        )
         return lower, upper
 
     def _blockwise(self, vector: Array, inverse: bool) -> Array:
@@ -145,9 +153,13 @@ class Space:
     def apply(self, vector: Array) -> Array:
         """Multiply by the metric's matrix."""
         straight = self._sheared(vector, self._patch, self._fidelity, 1)
-        return self._sheared(self._blockwise(straight, inverse=False), self._fidelity, self._patch, 1)
+        return self._sheared(
+            self._blockwise(straight, inverse=False), self._fidelity, self._patch, 1
+        )
 
     def solve(self, vector: Array) -> Array:
         """Turn a derivative into the gradient for the metric."""
         straight = self._sheared(vector, self._fidelity, self._patch, -1)
-        return self._sheared(self._blockwise(straight, inverse=True), self._patch, self._fidelity, -1)
+        return self._sheared(
+            self._blockwise(straight, inverse=True), self._patch, self._fidelity, -1
+        )

@@ -21,7 +21,7 @@ def _errors(noisy: Sequence[Array], references: Sequence[Array]) -> tuple[Array,
     values, truth = sample(noisy), sample(references)
     error = values - truth
     fine_error, fine_truth = (np.diff(a.reshape(len(a), -1), axis=1) for a in (error, truth))
-    if fine_error.size > 100 and -np.vdot(fine_error, fine_truth) > 0.3 * np.vdot(fine_error, fine_error):
+    if fine_error.size > 100 and -np.sum(fine_error * fine_truth) > 0.3 * np.sum(fine_error**2):
         return values.ravel(), (values + truth).ravel() / 2, error.ravel() ** 2 / 2
     return values.ravel(), truth.ravel(), error.ravel() ** 2
 

@@ -36,7 +36,9 @@ class Gaussian:
         """Return the noise variance at each pixel."""
         return self.level**2
 
-    def remove(self, denoise: WhiteDenoiser, image: Array, guide: Array | None) -> tuple[Array, Pullback]:
+    def remove(
+        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
+    ) -> tuple[Array, Pullback]:
         """Apply ``denoise`` as this noise requires."""
         return denoise(image, guide, self.level)
 
@@ -60,7 +62,9 @@ class GaussianMap:
         """Return the noise variance at each pixel."""
         return np.square(self.sigma, dtype=float)
 
-    def remove(self, denoise: WhiteDenoiser, image: Array, guide: Array | None) -> tuple[Array, Pullback]:
+    def remove(
+        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
+    ) -> tuple[Array, Pullback]:
         """Apply ``denoise`` as this noise requires."""
         relative = self.sigma / self.level
         rungs = np.log(np.maximum(relative, 1 / _MAP_RANGE)) / np.log(_LEVEL_RATIO)
@@ -74,7 +78,10 @@ class GaussianMap:
                 parts.append((rung, pullback))
 
         def pull_back_parts(by_result: Array) -> Array:
-            terms = (back(by_result * strength * np.maximum(1 - np.abs(rungs - rung), 0)) for rung, back in parts)
+            terms = (
+                back(by_result * strength * np.maximum(1 - np.abs(rungs - rung), 0))
+                for rung, back in parts
+            )
             return np.asarray(sum(terms))
 
         return result, pull_back_parts
@@ -123,7 +130,9 @@ class PoissonGaussian:
         slope = d / 2 - r * r * (_ROOT / 4 + r * (-2.75 + r * 1.875 * _ROOT))
         return gain * counts - intercept / gain, gain * slope * (stable > _ROOT)
 
-    def remove(self, denoise: WhiteDenoiser, image: Array, guide: Array | None) -> tuple[Array, Pullback]:
+    def remove(
+        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
+    ) -> tuple[Array, Pullback]:
         """Apply ``denoise`` as this noise requires."""
         stable_guide = None if guide is None else self.stabilise(guide)
         denoised, pullback = denoise(self.stabilise(image), stable_guide, self.level)

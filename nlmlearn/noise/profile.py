@@ -44,18 +44,24 @@ def typical_deviation(noise: Noise, images: Sequence[Array]) -> float:
     """Return the noise's root mean square over the images, in their units."""
     if not isinstance(noise, PoissonGaussian):
         return noise.level
-    means = [sample([image[c : c + 1] for image in images], 500).mean() for c in range(len(images[0]))]
-    return float(np.sqrt(max(np.mean(noise.variance(np.reshape(means, (-1, 1, 1, 1)))), 0)))
+    means = [
+        sample([image[c : c + 1] for image in images], 500).mean() for c in range(len(images[0]))
+    ]
+    return float(np.sqrt(np.maximum(np.mean(noise.variance(np.reshape(means, (-1, 1, 1, 1)))), 0)))
 
 
-def calibrate(sensor: bool, noisy: Sequence[Array], references: Sequence[Array] | None) -> float | None:
+def calibrate(
+    sensor: bool, noisy: Sequence[Array], references: Sequence[Array] | None
+) -> float | None:
     """Return the factor from blind estimates to the true noise; None if they cannot be trusted."""
     if references is None:
         return 1.0
     ratios = []
     for image, reference in zip(spread_over(noisy, 8), spread_over(references, 8), strict=True):
         estimated = typical_deviation(find_noise(sensor, [image]), [image])
-        ratios.append(measure_gaussian([image], [reference]).level / estimated if estimated else np.inf)
+        ratios.append(
+            measure_gaussian([image], [reference]).level / estimated if estimated else np.inf
+        )
     factor = float(np.median(ratios))
     return factor if 1 / _WHITE < factor < _WHITE else None
 
@@ -74,7 +80,8 @@ def warn_if_unfamiliar(images: Sequence[Array], known: Array) -> None:
         value = roughness(images[index])
         if value and not known[0] / _UNFAMILIAR <= value <= known[1] * _UNFAMILIAR:
             warnings.warn(
-                f"Image {index} has a scale or noise level far from the fitted one: its neighbouring "
+                f"Image {index} has a scale or noise level far from the fitted one: "
+                "its neighbouring "
                 f"pixels typically differ by {value:.3g}, against {known[0]:.3g} to {known[1]:.3g} "
                 "in fit. Rescale it, or fit on images like it.",
                 DataShiftWarning,
@@ -95,11 +102,18 @@ class NoiseProfile:
         """Estimate each image's own noise; images too small for that share one estimate."""
         small = [image for image in images if image.size < _ENOUGH_PIXELS]
         unused = PoissonGaussian(np.ones(1), np.zeros(1)) if sensor else Gaussian(0.0)
-        return cls(find_noise(sensor, [np.asarray(i) for i in spread_over(small)]) if small else unused, 1.0)
+        return cls(
+            find_noise(sensor, [np.asarray(i) for i in spread_over(small)]) if small else unused,
+            1.0,
+        )
 
     def of(self, *parts: Array) -> Noise:
         """Return the noise of one image, given whole or as some of its parts."""
         fitted = self.fitted
-        if self.calibration is None or isinstance(fitted, GaussianMap) or parts[0].size < _ENOUGH_PIXELS:
+        if (
+            self.calibration is None
+            or isinstance(fitted, GaussianMap)
+            or parts[0].size < _ENOUGH_PIXELS
+        ):
             return fitted
         return find_noise(isinstance(fitted, PoissonGaussian), parts).scaled(self.calibration)

@@ -60,7 +60,11 @@ class LimitedMemory:
     def direction(self, gradient: Array, free: Array) -> Array:
         """Return the quasi-Newton step in the ``free`` variables, by the two-loop recursion."""
         masked = [(s * free, y * free) for s, y, _ in self.pairs]
-        pairs = [(s, y, s @ y) for s, y in masked if s @ y > _FLATTEST * np.linalg.norm(s) * np.linalg.norm(y)]
+        pairs = [
+            (s, y, s @ y)
+            for s, y in masked
+            if s @ y > _FLATTEST * np.linalg.norm(s) * np.linalg.norm(y)
+        ]
         vector, factors = -gradient * free, []
         for s, y, sy in reversed(pairs):
             factors.append(s @ vector / sy)

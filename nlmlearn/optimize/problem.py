@@ -58,7 +58,9 @@ def projected_gradient_norm(x: Array, gradient: Array, lower: Array, upper: Arra
 def feasible_start(x0: ArrayLike, bounds: Bounds | None) -> tuple[Array, Array, Array]:
     """Return the start moved into the box, and the box's two corners."""
     x = np.array(x0, float, ndmin=1)
-    lower, upper = (np.broadcast_to(np.asarray(b, float), x.shape) for b in bounds or (-np.inf, np.inf))
+    lower, upper = (
+        np.broadcast_to(np.asarray(b, float), x.shape) for b in bounds or (-np.inf, np.inf)
+    )
     if x.ndim != 1 or not np.isfinite(x).all():
         raise ValueError("x0 must be a vector of finite numbers.")
     if not (lower <= upper).all():

@@ -29,7 +29,9 @@ def lbfgsb(
     x, lower, upper = feasible_start(x0, bounds)
     latest = function(x)
     point, n_evaluations = x, 1
-    state = Result(x, latest[0], projected_gradient_norm(x, latest[1], lower, upper), 0, 1, Stop.STALLED)
+    state = Result(
+        x, latest[0], projected_gradient_norm(x, latest[1], lower, upper), 0, 1, Stop.STALLED
+    )
 
     def evaluate(trial: Array) -> tuple[float, Array]:
         nonlocal point, latest, n_evaluations

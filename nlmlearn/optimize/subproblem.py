@@ -38,7 +38,9 @@ def propose(
         best = (np.zeros_like(direction), 0.0)
         # A step that is cut off at the radius, not shrunk to it, comes first.
         for factor in (max(1, length), *(length * 0.25 ** np.arange(12))):
-            step = np.clip(to_bounds * min(1, factor / (length or 1)) + factor * direction, down, up)
+            step = np.clip(
+                to_bounds * min(1, factor / (length or 1)) + factor * direction, down, up
+            )
             gain = -float(gradient @ step) - (model.curvature(step) / 2 if model.pairs else 0)
             if gain > best[1]:
                 best = (step, gain)

@@ -98,4 +98,11 @@ def trust_region(
                 break
             value_at_collapse, radius = value, radii[1]
             model.restart()
-    return Result(x, float(value), residual, n_iter, n_evaluations, Stop.CONVERGED if residual <= tol else reason)
+    return Result(
+        x,
+        float(value),
+        residual,
+        n_iter,
+        n_evaluations,
+        Stop.CONVERGED if residual <= tol else reason,
+    )
