@@ -7,7 +7,7 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.estimators.base import ImageDenoiser
 from nlmlearn.estimators.images import Images, is_labels, read_matching
-from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule, integer
+from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule
 from nlmlearn.models.tgv import minimise_tgv
 from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.profile import find_noise
@@ -18,10 +18,7 @@ _WEIGHT_PER_SIGMA = 0.7
 class _Variational(ImageDenoiser):
     weight: Any
     sigma: float | None
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
-        "sigma": NON_NEGATIVE | NONE,
-        "max_iter": integer(1),
-    }
+    _rules: ClassVar[dict[str, Rule]] = RULES | {"sigma": NON_NEGATIVE | NONE}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Resolve ``weight="auto"`` from the noise level; ``y`` is images, labels or None."""
@@ -55,17 +52,24 @@ class TVDenoiser(_Variational):
     ----------
     weight : float or "auto"
         In the image's units; "auto" is 0.7 times the noise level.
-    max_iter, tol
+    solver_max_iter, solver_tol
         The most iterations, and the relative change of energy at which they stop.
     sigma, channel_axis, spatial_ndim, image_shape, data_range
         As for :class:`~nlmlearn.NonlocalDenoiser`.
     """
 
     def __init__(
-        self, weight: Any = "auto", *, max_iter: int = 200, tol: float = 2e-4,
-        sigma: float | None = None, channel_axis: int | None = None, spatial_ndim: int = 2,
-        image_shape: Shape | None = None, data_range: float | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        weight: Any = "auto",
+        *,
+        solver_max_iter: int = 200,
+        solver_tol: float = 2e-4,
+        sigma: float | None = None,
+        channel_axis: int | None = None,
+        spatial_ndim: int = 2,
+        image_shape: Shape | None = None,
+        data_range: float | None = None,
+    ) -> None:
         self._keep(locals())
 
     def _minimise(self, image: Array) -> Array:
@@ -73,7 +77,7 @@ class TVDenoiser(_Variational):
 
         planes = (np.atleast_1d(plane.squeeze()) for plane in image)
         results = [
-            denoise_tv_chambolle(plane, 1.0, eps=self.tol, max_num_iter=self.max_iter)
+            denoise_tv_chambolle(plane, 1.0, eps=self.solver_tol, max_num_iter=self.solver_max_iter)
             for plane in planes
         ]
         return np.reshape(results, image.shape)
@@ -89,18 +93,26 @@ class TGVDenoiser(_Variational):
     weight : float or "auto"
         In the image's units; "auto" is 0.7 times the noise level.
     second_order_weight : float
-    max_iter, tol
+    solver_max_iter, solver_tol
         The most iterations, and the size of step, in units of ``weight``, at which they stop.
     sigma, channel_axis, spatial_ndim, image_shape, data_range
         As for :class:`~nlmlearn.NonlocalDenoiser`.
     """
 
     def __init__(
-        self, weight: Any = "auto", *, second_order_weight: float = 2.0, max_iter: int = 500,
-        tol: float = 2e-4, sigma: float | None = None, channel_axis: int | None = None,
-        spatial_ndim: int = 2, image_shape: Shape | None = None, data_range: float | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        weight: Any = "auto",
+        *,
+        second_order_weight: float = 2.0,
+        solver_max_iter: int = 500,
+        solver_tol: float = 2e-4,
+        sigma: float | None = None,
+        channel_axis: int | None = None,
+        spatial_ndim: int = 2,
+        image_shape: Shape | None = None,
+        data_range: float | None = None,
+    ) -> None:
         self._keep(locals())
 
     def _minimise(self, image: Array) -> Array:
-        return minimise_tgv(image, self.second_order_weight, self.max_iter, self.tol)
+        return minimise_tgv(image, self.second_order_weight, self.solver_max_iter, self.solver_tol)

@@ -89,7 +89,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         loss: Any = "mse",
         optimizer: str = "trust-region",
         max_iter: int = 100,
-        tol: float = 2e-3,
+        tol: float = 5e-3,
         fidelity_bounds: tuple[float, float] = (1e-10, 1e10),
         map_grid: int | Shape | None = None,
         map_penalty: float = 0.0,

@@ -54,6 +54,11 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
                 "noisy shots, or set loss='sure' to learn without them. Before a classifier, "
                 "sklearn.frozen.FrozenEstimator keeps a fitted denoiser as it is."
             )
+        if y is not None and len(np.asarray(y)) != len(images):
+            raise ValueError(
+                f"{name} has {len(np.asarray(y))} labels for {len(images)} images. "
+                f"Give one per image, or leave {name} out."
+            )
         return None
 
     def _read_validation(self, X_val: Any, y_val: Any) -> Pairs | None:

@@ -1,0 +1,147 @@
+"""The shipped cascades, and tuning them."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn import NonlocalCascadeRegressor as Cascade
+from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
+from nlmlearn.learning import monitor
+from nlmlearn.metrics import psnr
+from nlmlearn.models.presets import KINDS, PRESETS, preset_path
+
+QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48}
+
+
+@pytest.fixture
+def prints():
+    noisy, clean = make_synthetic_fingerprints(8, shape=(80, 80), random_state=0)
+    return (noisy[:6], clean[:6]), (noisy[6:], clean[6:])
+
+
+def test_the_presets_are_small():
+    assert sum(preset_path(p, kind).stat().st_size for p in PRESETS for kind in KINDS) < 2e6
+
+
+@pytest.mark.parametrize("sigma", [3, 25, 75])
+def test_larger_presets_are_better_and_all_beat_the_papers_model(sigma):
+    noisy, clean = make_pairs(["camera", "coins"], sigma=sigma, size=160, random_state=0)
+    scores = [psnr(clean, denoise(noisy, sigma, preset=preset)) for preset in PRESETS]
+    assert scores == sorted(scores)
+    assert scores[0] > BilevelNonlocalRegressor().fit(noisy, clean).score(noisy, clean) + 0.3
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_colour_beats_channel_by_channel(preset):
+    clean = data.astronaut()[40:168, 160:288]
+    noisy = add_noise(clean, 25, random_state=0)
+    apart = np.dstack(denoise(list(np.moveaxis(noisy, -1, 0)), 25, preset=preset))
+    together = denoise(noisy, 25, preset=preset, channel_axis=-1)
+    assert psnr(clean, together, channel_axis=-1) > psnr(clean, apart, channel_axis=-1) + 1
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_volumes_beat_slices(preset):
+    clean = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(12, 48, 48)), 2.5)
+    clean = 120 + 60 * np.tanh(2 * clean / clean.std())
+    noisy = add_noise(clean, 25, random_state=1)
+    slices = denoise(noisy, 25, preset=preset)
+    for radius in None, (2, 3, 3):
+        volume = denoise(noisy, 25, preset=preset, spatial_ndim=3, search_radius=radius)
+        assert psnr(clean, volume) > psnr(clean, slices) + 0.5
+
+
+def test_estimating_sigma_costs_little(pair):
+    noisy, clean = pair
+    assert psnr(clean, denoise(noisy)) > psnr(clean, denoise(noisy, 20)) - 0.1
+
+
+def test_clean_images_are_essentially_unchanged():
+    for clean in make_pairs()[1]:
+        assert psnr(clean, denoise(clean)) > 42
+    for drawn in np.full((50, 50), 9.0), data.checkerboard(), data.shepp_logan_phantom():
+        np.testing.assert_allclose(denoise(drawn), drawn, atol=1e-4)
+    np.testing.assert_array_equal(denoise(clean, 0), clean)
+
+
+def test_extreme_contrast_does_not_ring(rng):
+    clean = np.zeros((64, 64))
+    clean[20:40, 20:40] = clean[8, 50] = 60000
+    noisy = clean + rng.normal(0, 2, clean.shape)
+    assert np.mean((denoise(noisy, 2) - clean) ** 2) < np.mean((noisy - clean) ** 2)
+
+
+def test_fit_improves_held_out_images_and_is_seeded(prints, capsys):
+    train, test = prints
+    model = Cascade(max_iter=60, **QUICK).fit(*train)
+    assert model.score(*test) > psnr(test[1], denoise(test[0], preset="fast")) + 0.5
+    assert len(model.history_) == model.n_iter_ == 60
+    assert capsys.readouterr() == ("", "")
+    again = Cascade(max_iter=60, n_threads=1, verbose=1, **QUICK).fit(*train)
+    np.testing.assert_array_equal(again.parameters_, model.parameters_)
+    assert "60/60" in capsys.readouterr().err
+
+
+def test_fit_never_validates_worse_than_its_start(prints):
+    train, test = prints
+    model = Cascade(max_iter=5, learning_rate=3.0, sigma=30, **QUICK).fit(*train, *test)
+    assert model.history_[-1]["validation_score"] < model.start_["validation_score"]
+    np.testing.assert_array_equal(model.transform(test[0]), denoise(test[0], 30, preset="fast"))
+
+
+def test_ctrl_c_keeps_the_best_so_far(prints, monkeypatch):
+    (train, test), record = prints, monitor.Monitor.record
+
+    def interrupt(self, *arguments, **options):
+        if len(self.history) == 30:
+            raise KeyboardInterrupt
+        return record(self, *arguments, **options)
+
+    monkeypatch.setattr(monitor.Monitor, "record", interrupt)
+    with pytest.warns(UserWarning, match="interrupted"):
+        model = Cascade(max_iter=60, **QUICK).fit(*train, *test)
+    best = np.nanmax([row["validation_score"] for row in model.history_])
+    assert model.score(*test) == pytest.approx(best, abs=1e-3)
+    assert best > model.start_["validation_score"] and model.n_iter_ == 30
+
+
+def test_max_time_follows_the_clock(prints, monkeypatch):
+    now, record = [0.0], monitor.Monitor.record
+
+    def ten_seconds_a_step(self, *arguments, **options):
+        now[0] += 10
+        return record(self, *arguments, **options)
+
+    monkeypatch.setattr(monitor.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(monitor.Monitor, "record", ten_seconds_a_step)
+    model = Cascade(max_time=70, **QUICK).fit(*prints[0])
+    assert (model.n_iter_, model.stop_reason_) == (7, "max_time was reached")
+
+
+def test_warm_start_continues(prints):
+    train, test = prints
+    model = Cascade(max_iter=10, warm_start=True, **QUICK).fit(*train, *test)
+    reached = model.validation_score_
+    assert model.fit(*train, *test).start_["validation_score"] == reached
+    with pytest.raises(ValueError, match="warm_start"):
+        model.set_params(preset="balanced").fit(*train)
+
+
+def test_training_without_clean_images_learns(prints):
+    (noisy, clean), test = prints
+    start = psnr(test[1], denoise(test[0], preset="fast"))
+    sure = Cascade(loss="sure", max_iter=60, **QUICK).fit(noisy)
+    shots = Cascade(max_iter=60, **QUICK).fit(noisy, add_noise(clean, 30, random_state=9))
+    assert min(sure.score(*test), shots.score(*test)) > start + 0.3
+    with pytest.raises(ValueError, match="loss='sure'"):
+        Cascade().fit(noisy)
+
+
+def test_fit_learns_correlated_noise(rng):
+    clean = np.stack(make_pairs(size=96)[1])
+    noisy = clean + ndimage.gaussian_filter(rng.normal(0, 45, clean.shape), (0, 0.8, 0.8))
+    model = Cascade(max_iter=60, **QUICK).fit(noisy[:6], clean[:6])
+    tuned = max(psnr(clean[6:], denoise(noisy[6:], s, preset="fast")) for s in range(10, 60, 5))
+    assert model.score(noisy[6:], clean[6:]) > tuned + 0.3

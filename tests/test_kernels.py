@@ -1,0 +1,104 @@
+"""The Numba kernels against NumPy, and what they compile to."""
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nlmlearn import NonlocalDenoiser
+from nlmlearn.graph import assembly, laplacian, matmul, solver
+from nlmlearn.graph.matmul import Indexed, dense, multiply
+from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
+from nlmlearn.graph.simd import LANES, exp, load, store
+from nlmlearn.graph.threads import thread_map
+from nlmlearn.graph.tiling import tiles
+
+
+@numba.njit
+def copy(source, target):
+    for x in range(0, len(source), LANES):
+        store(target, x, load(source, x))
+
+
+@numba.njit
+def exponentiate(values):
+    for x in range(0, len(values), LANES):
+        store(values, x, exp(load(values, x)))
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+def test_exp(dtype, rtol):
+    values = np.linspace(-79, 20, 64 * LANES).astype(dtype)
+    expected = np.exp(values.astype(float))
+    exponentiate(values)
+    np.testing.assert_allclose(values, expected, rtol=rtol)
+
+
+def test_exp_of_a_huge_distance_is_negligible():
+    values = np.full(LANES, -np.inf, np.float32)
+    exponentiate(values)
+    assert 0 <= values.min() <= values.max() < 1e-30
+
+
+def test_16_bit_weights_keep_the_whole_range():
+    values = np.geomspace(1e-25, 1e20, 32 * LANES).astype(np.float32)
+    packed, back = np.empty(len(values), np.uint16), np.empty_like(values)
+    copy(values, packed)
+    copy(packed, back)
+    np.testing.assert_allclose(back, values, rtol=2**-9 * 1.001)
+
+
+@given(st.integers(1, 20), st.integers(1, 30), st.sampled_from([16, 48]), st.booleans())
+def test_matrix_product(rows, inner, width, rectify):
+    rng = np.random.default_rng(0)
+    data, right = rng.normal(size=200), rng.normal(size=(inner, width))
+    left = Indexed(data, rng.integers(100, size=rows), rng.integers(100, size=inner))
+    bias, base, out = rng.normal(size=width), *rng.normal(size=(2, rows, width))
+    multiply(left, dense(right), bias, base.ravel(), rectify, dense(out))
+    expected = data[left.rows[:, None] + left.columns] @ right + bias + base
+    np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-12)
+
+
+@given(st.tuples(*[st.integers(1, 5)] * 2), st.tuples(*[st.tuples(*[st.integers(0, 7)] * 2)] * 2))
+def test_mirror_is_numpys_and_has_its_adjoint(shape, widths):
+    rng = np.random.default_rng(0)
+    image = rng.normal(size=shape)
+    padded = np.pad(image, widths)
+    mirror(padded, widths)
+    np.testing.assert_array_equal(padded, np.pad(image, widths, mode="reflect"))
+    np.testing.assert_array_equal(interior(padded, widths), image)
+    other = rng.normal(size=padded.shape)
+    assert np.vdot(padded, other) == pytest.approx(np.vdot(image, mirror_adjoint(other, widths)))
+
+
+@given(
+    st.tuples(*[st.integers(1, 60)] * 3), st.tuples(*[st.integers(0, 6)] * 3), st.integers(1, 9000)
+)
+def test_tiles_cover_every_pixel_once(shape, halo, most):
+    image, seen = np.arange(np.prod(shape)).reshape(shape), np.zeros(shape, int)
+    for tile in tiles(shape, halo, most):
+        seen[tile.core] += 1
+        np.testing.assert_array_equal(image[tile.padded][tile.kept], image[tile.core])
+    assert (seen == 1).all()
+
+
+def test_thread_map_keeps_order_nests_and_passes_errors_on():
+    nested = thread_map(lambda n: sum(thread_map(abs, range(n), 3)), range(30), 4)
+    assert nested == [n * (n - 1) // 2 for n in range(30)]
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda n: 1 / (n - 17), range(30), 4)
+
+
+@pytest.mark.parametrize(
+    "kernel", [laplacian._multiply, assembly._assemble, solver._step, matmul.multiply]
+)
+def test_hot_loops_do_vector_arithmetic(kernel, pair):
+    NonlocalDenoiser().fit_transform(pair[0])
+    ones, index = np.ones((1, 16), np.float32), np.zeros(1, int)
+    multiply(Indexed(ones[0], index, index), dense(ones), ones[0], ones[0], False, dense(ones))
+    fresh = numba.njit(error_model="numpy")(kernel.py_func)  # Cached code cannot be inspected.
+    fresh.compile(kernel.signatures[0])
+    lines = next(iter(fresh.inspect_llvm().values())).splitlines()
+    products = [line for line in lines if " fmul " in line]
+    assert sum(" x float>" in line or " x double>" in line for line in products) > len(products) / 2

@@ -1,0 +1,94 @@
+"""Model files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+from nlmlearn import BilevelNonlocalRegressor as Bilevel
+from nlmlearn import NonlocalCascadeRegressor as Cascade
+from nlmlearn import NonlocalDenoiser, load_model
+from nlmlearn.persistence import ModelFileError
+
+FIXTURES = Path(__file__).with_name("models")
+
+
+def fitted(model):
+    return {name: value for name, value in vars(model).items() if name[-1] == "_" != name[0]}
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        NonlocalDenoiser(np.full((48, 48), 2.0), sigma=np.full((48, 48), 20), search_radius=(2, 3)),
+        NonlocalDenoiser(noise_model="poisson-gaussian", channel_axis=0, patch_radius=np.int64(2)),
+        Bilevel(("fidelity_map", "patch_weights"), map_grid=3, tol=0.1, validation_fraction=0.2),
+        Bilevel(kernel="combined", loss="ssim", tol=0.1),
+        Cascade("fast", max_iter=3, random_state=0),
+    ],
+)
+def test_a_saved_model_opens_whole(estimator, pairs, tmp_path, monkeypatch):
+    model = clone(estimator).fit(*pairs)
+    model.save(tmp_path / "my model")
+    monkeypatch.delattr("nlmlearn.estimators.cascade.load_preset")
+    opened = load_model(tmp_path / "my model")
+    assert type(opened) is type(model)
+    np.testing.assert_equal(opened.get_params(), model.get_params())
+    np.testing.assert_equal(fitted(opened), fitted(model))
+    np.testing.assert_array_equal(opened.transform(pairs[0]), model.transform(pairs[0]))
+
+
+@pytest.mark.parametrize("kind", [NonlocalDenoiser, Bilevel, Cascade])
+def test_version_1_files_keep_their_results(kind):
+    """These files are never regenerated: they stand for the ones that users hold."""
+    model = load_model(FIXTURES / f"v1-{kind.__name__}.npz")
+    assert type(model) is kind
+    with np.load(FIXTURES / "v1-results.npz") as results:
+        np.testing.assert_allclose(
+            model.transform(results["input"]), results[kind.__name__], atol=0.1
+        )
+
+
+def test_what_cannot_be_saved_is_said(pairs, tmp_path):
+    with pytest.raises(NotFittedError):
+        NonlocalDenoiser().save(tmp_path / "a.npz")
+    model = Bilevel(loss=lambda u, y: (np.sum((u - y) ** 2), 2 * (u - y))).fit(*pairs)
+    with pytest.warns(UserWarning, match="loss function cannot be stored"):
+        model.save(tmp_path / "a.npz")
+    assert load_model(tmp_path / "a.npz").fidelity_ == model.fidelity_
+
+
+def rewrite(path, change):
+    with np.load(path) as file:
+        arrays = dict(file)
+    header = json.loads(arrays.pop("header").tobytes())
+    change(header, arrays)
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-99]), "truncated or damaged"),
+        (lambda path: path.write_bytes(b""), "not an nlmlearn model"),
+        (lambda path: np.savez(path, weights=np.ones(3)), "not an nlmlearn model"),
+        (lambda path: np.savez(path, header=np.array([{}])), "pickle"),
+        (lambda path: rewrite(path, lambda h, _: h.update(version=2)), "newer.*Upgrade"),
+        (lambda path: rewrite(path, lambda _, a: a.clear()), "damaged"),
+        (
+            lambda path: rewrite(path, lambda _, a: a.update({k: v[:1] for k, v in a.items()})),
+            "damaged",
+        ),
+        (lambda path: rewrite(path, lambda h, _: h["fitted"]["dict"].pop("sigma_")), "damaged"),
+    ],
+)
+def test_bad_files_get_a_clear_error(spoil, message, pairs, tmp_path):
+    Cascade("fast", max_iter=0).fit(pairs[0]).save(path := tmp_path / "a.npz")
+    with pytest.raises(ModelFileError, match="max_bytes"):
+        load_model(path, max_bytes=1000)
+    spoil(path)
+    with pytest.raises(ModelFileError, match=f"a.npz.*{message}"):
+        load_model(path)

@@ -1,0 +1,100 @@
+"""Tiles, memory and threads."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from nlmlearn import BilevelNonlocalRegressor as Bilevel
+from nlmlearn import NonlocalCascadeRegressor as Cascade
+from nlmlearn import NonlocalDenoiser
+from nlmlearn.datasets import add_noise, make_pairs
+from nlmlearn.metrics import psnr
+from nlmlearn.models.cascade import CascadeModel
+
+
+def peak(function):
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.fixture(scope="module")
+def large():
+    (noisy,), (clean,) = make_pairs(["camera"], size=401, random_state=0)
+    return noisy, clean
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        NonlocalDenoiser(),
+        NonlocalDenoiser(search_radius=6, patch_radius=2, boundary="zero"),
+        NonlocalDenoiser(np.linspace(0.3, 9, 401 * 401).reshape(401, 401)),
+        NonlocalDenoiser(sigma=np.linspace(15, 35, 401 * 401).reshape(401, 401)),
+        NonlocalDenoiser(noise_model="poisson-gaussian"),
+        *(Cascade(preset, max_iter=0) for preset in ("fast", "balanced", "best")),
+    ],
+)
+def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypatch):
+    noisy, clean = large
+    monkeypatch.setattr(CascadeModel, "tile_pixels", 10**9)
+    model = clone(estimator).fit(noisy)
+    whole, untiled = peak(lambda: model.transform(noisy))
+    tiled, used = peak(lambda: model.set_params(max_memory="8MB").transform(noisy))
+    assert used - tiled.nbytes < 8e6 < untiled - tiled.nbytes
+    assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
+    steps = np.abs(tiled - whole)
+    assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < 0.25
+
+
+@pytest.mark.parametrize(
+    "estimator", [NonlocalDenoiser(search_radius=2), Cascade("fast", max_iter=0)]
+)
+def test_volumes_are_tiled(estimator, large):
+    clean = np.stack([large[1][100 + z : 190 + z, 150:240] for z in range(24)])
+    noisy = add_noise(clean, 25, random_state=0)
+    model = clone(estimator).set_params(spatial_ndim=3).fit(noisy)
+    whole = model.transform(noisy)
+    tiled, used = peak(lambda: model.set_params(max_memory="25MB").transform(noisy))
+    assert used - tiled.nbytes < 25e6
+    assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
+
+
+def test_a_memory_map_is_never_copied_whole(large, tmp_path):
+    np.save(tmp_path / "large.npy", np.tile(large[0], (5, 5)))
+    mapped = np.load(tmp_path / "large.npy", mmap_mode="r")
+    model = Cascade("fast", max_iter=0, max_memory="12MB").fit(large[0])
+    model.transform(large[0])
+    result, used = peak(lambda: model.transform(mapped))
+    assert used - result.nbytes < 12e6 < mapped.nbytes
+    assert psnr(np.tile(large[1], (5, 5)), result) > 27
+
+
+@pytest.mark.parametrize("estimator", [Bilevel(tol=0.2), Cascade("fast", max_iter=3)])
+def test_training_memory_does_not_grow_with_the_set(estimator, pairs):
+    model = clone(estimator).set_params(n_threads=1).fit(*pairs)
+    sets = [[np.tile(part, (copies, 1, 1)) for part in pairs] for copies in (5, 50)]
+    few, many = (peak(lambda s=s: model.fit(*s))[1] for s in sets)
+    assert many < few + 1e6 < sets[1][0].nbytes * 10
+
+
+def test_an_image_too_large_for_max_memory_is_learned_in_pieces(large):
+    whole = Bilevel().fit(*large)
+    pieces, used = peak(lambda: Bilevel(max_memory="12MB").fit(*large))
+    assert used < 12e6
+    assert pieces.score(*large) == pytest.approx(whole.score(*large), abs=0.01)
+
+
+@pytest.mark.parametrize("estimator", [Bilevel(), Cascade("fast", max_iter=3, random_state=0)])
+def test_threads_and_jobs_do_not_change_results(estimator, large):
+    noisy, clean = ([part, part[:99], part[300:]] for part in large)
+    first, *others = (
+        clone(estimator).set_params(**options).fit_transform(noisy, clean)
+        for options in ({"n_threads": 1}, {"n_threads": 3}, {"n_jobs": 2})
+    )
+    for other in others:
+        np.testing.assert_array_equal(np.concatenate(other), np.concatenate(first))
