@@ -18,8 +18,11 @@ def test_tgv_keeps_a_ramp_that_tv_turns_into_stairs(rng):
     assert np.std(tgv - ramp[4:-4, 4:-4]) < np.std(tv - ramp[4:-4, 4:-4]) / 2
 
 
-def test_tgv_becomes_tv_when_curvature_is_dear(rng):
-    signal = np.repeat([0.0, 50, 0], 12) + rng.normal(0, 5, 36)
+def test_tgv_becomes_tv_about_a_slope_when_curvature_is_dear(rng):
+    signal = np.repeat([0.0, 50, 0], 12) + 3 * np.arange(36) + rng.normal(0, 5, 36)
     exact = {"spatial_ndim": 1, "solver_max_iter": 8000, "solver_tol": 1e-12}
     tgv = TGVDenoiser(8.0, second_order_weight=1e3, **exact).fit_transform(signal)
-    assert tgv == pytest.approx(TVDenoiser(8.0, **exact).fit_transform(signal), abs=0.05)
+    trend = np.median(np.diff(tgv)) * np.arange(36)
+    tv = TVDenoiser(8.0, **exact).fit_transform(signal - trend)
+    assert tgv == pytest.approx(tv + trend, abs=0.05)
+    assert np.dot(tgv - signal, np.arange(36)) == pytest.approx(0, abs=0.05)

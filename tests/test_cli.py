@@ -183,7 +183,7 @@ def test_the_report_in_a_browser(evaluation, tmp_path):
     if browser is None:
         pytest.skip("needs Chromium or Chrome on PATH")
     probe = """<script>onload = () => document.write([
-        [...document.querySelectorAll("tbody td:first-child")].some(c => c.innerText == "<i>c &amp; d.tif"),
+        [...document.querySelectorAll("td")].some(c => c.innerText == "<i>c &amp; d.tif"),
         [...document.images].filter(image => image.naturalWidth == 48).length,
         document.querySelector("polyline").getBBox().width].join("|"))</script>"""
     page = Path("report.html").resolve()

@@ -179,7 +179,7 @@ def test_a_huge_header_is_refused_before_decoding(tmp_path):
 
 
 def test_every_sample_file_reads_as_pillow_shows_it_and_is_written_back_whole(data, tmp_path):
-    paths = [path for path in sorted((data / "formats").rglob("*.*"))]
+    paths = sorted((data / "formats").rglob("*.*"))
     assert len(paths) > 50
     for path in paths:
         pages = read_pages(path)

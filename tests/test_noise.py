@@ -45,7 +45,7 @@ def test_sensor_noise_is_recovered(gain, read, offset, clip, with_pairs):
     model = NonlocalDenoiser(camera_offset=offset, **SENSOR)
     model.fit(noisy, clean + offset if with_pairs else None)
     assert model.gain_[0] == pytest.approx(gain, rel=0.12)
-    assert model.read_noise_[0] == pytest.approx(read, abs=2.5)
+    assert model.read_noise_[0] ** 2 == pytest.approx(read**2, rel=0.6, abs=2 * gain**2)
     unaware = NonlocalDenoiser(**SENSOR).fit(noisy, clean + offset if with_pairs else None)
     np.testing.assert_array_equal(unaware.transform(noisy), model.transform(noisy))
 

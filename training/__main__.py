@@ -20,6 +20,9 @@ from training.start import random_start, widened
 
 _CHECKPOINT_EVERY = 1000
 _WEIGHT_DECAY = 0.03
+# Scaling all of a graph's weights changes almost nothing, so without decay the small error of a
+# truncated solve would push their logarithms along that direction for ever.
+_BIAS_DECAY = 0.1
 
 
 def _validate(design: Design, parameters: Array, images: list[Array], sigma: float = 25) -> float:
@@ -61,6 +64,8 @@ def train(preset: str, kind: str, root: Path, checkpoint: Path) -> None:
     decay = np.zeros_like(parameters)
     for index in matrices:
         decay[index] = _WEIGHT_DECAY
+    for stage in design.unpack(decay):
+        stage["bias"][...] = _BIAS_DECAY
     began = time.process_time() - seconds
     for step in range(done + 1, plan.steps + 1):
         gradient = np.sum([_gradient(plan, parameters, images, rng) for _ in range(plan.crops)], 0)

@@ -21,12 +21,12 @@ def _flat(*radii: int) -> tuple[tuple[int, ...], ...]:
 
 
 _DESIGNS = {
-    "fast": Design(_flat(3), (2,), 16, 32, patch_radius=1, solver_tol=0.1),
+    "fast": Design(_flat(3), (2,), 16, 32, patch_radius=1),
     "balanced": Design(_flat(3, 5), (2, 1), 32, 32),
     "best": Design(_flat(2, 4, 7), (2, 2, 1), 32, 48),
 }
 _STEPS = {
-    "fast": {"grey": 14000, "colour": 4000, "volume": 2500},
+    "fast": {"grey": 20000, "colour": 4000, "volume": 2500},
     "balanced": {"grey": 14000, "colour": 6000, "volume": 2500},
     "best": {"grey": 20000, "colour": 5000, "volume": 1800},
 }

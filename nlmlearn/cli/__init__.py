@@ -1,6 +1,5 @@
 """The ``nlmlearn`` command."""
 
-import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -31,7 +30,6 @@ class _CompileNotice(event.Listener):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. It returns 0, 1 if anything failed, 2 for bad usage, or 130 for Ctrl-C."""
     options = build_parser().parse_args(arguments)
-    logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # libpng remarks on every interlace.
     with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:

@@ -69,7 +69,10 @@ def several(rule: Rule, wanted: str, test: Callable[[Any], Any] = len) -> Rule:
 
 
 def _is_map(value: Any) -> bool:
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # Ragged lists.
+        return False
     return bool(
         array.dtype.kind in "iuf" and array.size and array.min() >= 0 and 0 < array.max() < np.inf
     )

@@ -1,5 +1,6 @@
 """PNG. libpng codes the pixels, since Pillow would cut 16-bit colour to 8 bits."""
 
+import logging
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,9 @@ from nlmlearn.io.picture import ORIENTATION_TAG, ImageFileError, Picture, check_
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _CARRIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
 _INCH = 0.0254
+
+# libpng makes a harmless remark on every interlaced file.
+logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace" not in record.getMessage())
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -30,7 +34,7 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     """Read a PNG; a palette becomes RGB, and a transparent colour an alpha channel."""
-    width, height, bits, kind = struct.unpack(">IIBB", file.read(26)[16:])
+    width, height, bits = struct.unpack(">IIB", file.read(25)[16:])
     check_size(width * height, max_pixels)
     file.seek(0)
     info = PngImagePlugin.PngImageFile(file).info
@@ -45,7 +49,7 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     picture = Picture.split(
         array,
         int(array.ndim == 3 and array.shape[2] % 2 == 0),
-        bits=bits if bits < 8 and kind == 0 else None,
+        bits=bits if bits < 8 and array.ndim == 2 else None,
         dpi=info.get("dpi"),
         profile=info.get("icc_profile"),
         details={"chunks": [chunk for chunk in chunks if chunk[0] in _CARRIED]},

@@ -19,7 +19,7 @@ from nlmlearn.noise.models import Pullback
 _FIDELITY_RANGE = (1e-25, 1e25)  # These and the largest guide value keep float32 finite.
 _LARGEST_GUIDE = 1e15
 # An optimiser compares nearby losses, so their solves must be finer than a picture needs.
-_LEARNING_TOL = 2e-4
+LEARNING_TOL = 2e-4
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class PaperModel:
             for axis, first, n in zip(range(4), (0, *origin), image.shape, strict=True)
         )
         fidelity = np.clip(values.fidelity[window], *_FIDELITY_RANGE)
-        tol = min(self.tol, _LEARNING_TOL) if differentiate else self.tol
+        tol = min(self.tol, LEARNING_TOL) if differentiate else self.tol
         system = System(assembly.laplacian, fidelity, tol, self.max_iter)
         starts = self.last_solutions or {}
         centred, spread = self._centred(image)

@@ -46,6 +46,8 @@ def minimise_tgv(image: Array, second_order: float, max_iter: int, tol: float) -
     q = np.zeros((len(axes), *v.shape), image.dtype)
     for iteration in range(1, max_iter + 1):
         p += step * (gradient(u_ahead, axes) - v_ahead)
+        for part, axis in zip(p, axes, strict=True):
+            part.swapaxes(0, axis)[-1] = 0  # No difference is taken there, so v has none to match.
         _project(p, 1.0)
         jacobian = gradient(v_ahead, axes)
         q += step / 2 * (jacobian + jacobian.swapaxes(0, 1))

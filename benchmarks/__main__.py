@@ -1,0 +1,23 @@
+"""Write the tables and figures of docs/benchmarks.md. Run it on an idle machine."""
+
+from benchmarks import fingerprints, headline, page, photographs, real, resources, speed
+
+SECTIONS = {
+    "speed": speed.ratios,
+    "learning": speed.learning,
+    "grey": photographs.grey,
+    "summary": headline.summary,
+    "colour": photographs.colour,
+    "prints": fingerprints.supervised,
+    "unsupervised": fingerprints.unsupervised,
+    "microscopy": real.microscopy,
+    "cameras": real.cameras,
+    "volume": real.volume,
+    "large": resources.large,
+    "training": resources.training,
+    "tiny": resources.tiny,
+    "start": resources.start,
+}
+
+if __name__ == "__main__":
+    page.run("benchmarks", "benchmarks.md", SECTIONS)

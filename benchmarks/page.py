@@ -1,0 +1,76 @@
+"""Writing measured tables into the manual."""
+
+import argparse
+import os
+import platform
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks.checkpoint import resuming
+from nlmlearn.graph.threads import available_threads
+
+ROOT = Path(__file__).parent.parent
+FIGURES, OUTPUT = ROOT / "docs" / "images", ROOT / "output"
+_PACKAGES = ("numpy", "scipy", "numba", "scikit-image", "bm3d", "opencv-python-headless")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a Markdown table; floats get two decimals."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([f"{c:.2f}" if isinstance(c, float) else str(c) for c in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def at_least(value: float, target: float, unit: str) -> str:
+    """Set a figure against a lower limit."""
+    return f"≥ {target:g}{unit}: {'met' if value >= target else '**missed**'}"
+
+
+def at_most(value: float, target: float, unit: str) -> str:
+    """Set a figure against an upper limit."""
+    return f"≤ {target:g}{unit}: {'met' if value <= target else '**missed**'}"
+
+
+def machine() -> str:
+    """Describe the hardware and the versions."""
+    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", info)
+    vectors = " with AVX-512" if "avx512f" in info else " with AVX2" if "avx2" in info else ""
+    installed = {d.name.lower(): d.version for d in metadata.distributions()}
+    versions = ", ".join(f"{p} {installed[p]}" for p in _PACKAGES if p in installed)
+    return (
+        f"Measured on {available_threads()} cores of an {name[1] if name else platform.machine()}"
+        f"{vectors}, under {platform.system()}, with Python {platform.python_version()}, "
+        f"{versions}."
+    )
+
+
+def fill(page: Path, name: str, text: str) -> None:
+    """Replace what stands between the comments ``<!-- name -->`` and ``<!-- end -->``."""
+    before, found, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
+    if not found:
+        raise ValueError(f"{page} has no place for {name!r}. Add <!-- {name} --> <!-- end -->.")
+    after = rest[rest.index("<!-- end -->") :]
+    page.write_text(f"{before}{found}\n\n{text}\n\n{after}", encoding="utf-8")
+
+
+def run(program: str, page: str, sections: Mapping[str, Callable[[], str]]) -> None:
+    """Measure the sections that the command line names, and write each into a page of docs/."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m {program}",
+        description=f"Measure, and rewrite the tables of docs/{page}. An interrupted run resumes.",
+    )
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--checkpoint", type=Path, help="a record of steps to use, and to keep")
+    options = parser.parse_args()
+    if not (Path(os.environ.get("NLMLEARN_DATA", "")) / "set12").is_dir():
+        parser.error("set NLMLEARN_DATA to the folder of public images; see docs/data.md")
+    OUTPUT.mkdir(exist_ok=True)
+    with resuming(options.checkpoint or OUTPUT / f"{program}.json", bool(options.checkpoint)):
+        for name in options.only:
+            text = sections[name]()
+            print(f"\n{text}\n", flush=True)
+            fill(ROOT / "docs" / page, name, text)
+        fill(ROOT / "docs" / page, "machine", machine())

@@ -1,0 +1,1 @@
+"""The experiments of D'Elia, De los Reyes and Miniguano-Trujillo, repeated."""

@@ -1,0 +1,139 @@
+"""Real microscope and camera noise, and a real volume."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks import data, peers
+from benchmarks.checkpoint import step
+from benchmarks.fingerprints import FIT_TIME
+from benchmarks.page import at_least, table
+from benchmarks.peers import BM3D
+from benchmarks.timing import timed
+from nlmlearn import NonlocalCascadeRegressor, denoise
+from nlmlearn._types import Array
+from nlmlearn.datasets import add_noise
+from nlmlearn.metrics import psnr
+from nlmlearn.models.presets import PRESETS
+from nlmlearn.noise.measurement import measure_sensor
+
+# The colour channels of one specimen show one scene, so they are held out together.
+_SPECIMENS = ("Confocal_FISH", "Confocal_BPAE", "TwoPhoton_BPAE")
+# Some objects appear in several crops; none is on both sides of this split.
+_CAMERA_TRAIN = ("5dmark3*_[12]_*", "d600*_[23]_*", "d800_iso1600*", "d800_iso6400_[12]_*")
+_CAMERA_TEST = ("5dmark3*_3_*", "d600*_1_*", "d800_iso3200*", "d800_iso6400_3_*")
+_SENSOR: dict[str, Any] = {"noise_model": "poisson-gaussian"}
+_VOLUME_SIGMA = 20
+
+
+def _anscombe_bm3d(noisy: Array, clean: Array) -> Array:
+    """Run BM3D between Anscombe transforms, with the noise measured against the reference."""
+    noise = measure_sensor([noisy[None, None]], [clean[None, None]])
+    stable = noise.stabilise(noisy[None, None])[0, 0]
+    low, scale = stable.min(), 255 / np.ptp(stable)
+    denoised = peers.block_matching((stable - low) * scale, scale) / scale + low
+    return np.asarray(noise.restore(denoised[None, None])[0][0, 0])
+
+
+@step
+def on_specimen(method: str, specimen: str) -> list[float]:
+    """Return the PSNR of the first frame of each of a specimen's scenes."""
+    noisy, clean = data.real_pairs("fmd", f"{specimen}*_1.png")
+    if method == BM3D:
+        results = list(map(_anscombe_bm3d, noisy, clean))
+    elif method == "blind":
+        results = denoise(noisy, **_SENSOR)
+    else:
+        train = data.real_pairs("fmd", *(f"{other}*" for other in _SPECIMENS if other != specimen))
+        model = NonlocalCascadeRegressor(max_time=FIT_TIME, random_state=0, **_SENSOR)
+        results = model.fit(*train).transform(noisy)
+    return [psnr(*pair, data_range=255) for pair in zip(clean, results, strict=True)]
+
+
+def microscopy() -> str:
+    """Tabulate FMD, each specimen held out in turn."""
+    scores = [
+        [on_specimen(method, name) for name in _SPECIMENS] for method in (BM3D, "blind", "fit")
+    ]
+    means = [float(np.concatenate(row).mean()) for row in scores]
+    labels = ("Anscombe + bm3d, true noise", "denoise(), blind", "fit on the other specimens")
+    rows = []
+    for label, row, mean, floor in zip(labels, scores, means, (None, -0.2, 0.1), strict=True):
+        lead = mean - means[0]
+        verdict = ["", ""] if floor is None else [lead, at_least(lead, floor, " dB")]
+        rows.append([label, *(float(np.mean(part)) for part in row), mean, *verdict])
+    return table(["FMD, dB", *_SPECIMENS, "All 7 scenes", "Lead", "Target"], rows)
+
+
+@step
+def on_cameras(sigma: float | None) -> float:
+    """Return the PSNR on the held-out scenes of BM3D at one σ, or of a fitted cascade."""
+    test = data.real_pairs("cc15", *_CAMERA_TEST)
+    if sigma:
+        return peers.score(BM3D, test, sigma, {})
+    model = NonlocalCascadeRegressor(max_time=FIT_TIME, channel_axis=-1, random_state=0)
+    return model.fit(*data.real_pairs("cc15", *_CAMERA_TRAIN)).score(*test)
+
+
+def cameras() -> str:
+    """Tabulate CC15. BM3D's σ climbs in steps of 5 to its best on the test images themselves."""
+    sigma = 20
+    for change in 5, -5:
+        while sigma + change > 0 and on_cameras(sigma + change) > on_cameras(sigma):
+            sigma += change
+    lead = on_cameras(None) - on_cameras(sigma)
+    rows: list[list[object]] = [
+        [f"bm3d, colour mode, at its best σ ({sigma})", on_cameras(sigma), "", ""],
+        ["balanced, after fit", on_cameras(None), lead, at_least(lead, 0, " dB")],
+    ]
+    return table(["CC15", "dB", "Lead", "Target"], rows)
+
+
+def _scan() -> tuple[Array, Array]:
+    clean = np.load(data.path("volume/chris_PD.npy")).astype(np.float32)
+    clean *= 255 / clean.max()
+    return add_noise(clean, _VOLUME_SIGMA, random_state=0), clean
+
+
+@step
+def volume_settings() -> dict[str, Any]:
+    """Tune scikit-image's 3-D NL-means on the middle of the scan itself."""
+    noisy, clean = (array[17:37, 96:160, 64:128] for array in _scan())
+    grid = {"strength": (0.3, 0.45, 0.6, 0.8), "patch": (1, 2), "search": (2, 3, 5)}
+    return max(
+        peers.combinations(grid),
+        key=lambda settings: psnr(clean, peers.skimage_means(noisy, _VOLUME_SIGMA, **settings)),
+    )
+
+
+@step
+def on_volume(method: str, ndim: int) -> tuple[float, float]:
+    """Return the PSNR over the whole scan, and the seconds."""
+    noisy, clean = _scan()
+    run = (
+        partial(denoise, sigma=_VOLUME_SIGMA, preset=method, spatial_ndim=ndim)
+        if method in PRESETS
+        else partial(peers.skimage_means, sigma=_VOLUME_SIGMA, **volume_settings())
+    )
+    run(noisy[:8, :32, :32])
+    seconds, result = timed(partial(run, noisy))
+    return psnr(clean, result, spatial_ndim=3, data_range=255), seconds
+
+
+def volume() -> str:
+    """Tabulate the MRI scan."""
+    settings, (peer_score, peer_time) = volume_settings(), on_volume(peers.SKIMAGE, 3)
+    label = f"scikit-image 3-D NL-means, ρ = {settings['patch']}, ε = {settings['search']}"
+    rows: list[list[object]] = [[label, peer_score, peer_time, "", ""]]
+    for preset in PRESETS:
+        score, time = on_volume(preset, 3)
+        gain, ratio = score - on_volume(preset, 2)[0], peer_time / time
+        verdicts = (
+            f"{gain:.2f} ({at_least(gain, 0.5, ' dB')})",
+            f"{ratio:.1f}× ({at_least(ratio, 5, '×')})",
+        )
+        rows.append([preset, score, time, *verdicts])
+    return table(
+        [f"MRI, σ = {_VOLUME_SIGMA}", "dB", "Seconds", "Gain over slices", "Speed-up"], rows
+    )

@@ -1,0 +1,134 @@
+"""Memory, huge and tiny images, and the first call. Each is measured in a process of its own."""
+
+import os
+import tempfile
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.checkpoint import step
+from benchmarks.page import at_most, table
+from benchmarks.timing import in_new_process, medians, peak_megabytes, timed
+from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
+from nlmlearn._types import Array
+from nlmlearn.datasets import add_noise
+
+_METHODS = ("paper model", "balanced")
+
+
+def _denoised(method: str, images: Array, threads: int = 2) -> Array:
+    if method != "paper model":
+        return np.asarray(denoise(images, 25, preset=method, n_threads=threads))
+    model = NonlocalDenoiser(patch_radius=3, search_radius=10, sigma=25, n_threads=threads)
+    return np.asarray(model.fit_transform(images))
+
+
+def _large(method: str, side: int) -> tuple[float, float, float]:
+    small = data.timing_pair()[0]
+    _denoised(method, small)
+    image = np.pad(small, (0, side - len(small)), mode="wrap")
+    seconds, result = timed(partial(_denoised, method, image))
+    return seconds, peak_megabytes(), (image.nbytes + result.nbytes) / 1e6
+
+
+@step
+def large_image(method: str, side: int) -> tuple[float, float, float]:
+    """Return the seconds, the peak memory, and the size of input and output."""
+    return in_new_process(_large, method, side)
+
+
+def large() -> str:
+    """Tabulate time per pixel and memory from 4 to 100 megapixels."""
+    rows = []
+    for method in _METHODS:
+        runs = [(side**2, *large_image(method, side)) for side in (2000, 6325, 10000)]
+        times = [seconds / pixels * 1e6 for pixels, seconds, _, _ in runs]
+        beyond, spread = max(peak - own for *_, peak, own in runs), max(times) / min(times)
+        limits = (
+            f"{spread:.2f}× ({at_most(spread, 1.3, '×')})",
+            f"{beyond:.0f} MB ({at_most(beyond, 1000, ' MB')})",
+        )
+        rows.append([method, *times, *limits])
+    peak = large_image("paper model", 512)[1]
+    header = [
+        "Seconds per megapixel",
+        "4 MP",
+        "40 MP",
+        "100 MP",
+        "Spread",
+        "Peak beyond the images",
+    ]
+    return table(header, rows) + (
+        f"\n\nAt 512 × 512 the paper model's whole process peaks at {peak:.0f} MB "
+        f"({at_most(peak, 500, ' MB')})."
+    )
+
+
+def _training(method: str, count: int) -> float:
+    clean = data.images("train400")
+    noisy = add_noise(clean, 25, random_state=0)  # All 400 are in memory, however many train.
+    if method == "bilevel":
+        BilevelNonlocalRegressor().fit(noisy[:count], clean[:count])
+    else:
+        NonlocalCascadeRegressor(max_iter=30).fit(noisy[:count], clean[:count])
+    return peak_megabytes()
+
+
+@step
+def training_peak(method: str, count: int) -> float:
+    """Return the peak memory of training on ``count`` images."""
+    return in_new_process(_training, method, count)
+
+
+def training() -> str:
+    """Tabulate the memory of training on few and on many images."""
+    rows = [[m, *(f"{training_peak(m, n):.0f}" for n in (40, 400))] for m in ("bilevel", "cascade")]
+    return table(["Peak MB of the process", "40 images", "400 images"], rows)
+
+
+@step
+def tiny_images(method: str) -> list[float]:
+    """Return the seconds for 10,000 images of 28 × 28, with one thread and with two."""
+    crops = np.stack(data.images("train400"))[:, :140, :140].reshape(400, 5, 28, 5, 28)
+    stack = add_noise(crops.swapaxes(2, 3).reshape(-1, 28, 28), 25, random_state=0)
+
+    def job(threads: int) -> Array:
+        if method == "NonlocalDenoiser()":
+            return np.asarray(NonlocalDenoiser(sigma=25, n_threads=threads).fit_transform(stack))
+        return _denoised(method, stack, threads)
+
+    return list(medians({str(n): partial(job, n) for n in (1, 2)}, 1).values())
+
+
+def tiny() -> str:
+    """Tabulate the time for many small images."""
+    rows = [[method, *tiny_images(method)] for method in ("NonlocalDenoiser()", "fast")]
+    return table(["Seconds for 10,000 images of 28 × 28", "One thread", "Two threads"], rows)
+
+
+def _first(method: str) -> float:
+    return timed(partial(_denoised, method, data.timing_pair()[0]))[0]
+
+
+@step
+def first_call(method: str) -> list[float]:
+    """Return the seconds from the end of the imports to a result, cold and then warm."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        return [in_new_process(_first, method) for _ in range(2)]
+
+
+def start() -> str:
+    """Tabulate the wait for a new process's first result."""
+    rows = [
+        [
+            method,
+            *(
+                f"{t:.2f} s ({at_most(t, n, ' s')})"
+                for t, n in zip(first_call(method), (20, 1), strict=True)
+            ),
+        ]
+        for method in _METHODS
+    ]
+    return table(["First 512 × 512 result", "Cold cache", "Warm cache"], rows)

@@ -1,0 +1,96 @@
+"""The paper's numerics, a CSR matrix and preconditioned LGMRES, under our own optimiser.
+
+As in the paper, each image's patch distances are computed once and kept, and a new kernel weight
+costs one exponential per edge. The solver gets our preconditioner, tolerance and right-hand side.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import lgmres
+
+from nlmlearn import BilevelNonlocalRegressor
+from nlmlearn._types import Array, Shape
+from nlmlearn.models.paper import LEARNING_TOL, PaperModel
+from nlmlearn.models.space import Space, Values
+from nlmlearn.noise.models import Pullback
+
+
+def patch_distances(image: Array, patch: int, search: int) -> sparse.csr_array:
+    """Return the squared patch distance between each pixel and its neighbours."""
+    side, (height, width) = 2 * patch + 1, image.shape
+    padded = np.pad(image, patch, mode="reflect")
+    wide = np.pad(padded, search)
+    numbers = np.pad(np.arange(image.size).reshape(image.shape), search, constant_values=-1)
+    distances, columns = [], []
+    for y, x in np.ndindex(2 * search + 1, 2 * search + 1):
+        if (y, x) != (search, search):
+            squares = (padded - wide[y:, x:][: len(padded), : padded.shape[1]]) ** 2
+            sums = side**2 * ndimage.uniform_filter(squares, side)
+            distances.append(sums[patch:, patch:][:height, :width].ravel())
+            columns.append(numbers[y:, x:][:height, :width].ravel().astype(np.int32))
+    neighbours = np.transpose(columns)
+    inside = neighbours >= 0
+    starts = np.cumsum([0, *inside.sum(axis=1)], dtype=np.int32)
+    return sparse.csr_array((np.transpose(distances)[inside], neighbours[inside], starts))
+
+
+@dataclass(frozen=True)
+class SparseModel(PaperModel):
+    """The model for whole grey images, scalar λ and w, and the free boundary."""
+
+    distances: dict[bytes, sparse.csr_array] = field(default_factory=dict)
+
+    def run(
+        self, parameters: Array, image: Array, guide: Array | None, level: float,
+        *, origin: Shape, differentiate: bool, threads: int,
+    ) -> tuple[Array, Pullback]:  # fmt: skip
+        """Solve for u; the pullback solves for the adjoint."""
+        values, key, data = (
+            self.space.values(parameters),
+            image.tobytes(),
+            image.ravel().astype(float),
+        )
+        if key not in self.distances:
+            plane = data.reshape(image.shape[2:])
+            self.distances[key] = patch_distances(plane, self.patch[2], self.search[2])
+        distance, fidelity, weight = (
+            self.distances[key],
+            values.fidelity.item(),
+            values.patch.item(),
+        )
+
+        def like_distance(entries: Array) -> sparse.csr_array:
+            return sparse.csr_array((entries, distance.indices, distance.indptr))
+
+        kernel = like_distance(np.exp(-weight * distance.data))
+        diagonal = fidelity + kernel.sum(axis=1)
+        matrix = sparse.diags_array(diagonal, format="csr") - kernel
+
+        def solve(right: Array) -> Array:
+            solution, _ = lgmres(
+                matrix, right, rtol=LEARNING_TOL, M=sparse.diags_array(1 / diagonal)
+            )
+            return np.asarray(solution)
+
+        change = solve(fidelity * data - matrix @ data)
+        state = data + change
+
+        def pullback(by_result: Array) -> Array:
+            adjoint, slope = solve(by_result.ravel()), like_distance(kernel.data * distance.data)
+            by_weight = weight * adjoint @ (slope.sum(axis=1) * state - slope @ state)
+            by_fidelity = np.full((1, 1, 1, 1), -adjoint @ change)
+            return self.space.gradient(parameters, Values(by_fidelity, np.asarray(by_weight)))
+
+        return state.reshape(image.shape), pullback
+
+
+class SparseRegressor(BilevelNonlocalRegressor):
+    """Learns λ and w as its parent does, on a :class:`SparseModel`."""
+
+    def _paper_model(self, space: Space) -> PaperModel:
+        model = super()._paper_model(space)
+        settings: dict[str, Any] = {f.name: getattr(model, f.name) for f in fields(model)}
+        return SparseModel(**settings)

@@ -1,0 +1,128 @@
+"""Time at 512 × 512 beside the peers, and the time to learn."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numba
+import numpy as np
+
+from benchmarks import data, peers
+from benchmarks.checkpoint import step
+from benchmarks.page import at_least, at_most, table
+from benchmarks.peers import BM3D, OPENCV, SKIMAGE
+from benchmarks.sparse_baseline import SparseRegressor
+from benchmarks.timing import medians, timed
+from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn._types import Array
+from nlmlearn.graph.threads import thread_map
+from nlmlearn.models.presets import PRESETS
+
+PAPER = "paper model"
+SAME_WINDOWS = "scikit-image NL-means, same windows"
+_RATIOS = [
+    (PAPER, SAME_WINDOWS, 6),
+    (PAPER, OPENCV, 1),
+    ("fast", OPENCV, 3),
+    ("balanced", BM3D, 25),
+    ("best", BM3D, 8),
+]
+
+
+@cache
+def paper_model(sigma: float, threads: int = 2) -> BilevelNonlocalRegressor:
+    """Return the paper's model with ρ = 3 and ε = 10, learned on the peers' tuning set."""
+    model = BilevelNonlocalRegressor(patch_radius=3, search_radius=10, n_threads=threads)
+    return model.fit(*data.tuning_set(sigma))
+
+
+def _ours(image: Array, threads: int) -> dict[str, Callable[[], object]]:
+    cascades = {p: partial(denoise, image, 25, preset=p, n_threads=threads) for p in PRESETS}
+    return {PAPER: partial(paper_model(25, threads).transform, image), **cascades}
+
+
+@step
+def seconds() -> dict[str, float]:
+    """Time every method on one image. Each round of BM3D stands beside several of the others."""
+    image, _ = data.timing_pair()
+    jobs = _ours(image, 2) | {f"{name}, one thread": job for name, job in _ours(image, 1).items()}
+    jobs[OPENCV] = partial(peers.opencv_means, peers.to_bytes(image), 25, **peers.tuned(OPENCV, 25))
+    jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
+    jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)
+    rounds = [
+        medians(jobs, 3) | {BM3D: timed(partial(peers.block_matching, image, 25))[0]}
+        for _ in range(5)
+    ]
+    return {name: float(np.median([row[name] for row in rounds])) for name in rounds[0]}
+
+
+@numba.njit(nogil=True)
+def _read(words: Array) -> int:
+    checksum = 0
+    for index in range(len(words)):
+        checksum ^= words[index]
+    return checksum
+
+
+@step
+def product_seconds() -> dict[str, float]:
+    """Time one product with the paper model's matrix, and one plain read of its weights."""
+    model, _ = paper_model(25)._model()
+    assembly, _ = model.assemble(model.space.start, data.timing_pair()[0][None, None], 25, 2)
+    laplacian = assembly.laplacian
+    vector, out = laplacian.grid.zeros(2, np.float32) + laplacian.degree
+    halves = np.array_split(laplacian.weights.reshape(-1).view(np.int64), 2)
+    jobs: dict[str, Callable[[], object]] = {
+        "product": partial(laplacian.multiply, laplacian.inside, vector, out),
+        "read": partial(thread_map, _read, halves, 2),
+    }
+    return medians(jobs, 101)
+
+
+def ratios() -> str:
+    """Tabulate speed against the peers, and two threads against one."""
+    times, product = seconds(), product_seconds()
+
+    def row(job: str, ours: float, peer: str, theirs: float, target: float) -> list[object]:
+        ratio = theirs / ours
+        cells = [job, f"{ours * 1e3:.0f}", peer, f"{theirs * 1e3:.0f}", f"{ratio:.2f}×"]
+        return [*cells, at_least(ratio, target, "×")]
+
+    rows = [row(job, times[job], peer, times[peer], target) for job, peer, target in _RATIOS]
+    rows += [
+        row(job, times[job], "itself on one thread", times[f"{job}, one thread"], 1.7)
+        for job in (PAPER, *PRESETS)
+    ]
+    cost = product["product"] / product["read"]
+    return table(["Job", "ms", "Against", "ms", "Speed-up", "Target"], rows) + (
+        f"\n\nOne product with the paper model's matrix takes {product['product'] * 1e3:.2f} ms, "
+        f"{cost:.2f}× the time of one streaming read of its weights ({at_most(cost, 1.3, '×')})."
+    )
+
+
+@step
+def learning_seconds(patch: int, search: int) -> dict[str, list[float]]:
+    """Return the seconds, final loss and iterations of learning λ and w, in both ways."""
+    pairs, windows = data.prints(3), {"patch_radius": patch, "search_radius": search}
+    models = {
+        "ours": BilevelNonlocalRegressor(**windows),  # type: ignore[arg-type]
+        "sparse": SparseRegressor(n_threads=1, **windows),  # type: ignore[arg-type]
+    }
+    models["ours"].fit(*pairs)
+    before, theirs, after, last = (
+        timed(partial(models[name].fit, *pairs))[0] for name in ("ours", "sparse", "ours", "ours")
+    )
+    times = {"ours": float(np.median([before, after, last])), "sparse": theirs}
+    return {name: [times[name], m.history_[-1]["loss"], m.n_iter_] for name, m in models.items()}
+
+
+def learning() -> str:
+    """Tabulate the time to learn on ten prints."""
+    rows = []
+    for patch, search in (1, 3), (3, 7), (3, 10):
+        ours, theirs = learning_seconds(patch, search).values()
+        ratio = theirs[0] / ours[0]
+        cells = [
+            f"{time:.2f} s, MSE {loss:.2f}, {n} iterations" for time, loss, n in (ours, theirs)
+        ]
+        rows.append([f"{patch}, {search}", *cells, f"{ratio:.1f}×", at_least(ratio, 40, "×")])
+    return table(["ρ, ε", "nlmlearn", "CSR + LGMRES", "Speed-up", "Target"], rows)
