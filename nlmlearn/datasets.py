@@ -49,6 +49,13 @@ def add_noise(
     rng = np.random.default_rng(random_state)
 
     def noisy(image: Array) -> Array:
+        if any(
+            n not in (1, m) for n, m in zip(np.shape(sigma)[::-1], image.shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"sigma has shape {np.shape(sigma)}, but an image has shape {image.shape}. "
+                "Give a map of the images' shape, or one number."
+            )
         signal = image if gain is None else gain * rng.poisson(np.maximum(image, 0) / gain)
         result = signal + sigma * rng.standard_normal(image.shape)
         return np.asarray(result if clip is None else result.clip(*clip), result_dtype(image))

@@ -52,3 +52,8 @@ def test_real_microscope_noise(data):
         read_image(data / "fmd" / side / "Confocal_FISH_1.png") for side in ("noisy", "clean")
     )
     assert psnr(clean, denoise(noisy, noise_model="poisson-gaussian")) > 31.48 - 0.2
+
+
+def test_a_noise_map_of_another_shape_is_refused():
+    with pytest.raises(ValueError, match=r"sigma has shape \(5, 5\), but an image has shape"):
+        datasets.add_noise(np.zeros((4, 5)), np.ones((5, 5)))

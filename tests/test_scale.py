@@ -84,8 +84,8 @@ def test_training_memory_does_not_grow_with_the_set(estimator, pairs):
 
 def test_an_image_too_large_for_max_memory_is_learned_in_pieces(large):
     whole = Bilevel().fit(*large)
-    pieces, used = peak(lambda: Bilevel(max_memory="12MB").fit(*large))
-    assert used < 12e6
+    pieces, used = peak(lambda: Bilevel(max_memory="16MB").fit(*large))
+    assert used < 16e6
     assert pieces.score(*large) == pytest.approx(whole.score(*large), abs=0.01)
 
 

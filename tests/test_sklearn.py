@@ -18,6 +18,8 @@ from nlmlearn.baselines import TGVDenoiser, TVDenoiser
 from nlmlearn.datasets import add_noise
 from nlmlearn.metrics import psnr_scorer, ssim_scorer
 
+# The regressors here stop after two iterations, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:The optimiser reached max_iter")
 FLAT = {"image_shape": (1, -1)}
 REGRESSORS = [
     BilevelNonlocalRegressor(tol=0.05, batch_size=4, max_iter=2, random_state=0),
@@ -48,7 +50,6 @@ def test_denoisers_pass_every_check(estimator):
 
 
 @pytest.mark.parametrize("estimator", REGRESSORS)
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_regressors_fail_only_the_listed_checks(estimator):
     assert failures(clone(estimator).set_params(loss="sure", **FLAT)).keys() == CANNOT_PASS.keys()
 
@@ -128,6 +129,6 @@ def test_callbacks_see_each_iteration_and_can_stop(estimator, pairs):
 
 @pytest.mark.parametrize("estimator", REGRESSORS)
 def test_scikit_learns_own_callbacks(estimator, pairs):
-    monitor = ScoringMonitor(scoring=psnr_scorer)
+    monitor = ScoringMonitor(scoring={"psnr": psnr_scorer})
     model = clone(estimator).set_callbacks(monitor).fit(*pairs)
     assert len(monitor.get_logs().data) == model.n_iter_ + 1

@@ -62,10 +62,11 @@ def single(learn: str) -> str:
         for wanted in (True, False)
     )
     header = ["Image", "σ²", "PSNR", "SSIM", "Iterations", "Learned value"][: len(rows[0])]
+    counts = _iterations(learn) if learn in published.OPTIMA else ""
     return (
         f"{table(header, rows)}\n\nThe least lead over the paper: {exact:+.2f} dB on cameraman "
         f"({at_least(exact, -0.15, ' dB')}), {resized:+.2f} dB on the others "
-        f"({at_least(resized, -0.5, ' dB')}).{_iterations(learn) if learn in published.OPTIMA else ''}"
+        f"({at_least(resized, -0.5, ' dB')}).{counts}"
     )
 
 

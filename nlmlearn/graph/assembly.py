@@ -11,7 +11,8 @@ from nlmlearn.graph.distance import Passes, apply_pass, patch_distances, patch_p
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.laplacian import Laplacian
-from nlmlearn.graph.simd import LANES, aligned, exp, keep_above, load, store, total, zeros_like
+from nlmlearn.graph.memory import aligned
+from nlmlearn.graph.simd import LANES, exp, keep_above, load, store, total, zeros_like
 from nlmlearn.graph.threads import thread_map
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.

@@ -18,12 +18,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from nlmlearn._types import Array
 
 #: Elements in a vector from :func:`load`: four AVX2 registers, enough to hide FMA latency.
 LANES = 32
@@ -31,7 +28,6 @@ LANES = 32
 NARROW_LANES = 16
 
 _DROPPED_BITS = 15
-_CACHE_LINE = 64
 _FUSE = ("contract",)
 # By width in bits: mantissa bits, exponent bias, Taylor degree, lowest argument.
 _EXP = {32: (23, 127, 5, -80.0), 64: (52, 1023, 13, -700.0)}
@@ -40,14 +36,6 @@ _EXP = {32: (23, 127, 5, -80.0), 64: (52, 1023, 13, -700.0)}
 def round_up(count: int, multiple: int = LANES) -> int:
     """Return the first multiple that is at least ``count``."""
     return -(-count // multiple) * multiple
-
-
-def aligned(shape: tuple[int, ...], dtype: Any, *, zero: bool = True) -> Array:
-    """Allocate an array that starts on a cache line."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = (np.zeros if zero else np.empty)(size + _CACHE_LINE, np.uint8)
-    first = -raw.ctypes.data % _CACHE_LINE
-    return raw[first : first + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):

@@ -11,8 +11,9 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.graph.matmul import Indexed, Rows, dense, gather, multiply, scatter_add
+from nlmlearn.graph.memory import aligned
 from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
-from nlmlearn.graph.simd import NARROW_LANES, aligned, round_up
+from nlmlearn.graph.simd import NARROW_LANES, round_up
 
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6

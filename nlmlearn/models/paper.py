@@ -57,7 +57,7 @@ class PaperModel:
         fidelity, weights, centre = self.space.start
         taps = math.prod(2 * radius + 1 for radius in self.patch)
         degree = self._edges * 2 * math.exp(-2 * self.level**2 * (weights.mean() * taps + centre))
-        hops = np.clip(math.sqrt(degree / max(fidelity.mean(), 1e-30)), 2, 6)
+        hops = np.clip(1.5 * math.sqrt(degree / max(fidelity.mean(), 1e-30)), 3, 6)
         return tuple(
             rho + math.ceil(hops * eps) for rho, eps in zip(self.patch, self.search, strict=True)
         )

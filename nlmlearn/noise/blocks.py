@@ -66,17 +66,17 @@ def describe(images: Sequence[Array]) -> Blocks | None:
     noisy = np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) < _REPEATS * rows.shape[1]
     if noisy.mean() < 0.05:
         return None
-    pixels = pixels[noisy]
-    height, width = pixels.shape[1:]
-    spectrum = fft.dctn(pixels, axes=(1, 2), norm="ortho").reshape(len(pixels), -1)
-    frequency = np.add.outer(np.arange(height) / height, np.arange(width) / width).ravel()
-    order = np.argsort(frequency, kind="stable")[1:]
-    low, high = (np.square(spectrum[:, part]) for part in np.array_split(order, 2))
+    pixels = pixels if noisy.all() else pixels[noisy]
+    (count, height, width), levels = pixels.shape, clipping_levels(pixels)
+    spectrum = fft.dctn(pixels, axes=(1, 2), norm="ortho", overwrite_x=True).reshape(count, -1)
     mean = spectrum[:, 0] / math.sqrt(height * width)
-    margin = np.full(len(mean), np.inf)
-    for level in clipping_levels(pixels):
+    margin = np.full(count, np.inf)
+    for level in levels:
         margin = np.minimum(margin, np.abs(mean - level))
-    return Blocks(mean, low.mean(axis=1), high, margin)
+    frequency = np.add.outer(np.arange(height) / height, np.arange(width) / width).ravel()
+    low, high = np.array_split(np.argsort(frequency, kind="stable")[1:], 2)
+    energy = np.square(spectrum, out=spectrum)
+    return Blocks(mean, energy[:, low].mean(axis=1), energy[:, high], margin)
 
 
 def roughness(image: Array) -> float:

@@ -20,10 +20,11 @@ def _errors(noisy: Sequence[Array], references: Sequence[Array]) -> tuple[Array,
     """
     values, truth = sample(noisy), sample(references)
     error = values - truth
-    fine_error, fine_truth = (np.diff(a.reshape(len(a), -1), axis=1) for a in (error, truth))
+    fine_error, fine_truth = (np.diff(a.reshape(len(a), -1)[::2]) for a in (error, truth))
+    squares = np.square(error, out=error).ravel()
     if fine_error.size > 100 and -np.sum(fine_error * fine_truth) > 0.3 * np.sum(fine_error**2):
-        return values.ravel(), (values + truth).ravel() / 2, error.ravel() ** 2 / 2
-    return values.ravel(), truth.ravel(), error.ravel() ** 2
+        return values.ravel(), (values + truth).ravel() / 2, squares / 2
+    return values.ravel(), truth.ravel(), squares
 
 
 def measure_gaussian(noisy: Sequence[Array], references: Sequence[Array]) -> Gaussian:

@@ -1,0 +1,23 @@
+"""Work arrays: aligned, and reused by the allocator."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array
+
+_CACHE_LINE = 64
+
+# glibc keeps freed memory up to twice the largest block it has seen freed, for blocks under 32 MiB
+# (see mallopt(3)). After this one, which is never touched, each tile reuses the pages of the tile
+# before it; otherwise the threads spend a fifth of their time on page faults.
+np.empty(32_000_000, np.uint8)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, *, zero: bool = True) -> Array:
+    """Allocate an array that starts on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = (np.zeros if zero else np.empty)(size + _CACHE_LINE, np.uint8)
+    first = -raw.ctypes.data % _CACHE_LINE
+    return raw[first : first + size].view(dtype).reshape(shape)
