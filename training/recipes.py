@@ -21,7 +21,7 @@ def _flat(*radii: int) -> tuple[tuple[int, ...], ...]:
 
 
 _DESIGNS = {
-    "fast": Design(_flat(3), (2,), 16, 32, patch_radius=1),
+    "fast": Design(_flat(3), (2,), 16, 16, patch_radius=1),
     "balanced": Design(_flat(3, 5), (2, 1), 32, 32),
     "best": Design(_flat(2, 4, 7), (2, 2, 1), 32, 48),
 }

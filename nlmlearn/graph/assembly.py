@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.distance import Passes, apply_pass, patch_distances, patch_passes
+from nlmlearn.graph.distance import Passes, apply_pass, filtered, patch_distances, patch_passes
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.laplacian import Laplacian
-from nlmlearn.graph.memory import aligned
+from nlmlearn.graph.memory import aligned, touch_pages
 from nlmlearn.graph.simd import LANES, exp, keep_above, load, store, total, zeros_like
 from nlmlearn.graph.threads import thread_map
 
@@ -61,11 +61,14 @@ def _assemble(
 ) -> None:  # fmt: skip
     origin = passes.reach[0] - low
     last = (len(rows) - 1) * rows.shape[1] + origin
+    shifts, taps = passes.shifts[passes.bounds[-2] :], passes.taps[passes.bounds[-2] :]
     for k in range(len(edges.shifts)):
         shift, bias, scale = edges.shifts[k], edges.bias[k], edges.scale[k]
         patch_distances(guides, shift, low, high, passes, rows, origin)
         for x in range(low, high, LANES):
-            distance = load(rows, last + x) + edges.centre * load(rows, origin + x)
+            distance = filtered(rows, last + x, shifts, taps)
+            if edges.centre:
+                distance += edges.centre * load(rows, origin + x)
             weight = exp(bias - scale * distance)
             weight = keep_above(weight, weight, edges.threshold)
             ends = load(inside, x) + load(inside, x + shift)
@@ -75,11 +78,12 @@ def _assemble(
 @kernel
 def _exponent_adjoint(
     weights: Array, k: int, edges: _Edges, state: Array, adjoint: Array, by_degree: Array,
-    low: int, high: int, rows: Array, back: Array, origin: int, sums: Array,
+    passes: Passes, low: int, high: int, rows: Array, back: Array, origin: int, sums: Array,
 ) -> None:  # fmt: skip
     """Put ∂L/∂(bias, scale, centre) in ``sums``, and ∂L/∂distance in the last row of ``back``."""
     size, shift, scale = weights.shape[1], edges.shifts[k], edges.scale[k]
     last = (len(rows) - 1) * rows.shape[1] + origin
+    shifts, taps = passes.shifts[passes.bounds[-2] :], passes.taps[passes.bounds[-2] :]
     by_bias = by_patch = by_centre = zeros_like(load(rows, 0))
     for x in range(low, high, LANES):
         by_weight = load(by_degree, x) + load(by_degree, x + shift)
@@ -89,9 +93,9 @@ def _exponent_adjoint(
             by_weight -= jump * (load(adjoint, at) - load(adjoint, at + shift))
         by_exponent = by_weight * load(weights, k * size + x)
         by_bias += by_exponent
-        by_patch -= by_exponent * load(rows, last + x)
+        by_patch -= by_exponent * filtered(rows, last + x, shifts, taps)
         by_centre -= by_exponent * load(rows, origin + x)
-        store(back, last + x, -scale * by_exponent)
+        store(back, last + rows.shape[1] + x, -scale * by_exponent)
     sums[0] = total(by_bias)
     sums[1] = total(by_patch) + edges.centre * total(by_centre)
     sums[2] = scale * total(by_centre)
@@ -104,7 +108,7 @@ def _passes_adjoint(
 ) -> None:  # fmt: skip
     """Carry ∂L/∂distance back to row 0 of ``back``, adding each tap's derivative on the way."""
     width = rows.shape[1]
-    for p in range(len(rows) - 2, -1, -1):
+    for p in range(len(rows) - 1, -1, -1):
         first, last, at = passes.bounds[p], passes.bounds[p + 1], p * width + origin
         for tap in range(first, last):
             shifted = at + passes.shifts[tap]
@@ -130,6 +134,29 @@ def _squares_adjoint(
                 by_square = load(back, origin + x) + centre * load(back, last + x)
                 change = by_square * (load(guides, at) - load(guides, at + shift))
                 store(by_guides, at + end, load(by_guides, at + end) + factor * change)
+
+
+@kernel
+def _pull_back(
+    guides: Array, weights: Array, edges: _Edges, passes: Passes, state: Array, adjoint: Array,
+    by_degree: Array, low: int, high: int, rows: Array, back: Array, mirrored: Array,
+    sums: Array, by_taps: Array, by_guides: Array,
+) -> None:  # fmt: skip
+    """Run the adjoint over one block; an empty ``by_taps`` or ``by_guides`` is not wanted."""
+    reach = passes.reach[0]
+    origin = 2 * reach - low
+    for k, shift in enumerate(edges.shifts):
+        patch_distances(guides, shift, low, high, passes, rows, origin)
+        _exponent_adjoint(
+            weights, k, edges, state, adjoint, by_degree, passes, low, high,
+            rows, back, origin, sums[k],
+        )  # fmt: skip
+        if len(by_taps):
+            _passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
+        if len(by_guides):
+            _squares_adjoint(
+                guides, shift, edges.centre, low - reach, high + reach, back, origin, by_guides
+            )
 
 
 class Assembly:
@@ -162,9 +189,10 @@ class Assembly:
         self._blocks = grid.blocks(grid.first_edge, max(_BLOCK, 4 * int(self._passes.reach[0])))
         inside = grid.flatten(np.ones((1, 1, 1, 1)), dtype)[0]
         weights = aligned((count, grid.size), storage, zero=False)
+        touch_pages(weights, threads)
 
         def assemble(block: tuple[int, int]) -> None:
-            rows = self._scratch(block, margins=2)
+            rows = self._scratch(block, margins=2)[:-1]
             _assemble(self._guides, inside, self._edges, self._passes, *block, rows, weights)
 
         thread_map(assemble, self._blocks, threads)
@@ -189,27 +217,17 @@ class Assembly:
         derivative by the degrees. ``factors`` and ``guides`` ask for those two costlier results.
         """
         laplacian, passes, edges = self.laplacian, self._passes, self._edges
-        grid, reach, mirrored = laplacian.grid, int(passes.reach[0]), -passes.shifts
+        grid, mirrored = laplacian.grid, -passes.shifts
         direct = grid.zeros(1, state.dtype)[0] if by_degree is None else by_degree
-        by_guides = grid.zeros(len(self._guides), state.dtype) if guides else None
+        by_guides = grid.zeros(len(self._guides) * guides, state.dtype)
 
         def pull_back(block: tuple[int, int]) -> tuple[Array, Array]:
-            (low, high), origin = block, 2 * reach - block[0]
-            rows, back = self._scratch(block, margins=4), self._scratch(block, margins=4)
+            rows, back = self._scratch(block, margins=4)[:-1], self._scratch(block, margins=4)
             sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
-            for k, shift in enumerate(grid.shifts):
-                patch_distances(self._guides, shift, low, high, passes, rows, origin)
-                _exponent_adjoint(
-                    laplacian.weights, k, edges, state, adjoint, direct, low, high,
-                    rows, back, origin, sums[k],
-                )  # fmt: skip
-                if factors or guides:
-                    _passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
-                if guides:
-                    _squares_adjoint(
-                        self._guides, shift, edges.centre, low - reach, high + reach,
-                        back, origin, by_guides,
-                    )  # fmt: skip
+            _pull_back(
+                self._guides, laplacian.weights, edges, passes, state, adjoint, direct, *block,
+                rows, back, mirrored, sums, by_taps if factors or guides else by_taps[:0], by_guides,
+            )  # fmt: skip
             return sums, by_taps
 
         # Neighbouring blocks add to the same guide pixels, so they cannot run side by side.
@@ -221,5 +239,5 @@ class Assembly:
             float(sums[:, 2].sum()),
             sums[:, 0],
             sums[:, 1],
-            None if by_guides is None else grid.extend_adjoint(by_guides),
+            grid.extend_adjoint(by_guides) if guides else None,
         )

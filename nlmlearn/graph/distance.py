@@ -38,15 +38,21 @@ def patch_passes(grid: Grid, factors: Sequence[Array], dtype: Any) -> Passes:
 
 
 @kernel
+def filtered(rows: Array, at: int, shifts: Array, taps: Array) -> Any:
+    """Return the vector that one pass makes of ``rows`` at a flat position."""
+    value = zeros_like(load(rows, 0))
+    for tap in range(len(taps)):
+        value += taps[tap] * load(rows, at + shifts[tap])
+    return value
+
+
+@kernel
 def apply_pass(
     rows: Array, source: int, target: int, low: int, high: int, shifts: Array, taps: Array
 ) -> None:
     """Filter one row of ``rows`` into another; ``source`` and ``target`` are flat positions."""
     for x in range(low, high, LANES):
-        value = zeros_like(load(rows, 0))
-        for tap in range(len(taps)):
-            value += taps[tap] * load(rows, source + x + shifts[tap])
-        store(rows, target + x, value)
+        store(rows, target + x, filtered(rows, source + x, shifts, taps))
 
 
 @kernel
@@ -55,7 +61,8 @@ def patch_distances(
 ) -> None:
     """Fill ``rows[0]`` with one offset's squared differences and ``rows[p + 1]`` with pass p.
 
-    Pixel ``x`` of the grid is at column ``origin + x``.
+    Pixel ``x`` of the grid is at column ``origin + x``. There is one row per pass: the caller
+    applies the last pass itself, and uses its result while that is in registers.
     """
     size, width = guides.shape[1], rows.shape[1]
     for x in range(low - passes.reach[0], high + passes.reach[0], LANES):

@@ -108,10 +108,7 @@ class Grid:
         return self.image(flat)
 
     def blocks(self, first: int, length: int) -> list[tuple[int, int]]:
-        """Cut the range from ``first`` to the image's end into even runs of at most ``length``.
-
-        The runs do not depend on the number of threads, and so neither does any result.
-        """
+        """Cut the range from ``first`` to the image's end into even runs of at most ``length``."""
         span = self.stop - first
         step = round_up(math.ceil(span / math.ceil(span / length)))
         return [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]

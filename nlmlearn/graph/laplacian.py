@@ -8,9 +8,10 @@ from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.simd import LANES, load, prefetch, store
 from nlmlearn.graph.threads import thread_map
 
-_BLOCK = 36864  # Pixels per task: the vectors stay in the L2 cache while the weights stream by.
-_GROUP = 4  # Planes read side by side; the hardware prefetcher follows only a few streams.
-_AHEAD = 256  # Weights between the one in use and the one that is asked for.
+# Pixels per task. Long runs stream best; results do not depend on their length.
+_SHORTEST, _LONGEST = 20_000, 140_000
+_GROUP = 7  # Planes read side by side; more streams than this outrun the prefetcher.
+_AHEAD = 768  # Weights between the one in use and the one that is asked for.
 
 
 @kernel
@@ -53,7 +54,8 @@ class Laplacian:
     def __init__(self, grid: Grid, weights: Array, inside: Array, threads: int) -> None:
         self.grid, self.weights, self.inside, self.threads = grid, weights, inside, threads
         self.dtype = inside.dtype
-        self._blocks = grid.blocks(grid.start, _BLOCK)
+        share = grid.size // threads
+        self._blocks = grid.blocks(grid.start, min(max(share, _SHORTEST), _LONGEST))
 
     @cached_property
     def degree(self) -> Array:

@@ -120,14 +120,14 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line at a flat index, which may be out of bounds."""
+    """Ask the L2 cache for the line at a flat index, which may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address, _ = _address(context, builder, signature, args, 1)
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(function, [builder.bitcast(address, pointer), word(0), word(3), word(1)])
+        builder.call(function, [builder.bitcast(address, pointer), word(0), word(2), word(1)])
 
     return types.void(array, index), generate
 
