@@ -224,9 +224,10 @@ class Assembly:
         def pull_back(block: tuple[int, int]) -> tuple[Array, Array]:
             rows, back = self._scratch(block, margins=4)[:-1], self._scratch(block, margins=4)
             sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
+            wanted = by_taps if factors or guides else by_taps[:0]
             _pull_back(
                 self._guides, laplacian.weights, edges, passes, state, adjoint, direct, *block,
-                rows, back, mirrored, sums, by_taps if factors or guides else by_taps[:0], by_guides,
+                rows, back, mirrored, sums, wanted, by_guides,
             )  # fmt: skip
             return sums, by_taps
 

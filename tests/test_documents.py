@@ -1,0 +1,114 @@
+"""The README's and the manual's code, the examples, and a new user's install."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot as plt
+
+from nlmlearn.io import read_image
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    """Run an example, and return the decimal numbers that it prints."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return list(map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out)))
+
+    return run
+
+
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page):
+    names = {}
+    exec("\n".join(snippets(page)), names)
+    assert "noisy" in names or Path("cleaned.png").exists()
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_pipeline_example(example):
+    alone, denoised = example("pipeline")
+    assert denoised > alone + 0.05
+
+
+def test_the_search_example(example):
+    scores = example("compare_methods")
+    assert len(scores) == 10 and max(scores) == scores[-1]
+
+
+def test_the_fingerprint_example(example):
+    bilevel, cascade = example("fingerprints")
+    assert 21 < bilevel < cascade and read_image("fingerprints.png").ndim == 3
+
+
+def test_the_fingerprint_example_on_real_prints(example, data):
+    bilevel, cascade = example("fingerprints", data / "fvc2000" / "DB3_B")
+    assert 21 < bilevel < cascade
+
+
+def test_the_microscopy_example(example):
+    gain, *_, score = example("microscopy")
+    assert gain == pytest.approx(6, rel=0.1) and score > 26
+    assert read_image("microscopy.png").ndim == 3
+
+
+def test_the_example_without_clean_images(example):
+    sure, shots = example("no_clean_images")
+    assert sure == pytest.approx(shots, abs=0.3) and sure > 25
+
+
+def test_the_fidelity_map_example_gives_the_manuals_table(example):
+    page = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    own, fresh, many = re.findall(r"\| (\d\d\.\d\d) \| (\d\d\.\d\d) \|", page)
+    expected = map(float, (own[0], fresh[0], own[1], fresh[1], *many))
+    assert example("fidelity_map") == pytest.approx(list(expected), abs=0.3)
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_a_wheel_built_from_a_git_url_runs_outside_the_checkout(tmp_path):
+    def run(*command, **options):
+        done = subprocess.run(command, capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "nlmlearn", source / "nlmlearn", ignore=lambda *_: ["__pycache__"])
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, source)
+    for command in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]:
+        run("git", "-c", "user.name=nlmlearn", "-c", "user.email=", *command, cwd=source)
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-index")
+    run(*pip, "wheel", *offline, "--no-build-isolation", f"git+{source.as_uri()}")
+    run(*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl"))
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    output = run(sys.executable, site / "bin" / "nlmlearn", "demo", env=environment)
+    assert "shipped cascade" in output and Path("nlmlearn-demo.png").exists()
+    assert (site / "nlmlearn" / "py.typed").exists() and list(site.rglob("*.nbi"))
+    assert len(list(site.rglob("*.npz"))) == 9
