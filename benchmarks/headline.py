@@ -26,9 +26,8 @@ def summary() -> str:
     figure, axis = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
     for label, colour, marker in ("nlmlearn", "tab:blue", "o"), ("peers", "tab:gray", "s"):
         names = [name for name in points if (name in PEERS) == (label == "peers")]
-        axis.scatter(
-            *zip(*map(points.get, names), strict=True), c=colour, marker=marker, label=label
-        )
+        times, scores = zip(*(points[name] for name in names), strict=True)
+        axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():
         axis.annotate(name, point, xytext=(7, -3), textcoords="offset points")
     axis.set(

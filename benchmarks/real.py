@@ -1,5 +1,6 @@
 """Real microscope and camera noise, and a real volume."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -111,10 +112,10 @@ def volume_settings() -> dict[str, Any]:
 def on_volume(method: str, ndim: int) -> tuple[float, float]:
     """Return the PSNR over the whole scan, and the seconds."""
     noisy, clean = _scan()
-    run = (
+    run: Callable[[Array], Array] = (
         partial(denoise, sigma=_VOLUME_SIGMA, preset=method, spatial_ndim=ndim)
         if method in PRESETS
-        else partial(peers.skimage_means, sigma=_VOLUME_SIGMA, **volume_settings())
+        else partial(peers.PEERS[peers.SKIMAGE], sigma=_VOLUME_SIGMA, **volume_settings())
     )
     run(noisy[:8, :32, :32])
     seconds, result = timed(partial(run, noisy))

@@ -28,7 +28,7 @@ def run(tmp_path, monkeypatch, capsys, pairs):
         (folder / "._a.png").write_bytes(b"\0")
         (folder / "notes.txt").write_text("stray")
         for name, image in zip(NAMES, images, strict=False):
-            write_image(folder / name, image, dpi=500, data_range=255)
+            write_image(folder / name, image.clip(0, 255), dpi=500, data_range=255)
 
     def command(line, code=0):
         try:

@@ -97,3 +97,9 @@ def test_a_constant_map_equals_its_number(pair):
     np.testing.assert_allclose(
         denoise(pair[0], np.full((160, 160), 20), preset="fast"), expected, atol=1e-3
     )
+
+
+def test_sure_allows_for_clipping(rng):
+    noisy = rng.normal(0, 20, (200, 200)).clip(0, None)
+    model = NonlocalDenoiser(1e9, sigma=20).fit(noisy)
+    assert model.score(noisy) == pytest.approx(10 * np.log10(255**2 / noisy.var()), abs=0.3)

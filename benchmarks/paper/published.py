@@ -24,7 +24,7 @@ RESULTS = {
     },
 }  # fmt: skip
 #: The learned scalars.
-OPTIMA = {
+OPTIMA: dict[str, dict[str, tuple[float, ...]]] = {
     "fidelity": {
         "Lena": (0.951, 36.3, 374, 166),
         "cameraman": (45.4, 198, 325, 80.3),

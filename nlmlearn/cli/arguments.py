@@ -61,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
     def command(name: str, run: Callable[[argparse.Namespace], int], example: str) -> Any:
-        summary = (run.__doc__ or "").splitlines()[0]
+        summary = (run.__doc__ or "").partition("\n")[0]
         sub = commands.add_parser(
             name, help=summary, description=summary, epilog=f"Example: nlmlearn {name} {example}"
         )

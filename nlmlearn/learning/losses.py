@@ -10,7 +10,8 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.layout import Layout
 from nlmlearn.models.scene import Scene
-from nlmlearn.noise.models import Pullback
+from nlmlearn.noise.estimation import variance_after_clipping
+from nlmlearn.noise.models import PoissonGaussian, Pullback
 from nlmlearn.quality import decibels, similarity
 
 Denoiser: TypeAlias = Callable[[Scene], tuple[Array, Pullback]]
@@ -103,6 +104,8 @@ class Sure:
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
         noisy = scene.noisy.astype(float)
         variance = np.broadcast_to(scene.noise.variance(noisy), noisy.shape)
+        if not isinstance(scene.noise, PoissonGaussian):  # Its many zeros are not clipping.
+            variance = variance_after_clipping(noisy, variance)
         typical = max(float(variance.mean()), 1e-20 * self.data_range**2)
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], noisy.shape)
         step = _PROBE * np.sqrt(np.maximum(variance, 0.01 * typical))

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import Blocks, describe
+from nlmlearn.noise.blocks import Blocks, clipping_levels, describe
 from nlmlearn.noise.models import Gaussian, PoissonGaussian
 
 _FEWEST_BLOCKS = 40
@@ -39,6 +39,15 @@ def _clipped_moments() -> tuple[Array, Array]:
     below, density = special.ndtr(t), np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
     mean = t * below + density
     return mean, (t * t + 1) * below + t * density - mean**2
+
+
+def variance_after_clipping(image: Array, variance: Array) -> Array:
+    """Lower a Gaussian variance per pixel where a (channels, z, y, x) image is near clipping."""
+    deviation, levels = np.sqrt(np.maximum(variance, 1e-300)), clipping_levels(image)
+    mean = ndimage.uniform_filter(image, (1, 1, 5, 5)) if levels else image
+    for level in levels:
+        variance = variance * np.interp(np.abs(mean - level) / deviation, *_clipped_moments())
+    return variance
 
 
 def _unclipped(blocks: Blocks, deviation: Array | float) -> Blocks:
