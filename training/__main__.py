@@ -13,7 +13,7 @@ from nlmlearn._types import Array
 from nlmlearn.models.cascade import run_cascade
 from nlmlearn.models.design import Design
 from nlmlearn.models.presets import KINDS, PRESETS, load_preset, save_preset
-from nlmlearn.optimize.momentum import Momentum, trapezoid
+from nlmlearn.optimize.momentum import Momentum
 from training import data
 from training.recipes import Recipe, recipe
 from training.start import random_start, widened
@@ -67,11 +67,11 @@ def train(preset: str, kind: str, root: Path, checkpoint: Path) -> None:
     for stage in design.unpack(decay):
         stage["bias"][...] = _BIAS_DECAY
     began = time.process_time() - seconds
-    for step in range(done + 1, plan.steps + 1):
+    rates = plan.rates()
+    for step, rate in enumerate(rates[done:], done + 1):
         gradient = np.sum([_gradient(plan, parameters, images, rng) for _ in range(plan.crops)], 0)
-        rate = plan.rate * trapezoid((step - 1) / plan.steps)
         parameters -= rate * (momentum.step(gradient) + decay * parameters)
-        if step % _CHECKPOINT_EVERY == 0 or step == plan.steps:
+        if step % _CHECKPOINT_EVERY == 0 or step == len(rates):
             seconds, draft = time.process_time() - began, checkpoint.with_suffix(".part")
             draft.write_bytes(pickle.dumps((step, seconds, parameters, momentum, rng)))
             draft.replace(checkpoint)
