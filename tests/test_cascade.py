@@ -66,11 +66,13 @@ def test_clean_images_are_essentially_unchanged():
     np.testing.assert_array_equal(denoise(clean, 0), clean)
 
 
-def test_extreme_contrast_does_not_ring(rng):
-    clean = np.zeros((64, 64))
-    clean[20:40, 20:40] = clean[8, 50] = 60000
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("height", [300, 2000, 60000])
+def test_extreme_contrast_does_not_ring(preset, height, rng):
+    clean = np.zeros((96, 96))
+    clean[20:40, 20:40] = clean[8, 50] = height
     noisy = clean + rng.normal(0, 2, clean.shape)
-    assert np.mean((denoise(noisy, 2) - clean) ** 2) < np.mean((noisy - clean) ** 2)
+    assert np.mean((denoise(noisy, 2, preset=preset) - clean) ** 2) < 0.7 * 2**2
 
 
 def test_fit_improves_held_out_images_and_is_seeded(prints, capsys):

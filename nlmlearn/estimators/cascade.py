@@ -25,7 +25,7 @@ from nlmlearn.noise.profile import NoiseProfile, calibrate, typical_deviation
 _DEFAULT_STEPS = 300
 _CROP_SLICES = 6
 # Peak rates. SURE's gradients are the noisiest, and correlated noise is furthest from the presets.
-_RATE, _SURE_RATE, _CORRELATED_RATE = 1e-3, 1e-3, 3e-3
+_RATE, _SURE_RATE, _CORRELATED_RATE = 5e-3, 3e-3, 5e-3
 
 
 @fill_docstring

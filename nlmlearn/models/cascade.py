@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.graph.grid import half_window
@@ -15,6 +16,11 @@ from nlmlearn.noise.models import Pullback
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 # Beyond this many noise levels from the mean, float32 cannot resolve the noise.
 _HIGHEST_CONTRAST = 1e6
+# The filters' error grows with local contrast. Between these many noise levels it overtakes the
+# noise that they remove.
+_TRUSTED_CONTRAST, _UNTRUSTED_CONTRAST = 100.0, 230.0
+# Windows in which contrast counts, and by how much: a far step leaks in more weakly.
+_CONTRAST_WINDOWS = {(3, 11, 11): 1.0, (5, 23, 23): 0.3, (9, 45, 45): 0.04}
 
 
 def run_cascade(
@@ -58,6 +64,17 @@ def run_cascade(
     if design.channels > 1:
         estimate = np.einsum("ji,gj...->gi...", colours, estimate)
     return estimate.reshape(image.shape), pullback
+
+
+def _trust(image: Array) -> Array:
+    """Return 1 per pixel, fading to 0 near steps far higher than any that training has shown."""
+    contrast = np.zeros_like(image[0])
+    for window, share in _CONTRAST_WINDOWS.items():
+        for plane in image if share * np.ptp(image) > _TRUSTED_CONTRAST else ():
+            local = ndimage.morphological_gradient(plane, window)
+            np.maximum(contrast, share * local, out=contrast)
+    spare = _UNTRUSTED_CONTRAST - contrast
+    return np.asarray(np.clip(spare / (_UNTRUSTED_CONTRAST - _TRUSTED_CONTRAST), 0, 1))
 
 
 @dataclass(frozen=True)
@@ -105,5 +122,6 @@ class CascadeModel:
         )
         unit = (centred / level).astype(parameters.dtype, order="C", copy=False)
         result, pullback = run_cascade(self.design, parameters, unit, differentiate=differentiate)
-        change = np.multiply(result - unit, level, dtype=centred.dtype)
-        return image + change, lambda by_result: pullback(by_result) * np.float64(level)
+        trust = _trust(unit) if highest - lowest > _TRUSTED_CONTRAST * level else 1.0
+        change = np.multiply((result - unit) * trust, level, dtype=centred.dtype)
+        return image + change, lambda by_result: pullback(by_result * trust) * np.float64(level)

@@ -12,7 +12,7 @@ from nlmlearn._types import Array
 
 _SIDE = 8
 _MOST_BLOCKS = 6000
-_REPEATS = 0.6  # A block with more equal neighbours is drawn or masked, not noisy.
+_REPEATS = 0.6  # A block with more equal neighbours along an axis is drawn or masked, not noisy.
 _PILE_UP = 1e-3  # An extreme value that is this common was clipped.
 
 
@@ -60,10 +60,13 @@ def clipping_levels(values: Array) -> list[float]:
 def describe(images: Sequence[Array]) -> Blocks | None:
     """Describe the blocks that may hold noise; None if there are too few for any to be there."""
     pixels = sample(images)
-    rows = pixels.reshape(len(pixels), -1)
-    if rows.shape[1] < 3:
+    if pixels[0].size < 3:
         return None
-    noisy = np.count_nonzero(rows[:, 1:] == rows[:, :-1], axis=1) < _REPEATS * rows.shape[1]
+    repeats = np.maximum(
+        np.count_nonzero(pixels[:, 1:] == pixels[:, :-1], axis=(1, 2)),
+        np.count_nonzero(pixels[..., 1:] == pixels[..., :-1], axis=(1, 2)),
+    )
+    noisy = repeats < _REPEATS * pixels[0].size
     if noisy.mean() < 0.05:
         return None
     pixels = pixels if noisy.all() else pixels[noisy]
