@@ -24,8 +24,7 @@ from nlmlearn.noise.profile import NoiseProfile, calibrate, typical_deviation
 
 _DEFAULT_STEPS = 300
 _CROP_SLICES = 6
-# Peak rates. SURE's gradients are the noisiest, and correlated noise is furthest from the presets.
-_RATE, _SURE_RATE, _CORRELATED_RATE = 5e-3, 3e-3, 5e-3
+_RATE, _SURE_RATE = 5e-3, 3e-3  # Peak rates; SURE's gradients are the noisier.
 
 
 @fill_docstring
@@ -201,8 +200,7 @@ class NonlocalCascadeRegressor(Regressor):
         deviations = np.array([typical_deviation(scene.noise, [scene.noisy]) for scene in scenes])
         relative = np.maximum(deviations / (deviations.max() or 1.0), 0.05)
         emphasis = relative ** (-2.0 if self.loss in ("mse", "sure") else 0.0)
-        correlated = self.sigma is None and self.noise_calibration_ is None
-        rate = _CORRELATED_RATE if correlated else _SURE_RATE if self.loss == "sure" else _RATE
+        rate = _SURE_RATE if self.loss == "sure" else _RATE
         side = self.crop_size if model.design.slices == 1 else self.crop_size * 2 // 3
         with self._objective(train, scenes) as objective:
             if held:
