@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nlmlearn import NonlocalDenoiser
-from nlmlearn.graph import assembly, laplacian, matmul, solver
+from nlmlearn.graph import assembly, laplacian, matmul, memory, solver
 from nlmlearn.graph.matmul import Indexed, dense, multiply
 from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
 from nlmlearn.graph.simd import LANES, exp, load, store
@@ -102,3 +102,26 @@ def test_hot_loops_do_vector_arithmetic(kernel, pair):
     lines = next(iter(fresh.inspect_llvm().values())).splitlines()
     products = [line for line in lines if " fmul " in line]
     assert sum(" x float>" in line or " x double>" in line for line in products) > len(products) / 2
+
+
+def test_a_large_block_is_used_again_only_when_no_view_of_it_lives():
+    shape = (10, 1_000_000)
+    first = memory.recycled(shape, np.float32, 2)
+    row, address = first[3], first.ctypes.data
+    del first
+    second = memory.recycled(shape, np.float32, 2)
+    assert not np.shares_memory(row, second)
+    row[:] = 7
+    del row
+    third = memory.recycled(shape, np.float32, 2)
+    assert third.ctypes.data == address
+    assert (third[3] == 7).all()
+
+
+@pytest.mark.parametrize("boundary", ["free", "zero"])
+def test_what_a_used_block_held_does_not_reach_the_result(boundary):
+    image = np.random.default_rng(0).normal(100, 20, (280, 280)).astype(np.float32)
+    model = NonlocalDenoiser(search_radius=10, sigma=20, boundary=boundary).fit(image)
+    expected = model.transform(image)
+    memory.recycled((64_000_000,), np.uint8, 1).fill(255)
+    assert np.array_equal(model.transform(image), expected)

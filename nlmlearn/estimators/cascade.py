@@ -210,6 +210,7 @@ class NonlocalCascadeRegressor(Regressor):
                 ]
             else:
                 regions, tasks = hold_out(regions, self.validation_fraction, rng)
+            correlated = self.sigma is None and self.noise_calibration_ is None
             if correlated and not warm and monitor.max_iter != 0:
                 stronger = choose_strength(objective, model, start, sample_windows(regions, rng))
                 if objective.score(stronger, start, tasks) > objective.score(model, start, tasks):

@@ -11,7 +11,7 @@ from nlmlearn.graph.distance import Passes, apply_pass, filtered, patch_distance
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.laplacian import Laplacian
-from nlmlearn.graph.memory import aligned, touch_pages
+from nlmlearn.graph.memory import aligned, recycled
 from nlmlearn.graph.simd import LANES, exp, keep_above, load, store, total, zeros_like
 from nlmlearn.graph.threads import thread_map
 
@@ -188,8 +188,7 @@ class Assembly:
         )
         self._blocks = grid.blocks(grid.first_edge, max(_BLOCK, 4 * int(self._passes.reach[0])))
         inside = grid.flatten(np.ones((1, 1, 1, 1)), dtype)[0]
-        weights = aligned((count, grid.size), storage, zero=False)
-        touch_pages(weights, threads)
+        weights = recycled((count, grid.size), storage, threads)
 
         def assemble(block: tuple[int, int]) -> None:
             rows = self._scratch(block, margins=2)[:-1]
