@@ -1,5 +1,7 @@
 """The Numba kernels against NumPy, and what they compile to."""
 
+import weakref
+
 import numba
 import numpy as np
 import pytest
@@ -125,3 +127,11 @@ def test_what_a_used_block_held_does_not_reach_the_result(boundary):
     expected = model.transform(image)
     memory.recycled((64_000_000,), np.uint8, 1).fill(255)
     assert np.array_equal(model.transform(image), expected)
+
+
+def test_a_helper_that_never_started_keeps_no_array_alive():
+    for _ in range(200):
+        array = np.zeros(2)
+        references = [weakref.ref(a) for a in (array, *thread_map(array.__add__, [1, 2], 2))]
+        del array
+        assert not any(reference() is not None for reference in references)

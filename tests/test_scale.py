@@ -1,5 +1,6 @@
 """Tiles, memory and threads."""
 
+import json
 import tracemalloc
 
 import numpy as np
@@ -47,9 +48,13 @@ def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypat
     tiled, used = peak(lambda: model.set_params(max_memory="8MB").transform(noisy))
     assert used - tiled.nbytes < 8e6 < untiled - tiled.nbytes
     assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
+    limit = 0.5  # Grey levels along a line. The paper's model smooths far beyond any overlap.
+    if isinstance(model, Cascade):
+        # Each tile's solver stops on its own; with that set aside, any difference is a seam.
+        model.design_, limit = json.dumps(json.loads(model.design_) | {"solver_tol": 1e-4}), 0.1
+        tiled, whole = model.transform(noisy), model.set_params(max_memory="1GB").transform(noisy)
     steps = np.abs(tiled - whole)
-    # Each tile's solver stops on its own, so no line is equal; none is half a grey level off.
-    assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < 0.5
+    assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < limit
 
 
 @pytest.mark.parametrize(

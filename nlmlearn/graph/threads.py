@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import joblib
@@ -41,16 +41,17 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     if threads <= 1 or len(items) <= 1:
         return [function(item) for item in items]
     results: dict[int, R] = {}
-    pending = list(reversed(range(len(items))))
+    # The pool may hold ``work`` after this call, so both containers end empty, freeing the arrays.
+    pending = [(index, partial(function, item)) for index, item in enumerate(items)][::-1]
 
     def work() -> None:
         try:
             while True:
                 try:
-                    index = pending.pop()
+                    index, call = pending.pop()
                 except IndexError:
                     return
-                results[index] = function(items[index])
+                results[index] = call()
         finally:
             pending.clear()  # After an error or Ctrl-C the other threads stop too.
 
@@ -62,4 +63,4 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
         wait(started)
     for helper in started:
         helper.result()
-    return [results[index] for index in range(len(items))]
+    return [results.pop(index) for index in range(len(items))]
