@@ -41,6 +41,16 @@ def opencv_means(image: Array, sigma: float, strength: float = 1.0) -> Array:
     return np.asarray(cv2.fastNlMeansDenoising(to_bytes(image), None, strength * sigma, 7, 21))
 
 
+def with_one_opencv_thread(job: Callable[[], object]) -> None:
+    """Run a job while OpenCV is limited to one thread."""
+    threads = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        job()
+    finally:
+        cv2.setNumThreads(threads)
+
+
 PEERS: dict[str, Callable[..., Array]] = {
     BM3D: block_matching,
     SKIMAGE: skimage_means,

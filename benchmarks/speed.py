@@ -46,6 +46,7 @@ def seconds() -> dict[str, float]:
     image, _ = data.timing_pair()
     jobs = _ours(image, 2) | {f"{name}, one thread": job for name, job in _ours(image, 1).items()}
     jobs[OPENCV] = partial(peers.opencv_means, peers.to_bytes(image), 25, **peers.tuned(OPENCV, 25))
+    jobs[f"{OPENCV}, one thread"] = partial(peers.with_one_opencv_thread, jobs[OPENCV])
     jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
     jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)
     rounds = [
@@ -92,9 +93,11 @@ def ratios() -> str:
         row(job, times[job], "itself on one thread", times[f"{job}, one thread"], 1.7)
         for job in (PAPER, *PRESETS)
     ]
+    control = times[f"{OPENCV}, one thread"] / times[OPENCV]
     cost = product["product"] / product["read"]
     return table(["Job", "ms", "Against", "ms", "Speed-up", "Target"], rows) + (
-        f"\n\nOne product with the paper model's matrix takes {product['product'] * 1e3:.2f} ms, "
+        f"\n\nIn the same run OpenCV gains {control:.2f}× from its second thread. "
+        f"One product with the paper model's matrix takes {product['product'] * 1e3:.2f} ms, "
         f"{cost:.2f}× the time of one streaming read of its weights ({at_most(cost, 1.3, '×')})."
     )
 
