@@ -41,6 +41,19 @@ def test_does_not_strand_on_flat_regions(pairs, weight, optimizer):
     assert model.score(*pairs) == pytest.approx(best, abs=0.05)
 
 
+@pytest.mark.parametrize("weight", [1e-7, 1.0])
+@pytest.mark.parametrize(
+    "options",
+    [{"learn": "kernel_weight", "fidelity": 1e-3}, {"fidelity_bounds": (0, 1e-3)}],
+    ids=["fixed", "bounded"],
+)
+def test_does_not_strand_when_fidelity_is_held_low(pairs, weight, options):
+    noisy, clean = pairs
+    scan = [NonlocalDenoiser(1e-3, w, sigma=20).fit(noisy) for w in np.geomspace(1e-4, 1e-2, 15)]
+    model = Bilevel(kernel_weight=weight, **options).fit(noisy, clean)
+    assert error(model, noisy, clean) <= 1.02 * min(error(m, noisy, clean) for m in scan)
+
+
 def test_only_what_is_named_is_learned(pairs):
     model = Bilevel("fidelity", fidelity=30.0, kernel_weight=1e-4).fit(*pairs)
     assert model.kernel_weight_ == 1e-4 and model.fidelity_ < 10

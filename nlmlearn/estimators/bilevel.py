@@ -178,7 +178,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         for images in sets:
             self._check_suits(images)
         elements = self._elements(sets) if "fidelity_map" in learn else None
-        automatic = self._resolve("auto", "auto" if learns_kernel else weight)
+        ceiling = self.fidelity_bounds[1] if learns_fidelity else float(start.fidelity.mean())
+        automatic = self._resolve("auto", "auto" if learns_kernel else weight, ceiling)
         return Space(start, learn, self._radii[0], elements), automatic
 
     def _elements(self, sets: list[Images]) -> Elements:

@@ -173,11 +173,11 @@ class NonlocalDenoiser(NonlocalEstimator):
             )
         return weight.reshape(sizes), 0.0
 
-    def _resolve(self, fidelity: Any, weight: Any) -> Values:
+    def _resolve(self, fidelity: Any, weight: Any, ceiling: float = np.inf) -> Values:
         """Turn the user's form of the parameters, ``"auto"`` included, into the model's."""
         kernel = None if _is_auto(weight) else self._read_kernel_weight(weight)
         values = automatic_values(
-            self._level, self.n_channels_, *self._radii, kernel, self.kernel == "combined"
+            self._level, self.n_channels_, *self._radii, kernel, self.kernel == "combined", ceiling
         )
         if _is_auto(fidelity):
             return values

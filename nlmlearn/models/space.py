@@ -34,18 +34,24 @@ def automatic_values(
     search: Shape,
     kernel: tuple[Array, float] | None,
     combined: bool,
+    ceiling: float = math.inf,
 ) -> Values:
     """Choose λ for a noise level, and w too unless ``kernel`` gives w(τ) and the centre's weight.
 
     The factors follow the parameters learned on the Berkeley crops, for σ from 10 to 50
-    and a range of windows. λ is in proportion to a pixel's degree in a flat region.
+    and a range of windows. λ is in proportion to a pixel's degree in a flat region. Where that
+    is above ``ceiling``, a chosen w rises until the two agree.
     """
     taps = math.prod(2 * radius + 1 for radius in patch)
     neighbours = math.prod(2 * radius + 1 for radius in search) - 1
     weight = 0.75 / (level**2 * (taps * channels + 2.5) * (1 + combined / taps))
     weights, centre = kernel or (np.full((1, 1, 1), weight), weight * combined)
     exponent = 2 * level**2 * channels * (float(weights.mean()) * taps + centre)
-    fidelity = 0.15 * max(neighbours, 1) * math.exp(-min(exponent, 15))
+    greatest = 0.15 * max(neighbours, 1)
+    fidelity = greatest * math.exp(-min(exponent, 15))
+    if kernel is None and fidelity > ceiling:
+        stretch = math.log(greatest / ceiling) / exponent
+        fidelity, weights, centre = ceiling, weights * stretch, centre * stretch
     return Values(np.full((1, 1, 1, 1), fidelity), weights, centre)
 
 
