@@ -67,7 +67,8 @@ def run(program: str, page: str, sections: Mapping[str, Callable[[], str]]) -> N
     options = parser.parse_args()
     if not (Path(os.environ.get("NLMLEARN_DATA", "")) / "set12").is_dir():
         parser.error("set NLMLEARN_DATA to the folder of public images; see docs/data.md")
-    OUTPUT.mkdir(exist_ok=True)
+    for folder in FIGURES, OUTPUT:
+        folder.mkdir(exist_ok=True)
     with resuming(options.checkpoint or OUTPUT / f"{program}.json", bool(options.checkpoint)):
         for name in options.only:
             text = sections[name]()
