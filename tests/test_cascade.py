@@ -9,8 +9,10 @@ from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
 from nlmlearn.learning import monitor
+from nlmlearn.learning.tuning import hold_out, whole
 from nlmlearn.metrics import psnr
 from nlmlearn.models.presets import KINDS, PRESETS, preset_path
+from nlmlearn.models.scene import Scene
 
 QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48}
 
@@ -139,6 +141,23 @@ def test_training_without_clean_images_learns(prints):
     assert min(sure.score(*test), shots.score(*test)) > start + 0.3
     with pytest.raises(ValueError, match="loss='sure'"):
         Cascade().fit(noisy)
+
+
+def test_fit_does_not_learn_a_drift_in_exposure(prints):
+    (noisy, clean), test = prints
+    steady = Cascade(max_iter=40, **QUICK).fit(noisy, clean)
+    drifted = Cascade(max_iter=40, **QUICK).fit(noisy, 0.85 * clean + 5)
+    assert drifted.sigma_ == pytest.approx(steady.sigma_, rel=0.01)
+    assert drifted.score(*test) == pytest.approx(steady.score(*test), abs=0.15)
+
+
+def test_frames_of_one_view_are_held_out_together(rng):
+    views = rng.normal(size=(6, 1, 1, 16, 16))
+    scenes = [Scene(view + frame, None, target=view.copy()) for view in views for frame in (0, 1)]
+    regions = [whole(scenes, index, 1.0) for index in range(12)]
+    for _ in range(10):
+        train, held = ({t.scene // 2 for t in part} for part in hold_out(scenes, regions, 0.3, rng))
+        assert len(held) == 2 and len(train) == 4 and not train & held
 
 
 def test_fit_learns_correlated_noise(rng):

@@ -5,8 +5,10 @@ import pytest
 from skimage import data
 
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
-from nlmlearn.datasets import add_noise, make_synthetic_fingerprints
+from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
 from nlmlearn.metrics import psnr
+from nlmlearn.noise.blocks import exposed
+from nlmlearn.noise.exposure import exposure
 from nlmlearn.noise.models import PoissonGaussian
 
 SENSOR = {"noise_model": "poisson-gaussian"}
@@ -103,3 +105,21 @@ def test_sure_allows_for_clipping(rng):
     noisy = rng.normal(0, 20, (200, 200)).clip(0, None)
     model = NonlocalDenoiser(1e9, sigma=20).fit(noisy)
     assert model.score(noisy) == pytest.approx(10 * np.log10(255**2 / noisy.var()), abs=0.3)
+
+
+@pytest.mark.parametrize("reference_noise", [0, 10])
+def test_exposure_is_found_per_channel(reference_noise):
+    clean = np.moveaxis(data.astronaut()[:256, :256], -1, 0)[:, None].astype(float)
+    lines = np.array([[0.8, 4], [1, 0], [1.2, -3]])
+    noisy = add_noise(exposed(clean, lines), 10, random_state=0)
+    found = exposure(noisy, add_noise(clean, reference_noise, random_state=1))
+    np.testing.assert_allclose(found[:, 0], lines[:, 0], atol=0.01)
+    np.testing.assert_allclose(found[:, 1], lines[:, 1], atol=1)
+
+
+@pytest.mark.parametrize(("sigma", "clip"), [(3, None), (75, None), (20, (0, 255)), (50, (0, 255))])
+def test_noise_and_clipping_are_not_taken_for_exposure(sigma, clip):
+    for clean in np.full((99, 99), 9.0), *make_pairs(size=128)[1]:
+        first, second = add_noise([clean, clean], sigma, clip=clip, random_state=0)
+        for reference in clean, second:
+            assert exposure(first[None, None], reference[None, None]) is None

@@ -14,8 +14,7 @@ from nlmlearn.estimators.nonlocal_base import fill_docstring
 from nlmlearn.estimators.regressor import Pairs, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, check_weights, integer
 from nlmlearn.learning.monitor import Monitor
-from nlmlearn.learning.objective import Task
-from nlmlearn.learning.tuning import choose_strength, hold_out, sample_windows, tune
+from nlmlearn.learning.tuning import choose_strength, hold_out, sample_windows, tune, whole
 from nlmlearn.models.cascade import CascadeModel
 from nlmlearn.models.design import Design
 from nlmlearn.models.presets import load_preset
@@ -24,7 +23,7 @@ from nlmlearn.noise.profile import NoiseProfile, calibrate, typical_deviation
 
 _DEFAULT_STEPS = 300
 _CROP_SLICES = 6
-_RATE, _SURE_RATE = 5e-3, 3e-3  # Peak rates; SURE's gradients are the noisier.
+_RATE = 5e-3
 
 
 @fill_docstring
@@ -50,7 +49,7 @@ class NonlocalCascadeRegressor(Regressor):
     crop_size : int
         Their side; crops of a volume also have six slices, and two thirds of the side.
     learning_rate : float or "auto"
-        The peak rate.
+        The peak rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that for more.
     validation_fraction : float or None
         The share of images held out; of fewer than four images, a strip of each. With None, and
         no ``X_val``, parameters are chosen on the training images.
@@ -192,15 +191,11 @@ class NonlocalCascadeRegressor(Regressor):
     ) -> None:
         scenes, rng = self._scenes(train) + (self._scenes(held) if held else []), self._generator()
         model, start = self._model()
-        regions = [
-            Task(i, tuple(slice(0, n) for n in scenes[i].shape), weights[i])
-            for i in np.flatnonzero(weights).tolist()
-        ]
+        regions = [whole(scenes, i, weights[i]) for i in np.flatnonzero(weights).tolist()]
         # Squared errors are weighed by the noise, as PSNR would, or noisy images drown the others.
         deviations = np.array([typical_deviation(scene.noise, [scene.noisy]) for scene in scenes])
         relative = np.maximum(deviations / (deviations.max() or 1.0), 0.05)
         emphasis = relative ** (-2.0 if self.loss in ("mse", "sure") else 0.0)
-        rate = _SURE_RATE if self.loss == "sure" else _RATE
         side = self.crop_size if model.design.slices == 1 else self.crop_size * 2 // 3
         with self._objective(train, scenes) as objective:
             if held:
@@ -209,7 +204,7 @@ class NonlocalCascadeRegressor(Regressor):
                     t for i in indices for t in objective.cover(model, i, 1.0, differentiate=False)
                 ]
             else:
-                regions, tasks = hold_out(regions, self.validation_fraction, rng)
+                regions, tasks = hold_out(scenes, regions, self.validation_fraction, rng)
             correlated = self.sigma is None and self.noise_calibration_ is None
             if correlated and not warm and monitor.max_iter != 0:
                 stronger = choose_strength(objective, model, start, sample_windows(regions, rng))
@@ -219,9 +214,15 @@ class NonlocalCascadeRegressor(Regressor):
             tune(
                 objective, model, start, regions, monitor,
                 emphasis=emphasis, crops=self.batch_size, crop_shape=(_CROP_SLICES, side, side),
-                rate=rate if self.learning_rate == "auto" else self.learning_rate,
-                validation_pixels=sum(math.prod(task.shape) for task in tasks), rng=rng,
+                rate=self._rate, rng=rng,
+                validation_pixels=sum(math.prod(task.shape) for task in tasks),
             )  # fmt: skip
+
+    def _rate(self, steps: float) -> float:
+        """A long run takes smaller steps, or it would forget what the preset knows."""
+        if not isinstance(self.learning_rate, str):
+            return self.learning_rate
+        return _RATE * min(max(_DEFAULT_STEPS / steps, 0.25), 1.0)
 
     def _model(self) -> tuple[CascadeModel, Array]:
         design = Design.from_json(self.design_)

@@ -1,6 +1,7 @@
 """The reduced objective: a model's mean loss over pieces of scenes, with its adjoint gradient."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from nlmlearn.learning.losses import Loss
 from nlmlearn.learning.workers import Workers
 from nlmlearn.models.inference import Budget, denoise_scene, piece_bytes, share_threads, split
 from nlmlearn.models.scene import Model, Scene, no_pullback, run_scene
+from nlmlearn.noise.blocks import exposed
 from nlmlearn.noise.models import Pullback
 
 _TASKS_PER_WORKER = 8  # Sent at once, which bounds the gradients that wait to be added.
@@ -20,12 +22,16 @@ _LOSS_BYTES = 160  # Per value, for the float64 arrays of the costliest loss.
 
 
 class Task(NamedTuple):
-    """A window of the scene with some index, its weight in a mean, and a seed for the loss."""
+    """A window of the scene with some index, its weight in a mean, and a seed for the loss.
+
+    ``exposure`` is each channel's (factor, shift) for the target.
+    """
 
     scene: int
     window: Window
     weight: float = 1.0
     seed: int = 0
+    exposure: Array | None = None
 
     @property
     def shape(self) -> Shape:
@@ -47,7 +53,10 @@ def _assess(
             return run_scene(model, parameters, part, True, budget.threads)
         return denoise_scene(model, parameters, part, budget), no_pullback
 
-    assessment = loss(denoise, scene.crop(task.window), task.seed)
+    scene = scene.crop(task.window)
+    if scene.target is not None:
+        scene = replace(scene, target=exposed(scene.target, task.exposure))
+    assessment = loss(denoise, scene, task.seed)
     return (
         (assessment.value, assessment.gradient())
         if differentiate

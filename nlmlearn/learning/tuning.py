@@ -1,7 +1,9 @@
 """Tuning a cascade by stochastic gradient steps on random crops."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+from itertools import chain
 
 import numpy as np
 
@@ -9,12 +11,22 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.models.cascade import CascadeModel
+from nlmlearn.models.scene import Scene
+from nlmlearn.noise.blocks import sample
+from nlmlearn.noise.exposure import exposure
 from nlmlearn.optimize.momentum import Momentum, trapezoid
 
 _VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
 _HELD_OUT_WINDOWS, _HELD_OUT_SIDE = 12, (12, 192, 192)
 _FEWEST_TO_SPLIT_BY_IMAGE = 4
 _STRENGTHS = (1.0, 1.5, 2.2, 3.3, 5.0)
+
+
+def whole(scenes: Sequence[Scene], index: int, weight: float) -> Task:
+    """Return all of a scene as a region, with its target brought to the noisy image's exposure."""
+    scene = scenes[index]
+    lines = None if scene.target is None else exposure(scene.noisy, scene.target)
+    return Task(index, tuple(slice(0, n) for n in scene.shape), weight, exposure=lines)
 
 
 def crop(region: Task, shape: Shape, rng: np.random.Generator, mirror: bool = False) -> Task:
@@ -31,19 +43,32 @@ def crop(region: Task, shape: Shape, rng: np.random.Generator, mirror: bool = Fa
     return region._replace(window=tuple(window), seed=int(rng.integers(2**31)))
 
 
+def _by_target(scenes: Sequence[Scene], regions: Sequence[Task]) -> list[list[Task]]:
+    """Group the regions whose scenes share a target, as the frames of one view do."""
+    groups: dict[object, list[Task]] = {}
+    for region in regions:
+        target = scenes[region.scene].target
+        key = region.scene if target is None else sha256(sample([target], 200)).digest()
+        groups.setdefault(key, []).append(region)
+    return list(groups.values())
+
+
 def hold_out(
-    regions: Sequence[Task], fraction: float | None, rng: np.random.Generator
+    scenes: Sequence[Scene],
+    regions: Sequence[Task],
+    fraction: float | None,
+    rng: np.random.Generator,
 ) -> tuple[list[Task], list[Task]]:
     """Split regions into training regions and a bounded number of validation windows.
 
-    Whole images are held out; of a very few, a strip of each. With no ``fraction`` the validation
+    Whole views are held out; of a very few, a strip of each. With no ``fraction`` the validation
     windows come from the training images.
     """
-    train, held = list(regions), list(regions)
-    if fraction and len(regions) >= _FEWEST_TO_SPLIT_BY_IMAGE:
-        count = min(math.ceil(fraction * len(regions)), len(regions) - 1)
-        shuffled = [regions[i] for i in rng.permutation(len(regions))]
-        train, held = shuffled[count:], shuffled[:count]
+    train, held, views = list(regions), list(regions), _by_target(scenes, regions)
+    if fraction and len(views) >= _FEWEST_TO_SPLIT_BY_IMAGE:
+        count = min(math.ceil(fraction * len(views)), len(views) - 1)
+        shuffled = [views[i] for i in rng.permutation(len(views))]
+        train, held = (list(chain(*part)) for part in (shuffled[count:], shuffled[:count]))
     elif fraction:
         for i, region in enumerate(regions):
             axis = int(np.argmax(region.shape))
@@ -90,12 +115,13 @@ def choose_strength(
 
 def tune(
     objective: Objective, model: CascadeModel, start: Array, regions: Sequence[Task],
-    monitor: Monitor, *, emphasis: Sequence[float], crops: int, crop_shape: Shape, rate: float,
-    validation_pixels: int, rng: np.random.Generator,
+    monitor: Monitor, *, emphasis: Sequence[float], crops: int, crop_shape: Shape,
+    rate: Callable[[float], float], validation_pixels: int, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Train until ``monitor`` stops the run; it holds the result.
 
     Regions are drawn in proportion to their weights, and ``emphasis`` weighs each scene's loss.
+    ``rate`` gives the peak learning rate for a run of so many steps.
     """
     momentum, parameters = Momentum(len(start), model.design.filter_matrices()), start.copy()
     chances = np.array([region.weight for region in regions])
@@ -112,8 +138,9 @@ def tune(
             loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
             norm = float(np.linalg.norm(gradient))
             progress, step = monitor.progress(), len(monitor.history) + 1
+            ahead = max(monitor.progress(1), 1e-9)
             parameters -= (
-                rate * trapezoid((progress + monitor.progress(1)) / 2) * momentum.step(gradient)
+                rate(step / ahead) * trapezoid((progress + ahead) / 2) * momentum.step(gradient)
             )
             due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
             if due:

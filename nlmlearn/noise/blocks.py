@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -35,19 +36,33 @@ class Blocks(NamedTuple):
         return Blocks(*(field[which] for field in self))
 
 
-def sample(images: Sequence[Array], most: int = _MOST_BLOCKS) -> Array:
-    """Cut evenly spread blocks from (channels, z, y, x) images, as (blocks, y, x) float64."""
+def exposed(values: Array, lines: Array | None) -> Array:
+    """Apply one (factor, shift) to each entry of the first axis."""
+    if lines is None:
+        return values
+    factor, shift = lines.T.reshape(2, -1, *[1] * (values.ndim - 1))
+    return np.asarray(factor * values + shift)
+
+
+def sample(
+    images: Sequence[Array], most: int = _MOST_BLOCKS, exposures: Sequence[Array | None] = ()
+) -> Array:
+    """Cut evenly spread blocks from (channels, z, y, x) images, as (blocks, y, x) float64.
+
+    ``exposures`` may give each image a (factor, shift) per channel.
+    """
     height = min(_SIDE, *(image.shape[2] for image in images))
     width = min(max(_SIDE, 32 // height), *(image.shape[3] for image in images))
     parts = []
-    for image in images:
+    for image, lines in zip_longest(images, exposures):
         windows = sliding_window_view(image, (height, width), axis=(2, 3))
         total = math.prod(windows.shape[:4])
         count = min(math.ceil(total / 4), math.ceil(most / len(images)))
         # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
         steps = np.arange(count)
         places = ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
-        parts.append(windows[np.unravel_index(places, windows.shape[:4])])
+        where = np.unravel_index(places, windows.shape[:4])
+        parts.append(exposed(windows[where], None if lines is None else lines[where[0]]))
     return np.concatenate(parts, dtype=float)
 
 

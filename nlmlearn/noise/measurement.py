@@ -7,6 +7,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.blocks import clipping_levels, sample
 from nlmlearn.noise.estimation import fit_variance_line
+from nlmlearn.noise.exposure import exposure
 from nlmlearn.noise.models import Gaussian, PoissonGaussian
 
 _BINS = 24
@@ -18,7 +19,8 @@ def _errors(noisy: Sequence[Array], references: Sequence[Array]) -> tuple[Array,
     A reference may be a second noisy shot. Its fine detail then explains half of the difference
     between the two, where a clean reference's explains none.
     """
-    values, truth = sample(noisy), sample(references)
+    exposures = list(map(exposure, noisy, references))
+    values, truth = sample(noisy), sample(references, exposures=exposures)
     error = values - truth
     fine_error, fine_truth = (np.diff(a.reshape(len(a), -1)[::2]) for a in (error, truth))
     squares = np.square(error, out=error).ravel()
