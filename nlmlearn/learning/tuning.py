@@ -48,7 +48,7 @@ def _by_target(scenes: Sequence[Scene], regions: Sequence[Task]) -> list[list[Ta
     groups: dict[object, list[Task]] = {}
     for region in regions:
         target = scenes[region.scene].target
-        key = region.scene if target is None else sha256(sample([target], 200)).digest()
+        key = region.scene if target is None else sha256(sample([target], 200).data).digest()
         groups.setdefault(key, []).append(region)
     return list(groups.values())
 
