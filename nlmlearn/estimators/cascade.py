@@ -69,7 +69,7 @@ class NonlocalCascadeRegressor(Regressor):
     sigma_ : float or array
         The training images' noise level.
     gain_, read_noise_, variance_intercept_ : array or None
-        Their sensor noise per channel: variance = gain_ · value + variance_intercept_.
+        Sensor noise per channel: its variance is ``gain_ * value + variance_intercept_``.
     noise_calibration_ : float or None
         ``transform`` estimates each image's noise and multiplies it by this. None if it uses the
         fitted noise instead: when ``sigma`` is given, or the noise is not white.
@@ -264,6 +264,8 @@ def denoise(
 ) -> Any:
     """Denoise with a shipped cascade, with no training.
 
+    The parameters after ``sigma`` are those of :class:`NonlocalCascadeRegressor`.
+
     Parameters
     ----------
     image : array, list of arrays, or Dask array
@@ -272,11 +274,10 @@ def denoise(
         The noise's standard deviation, or a map of it. None estimates it for each image, which
         assumes white noise; an image without noise then comes back essentially unchanged.
 
-    The other parameters are those of :class:`NonlocalCascadeRegressor`.
-
     Returns
     -------
-    The denoised image in the form and units of the input: float64 for float64, else float32.
+    array or list of arrays
+        The denoised image in the form and units of the input: float64 for float64, else float32.
     """
     options = {name: value for name, value in locals().items() if name != "image"}
     estimator = NonlocalCascadeRegressor(**options)

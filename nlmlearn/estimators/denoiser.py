@@ -60,7 +60,7 @@ class NonlocalDenoiser(NonlocalEstimator):
     sigma_ : float or array
         The noise level.
     gain_, read_noise_, variance_intercept_ : array or None
-        Sensor noise per channel: variance = gain_ · value + variance_intercept_.
+        Sensor noise per channel: its variance is ``gain_ * value + variance_intercept_``.
     """
 
     def __init__(
