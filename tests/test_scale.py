@@ -9,9 +9,10 @@ from sklearn.base import clone
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn import NonlocalDenoiser
+from nlmlearn import NonlocalDenoiser, denoise
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr
+from nlmlearn.models import inference
 from nlmlearn.models.cascade import CascadeModel
 
 
@@ -68,6 +69,14 @@ def test_volumes_are_tiled(estimator, large):
     tiled, used = peak(lambda: model.set_params(max_memory="25MB").transform(noisy))
     assert used - tiled.nbytes < 25e6
     assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced"])
+def test_a_large_volume_keeps_two_threads_busy(preset, monkeypatch):
+    counts = []
+    monkeypatch.setattr(inference, "thread_map", lambda work, jobs, count: counts.append(count))
+    denoise(np.zeros((60, 250, 200), np.float32), 20, preset=preset, spatial_ndim=3, n_threads=2)
+    assert counts == [2]
 
 
 def test_a_memory_map_is_never_copied_whole(large, tmp_path):

@@ -28,6 +28,11 @@ class Tile(NamedTuple):
         return cls(core, tuple(padded))
 
     @property
+    def shape(self) -> Shape:
+        """The padded box's lengths."""
+        return tuple(part.stop - part.start for part in self.padded)
+
+    @property
     def kept(self) -> Window:
         """The core's place within the padded box."""
         return tuple(

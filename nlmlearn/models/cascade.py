@@ -94,7 +94,7 @@ class CascadeModel:
     @property
     def tile_pixels(self) -> int:
         """The size of tile that runs fastest: small enough for the cache, large beside its halo."""
-        return 1_000_000 if self.halo[0] else 90_000
+        return 600_000 if self.halo[0] else 90_000
 
     def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
         """Bound the working memory of :meth:`run`."""
@@ -102,7 +102,7 @@ class CascadeModel:
         stages = [
             2 * len(half_window(radii, radii, disc=True))
             + 130 * channels
-            + groups * (design.width + design.hidden) * (blocks + 2)
+            + groups * (design.width + design.hidden) * (blocks + 1 + differentiate)
             for radii, blocks in zip(design.search, design.blocks, strict=True)
         ]
         return 60 * channels + max(stages) + (sum(stages) if differentiate else 0)

@@ -45,11 +45,22 @@ def split(
         )
     while True:
         pieces = tiles(scene.shape, halo, most)
-        shape = tuple(max(t.padded[a].stop - t.padded[a].start for t in pieces) for a in range(3))
+        shape = tuple(max(tile.shape[axis] for tile in pieces) for axis in range(3))
         needed = piece_bytes(model, scene, shape, differentiate)
         if needed <= memory or most <= 1:
             return pieces
         most = int(most * min(0.95, memory / needed))
+
+
+def _plan(model: Model, scene: Scene, memory: int) -> list[Tile]:
+    """Choose tiles for a result. The choice ignores the number of threads, so results do too."""
+    plans = [split(model, scene, memory, halo=model.halo)]
+    least = piece_bytes(model, scene, smallest_tile(scene.shape, model.halo), False)
+    if model.tile_pixels and 4 * least <= memory:
+        # Such tiles get one thread each, so two should fit, unless their overlap eats the gain.
+        plans.append(split(model, scene, memory // 2, halo=model.halo))
+    pixels = [sum(math.prod(tile.shape) for tile in plan) for plan in plans]
+    return plans[-1] if pixels[-1] < 1.6 * pixels[0] else plans[0]
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:
@@ -72,10 +83,9 @@ def denoise_scenes(
     largest = 0
     for scene in scenes:
         if scene.shape not in plans:
-            plans[scene.shape] = split(model, scene, budget.memory, halo=model.halo)
+            plans[scene.shape] = _plan(model, scene, budget.memory)
             for tile in plans[scene.shape]:
-                shape = tuple(part.stop - part.start for part in tile.padded)
-                largest = max(largest, piece_bytes(model, scene, shape, False))
+                largest = max(largest, piece_bytes(model, scene, tile.shape, False))
     jobs = [
         (s, out, tile) for s, out in zip(scenes, outputs, strict=True) for tile in plans[s.shape]
     ]
