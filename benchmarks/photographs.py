@@ -5,11 +5,12 @@ from benchmarks.checkpoint import step
 from benchmarks.page import at_least, at_most, table
 from benchmarks.peers import BM3D, PEERS
 from benchmarks.speed import PAPER, paper_model
-from nlmlearn import denoise
+from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn.metrics import psnr
 from nlmlearn.models.presets import PRESETS
 
 GREY_METHODS = (*PRESETS, PAPER, *PEERS)
+_DEFAULT_PAPER = f"{PAPER}, default windows"
 
 
 @step
@@ -20,6 +21,8 @@ def set12(method: str, sigma: float, blind: bool = False) -> float:
         return peers.score(method, pairs, sigma, peers.tuned(method, sigma))
     if method == PAPER:
         return paper_model(sigma).score(noisy, clean)
+    if method == _DEFAULT_PAPER:
+        return BilevelNonlocalRegressor().fit(*data.tuning_set(sigma)).score(noisy, clean)
     return psnr(clean, denoise(noisy, None if blind else sigma, preset=method))
 
 
@@ -27,6 +30,7 @@ def grey() -> str:
     """Tabulate Set12, and the targets on it."""
     levels = (15, 25, 50)
     rows = [[method, *(set12(method, sigma) for sigma in levels)] for method in GREY_METHODS]
+    rows.insert(4, [_DEFAULT_PAPER, *(set12(_DEFAULT_PAPER, sigma) for sigma in levels)])
     rows[3:3] = [[f"{p}, σ estimated", *(set12(p, s, True) for s in levels)] for p in PRESETS]
     targets: list[list[object]] = [
         [f"{preset} at σ = 25", set12(preset, 25), at_least(set12(preset, 25), floor, " dB")]

@@ -117,9 +117,8 @@ def on_volume(method: str, ndim: int) -> tuple[float, float]:
         if method in PRESETS
         else partial(peers.PEERS[peers.SKIMAGE], sigma=_VOLUME_SIGMA, **volume_settings())
     )
-    run(noisy[:8, :32, :32])
-    seconds, result = timed(partial(run, noisy))
-    return psnr(clean, result, spatial_ndim=3, data_range=255), seconds
+    score = psnr(clean, run(noisy), spatial_ndim=3, data_range=255)
+    return score, float(np.median([timed(partial(run, noisy))[0] for _ in range(3)]))
 
 
 def volume() -> str:

@@ -99,7 +99,7 @@ def tiny_images(method: str) -> list[float]:
             return np.asarray(NonlocalDenoiser(sigma=25, n_threads=threads).fit_transform(stack))
         return _denoised(method, stack, threads)
 
-    return list(medians({str(n): partial(job, n) for n in (1, 2)}, 1).values())
+    return list(medians({str(n): partial(job, n) for n in (1, 2)}, 3).values())
 
 
 def tiny() -> str:

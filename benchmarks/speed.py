@@ -127,5 +127,6 @@ def learning() -> str:
         cells = [
             f"{time:.2f} s, MSE {loss:.2f}, {n} iterations" for time, loss, n in (ours, theirs)
         ]
-        rows.append([f"{patch}, {search}", *cells, f"{ratio:.1f}×", at_least(ratio, 40, "×")])
-    return table(["ρ, ε", "nlmlearn", "CSR + LGMRES", "Speed-up", "Target"], rows)
+        verdicts = "; ".join(at_least(ratio, target, "×") for target in (15, 40))
+        rows.append([f"{patch}, {search}", *cells, f"{ratio:.1f}×", verdicts])
+    return table(["ρ, ε", "nlmlearn", "CSR + LGMRES", "Speed-up", "Targets"], rows)

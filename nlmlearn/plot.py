@@ -180,7 +180,7 @@ def loss_contours(
         levels,
         colors=plt.get_cmap("Blues_r")(np.linspace(0.15, 1, 14)),
     )
-    figure.colorbar(filled, label="loss", format="%.3g")
+    figure.colorbar(filled, label="loss", format="%.4g")
     axis.plot(*path, "o-", color="tab:orange", markersize=4, label="optimiser's path")
     axis.plot(
         model.fidelity_, model.kernel_weight_, "*", color="tab:red", markersize=14, label="learned"

@@ -16,7 +16,7 @@ from nlmlearn.metrics import psnr, ssim
 def contours() -> str:
     """Draw the loss over (λ, w) for cameraman at σ² = 1000."""
     model = fitted("both", "cameraman", 3)
-    figure = plot.loss_contours(model, *pair("cameraman", 3), points=11, margin=4)
+    figure = plot.loss_contours(model, *pair("cameraman", 3), points=21, margin=2.5)
     figure.savefig(FIGURES / "contours.png", dpi=100)
     return "![The loss over λ and w, with the optimiser's path](images/contours.png)"
 
