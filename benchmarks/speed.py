@@ -1,6 +1,8 @@
 """Time at 512 × 512 beside the peers, and the time to learn."""
 
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
 from functools import cache, partial
 
 import numba
@@ -15,7 +17,9 @@ from benchmarks.timing import medians, timed
 from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn._types import Array
 from nlmlearn.graph.threads import thread_map
-from nlmlearn.models.presets import PRESETS
+from nlmlearn.metrics import psnr
+from nlmlearn.models.cascade import run_cascade
+from nlmlearn.models.presets import PRESETS, load_preset
 
 PAPER = "paper model"
 SAME_WINDOWS = "scikit-image NL-means, same windows"
@@ -79,6 +83,24 @@ def product_seconds() -> dict[str, float]:
     return medians(jobs, 101)
 
 
+@step
+def shortcut_cost() -> float:
+    """Return the most PSNR that 16-bit weights, float32 and a loose solver cost any method."""
+    noisy, clean = data.timing_pair()
+    quick = paper_model(25)
+    exact = deepcopy(quick).set_params(solver_tol=1e-8, max_memory="2GB")
+    costs = [exact.score(noisy, clean) - quick.score(noisy, clean)]
+    for preset in PRESETS:
+        design, parameters = load_preset(preset, "grey")
+        unit = (noisy[None, None].astype(float) - 128) / 25
+        result, _ = run_cascade(
+            replace(design, solver_tol=1e-8), parameters.astype(float), unit, differentiate=False
+        )
+        shipped = denoise(noisy, 25, preset=preset)
+        costs.append(psnr(clean, result[0, 0] * 25 + 128) - psnr(clean, shipped))
+    return max(costs)
+
+
 def ratios() -> str:
     """Tabulate speed against the peers, and two threads against one."""
     times, product = seconds(), product_seconds()
@@ -98,7 +120,9 @@ def ratios() -> str:
     return table(["Job", "ms", "Against", "ms", "Speed-up", "Target"], rows) + (
         f"\n\nIn the same run OpenCV gains {control:.2f}× from its second thread. "
         f"One product with the paper model's matrix takes {product['product'] * 1e3:.2f} ms, "
-        f"{cost:.2f}× the time of one streaming read of its weights ({at_most(cost, 1.3, '×')})."
+        f"{cost:.2f}× the time of one streaming read of its weights ({at_most(cost, 1.3, '×')}). "
+        f"Against exact solves in float64, no method loses more than {shortcut_cost():.3f} dB "
+        f"({at_most(shortcut_cost(), 0.02, ' dB')})."
     )
 
 

@@ -53,6 +53,12 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_the_readme_repeats_the_benchmarks_figures():
+    readme, page = (p.read_text(encoding="utf-8") for p in (PAGES[0], ROOT / "docs/benchmarks.md"))
+    rows = re.findall(r"\| ([\d.]+) dB \| (\d+) ms \|", readme)
+    assert len(rows) == 5 and all(f"| {score} | {time} |" in page for score, time in rows)
+
+
 def test_the_pipeline_example(example):
     alone, denoised = example("pipeline")
     assert denoised > alone + 0.05
