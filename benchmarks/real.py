@@ -11,7 +11,7 @@ from benchmarks.checkpoint import step
 from benchmarks.fingerprints import FIT_TIME
 from benchmarks.page import at_least, table
 from benchmarks.peers import BM3D
-from benchmarks.timing import timed
+from benchmarks.timing import medians
 from nlmlearn import NonlocalCascadeRegressor, denoise
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
@@ -118,7 +118,7 @@ def on_volume(method: str, ndim: int) -> tuple[float, float]:
         else partial(peers.PEERS[peers.SKIMAGE], sigma=_VOLUME_SIGMA, **volume_settings())
     )
     score = psnr(clean, run(noisy), spatial_ndim=3, data_range=255)
-    return score, float(np.median([timed(partial(run, noisy))[0] for _ in range(3)]))
+    return score, medians({method: partial(run, noisy)}, 3)[method]
 
 
 def volume() -> str:

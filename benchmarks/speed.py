@@ -18,8 +18,10 @@ from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn._types import Array
 from nlmlearn.graph.threads import thread_map
 from nlmlearn.metrics import psnr
-from nlmlearn.models.cascade import run_cascade
+from nlmlearn.models.cascade import CascadeModel
 from nlmlearn.models.presets import PRESETS, load_preset
+from nlmlearn.models.scene import Scene, run_scene
+from nlmlearn.noise.models import Gaussian
 
 PAPER = "paper model"
 SAME_WINDOWS = "scikit-image NL-means, same windows"
@@ -90,14 +92,13 @@ def shortcut_cost() -> float:
     quick = paper_model(25)
     exact = deepcopy(quick).set_params(solver_tol=1e-8, max_memory="2GB")
     costs = [exact.score(noisy, clean) - quick.score(noisy, clean)]
+    scene = Scene(noisy[None, None], Gaussian(25.0))
     for preset in PRESETS:
         design, parameters = load_preset(preset, "grey")
-        unit = (noisy[None, None].astype(float) - 128) / 25
-        result, _ = run_cascade(
-            replace(design, solver_tol=1e-8), parameters.astype(float), unit, differentiate=False
-        )
+        model = CascadeModel(replace(design, solver_tol=1e-8))
+        result, _ = run_scene(model, parameters.astype(float), scene)
         shipped = denoise(noisy, 25, preset=preset)
-        costs.append(psnr(clean, result[0, 0] * 25 + 128) - psnr(clean, shipped))
+        costs.append(psnr(clean, result[0, 0]) - psnr(clean, shipped))
     return max(costs)
 
 

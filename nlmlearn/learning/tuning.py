@@ -64,12 +64,15 @@ def hold_out(
     Whole views are held out; of a very few, a strip of each. With no ``fraction`` the validation
     windows come from the training images.
     """
-    train, held, views = list(regions), list(regions), _by_target(scenes, regions)
-    if fraction and len(views) >= _FEWEST_TO_SPLIT_BY_IMAGE:
+    train, held = list(regions), list(regions)
+    if not fraction:
+        return train, sample_windows(held, rng)
+    views = _by_target(scenes, regions)
+    if len(views) >= _FEWEST_TO_SPLIT_BY_IMAGE:
         count = min(math.ceil(fraction * len(views)), len(views) - 1)
         shuffled = [views[i] for i in rng.permutation(len(views))]
         train, held = (list(chain(*part)) for part in (shuffled[count:], shuffled[:count]))
-    elif fraction:
+    else:
         for i, region in enumerate(regions):
             axis = int(np.argmax(region.shape))
             length = region.shape[axis]

@@ -54,13 +54,14 @@ def split(
 
 def _plan(model: Model, scene: Scene, memory: int) -> list[Tile]:
     """Choose tiles for a result. The choice ignores the number of threads, so results do too."""
-    plans = [split(model, scene, memory, halo=model.halo)]
+    large = split(model, scene, memory, halo=model.halo)
     least = piece_bytes(model, scene, smallest_tile(scene.shape, model.halo), False)
-    if model.tile_pixels and 4 * least <= memory:
-        # Such tiles get one thread each, so two should fit, unless their overlap eats the gain.
-        plans.append(split(model, scene, memory // 2, halo=model.halo))
-    pixels = [sum(math.prod(tile.shape) for tile in plan) for plan in plans]
-    return plans[-1] if pixels[-1] < 1.6 * pixels[0] else plans[0]
+    if not model.tile_pixels or 4 * least > memory:
+        return large
+    # Such tiles get one thread each, so two should fit, unless their overlap eats the gain.
+    small = split(model, scene, memory // 2, halo=model.halo)
+    before, after = (sum(math.prod(tile.shape) for tile in plan) for plan in (large, small))
+    return small if after < 1.6 * before else large
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:
