@@ -1,24 +1,66 @@
-"""Learn a fast nonlocal image denoiser from a few noisy/clean pairs."""
+"""Remove the noise from images with no settings, or learn a denoiser from a few of them."""
 
-from nlmlearn import baselines, datasets, io, metrics, optimize
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from nlmlearn._version import VERSION as __version__
-from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
-from nlmlearn.estimators.cascade import NonlocalCascadeRegressor, denoise
-from nlmlearn.estimators.denoiser import NonlocalDenoiser
-from nlmlearn.noise.profile import DataShiftWarning
-from nlmlearn.persistence import load_model
+
+if TYPE_CHECKING:
+    from nlmlearn import baselines, datasets, io, metrics, optimize
+    from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
+    from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
+    from nlmlearn.estimators.denoiser import NonlocalDenoiser
+    from nlmlearn.estimators.functions import denoise, estimate_noise
+    from nlmlearn.estimators.loading import load_model
+    from nlmlearn.learning.pairs import PairWarning
+    from nlmlearn.noise.profile import DataShiftWarning
+    from nlmlearn.noise.summary import FaintNoiseWarning, NoiseEstimate
+    from nlmlearn.noise.survey import MosaicWarning
+
+# Each name is imported on first use, because Numba and scikit-learn take seconds to load.
+_HOMES = {
+    "BilevelNonlocalRegressor": "estimators.bilevel",
+    "DataShiftWarning": "noise.profile",
+    "FaintNoiseWarning": "noise.summary",
+    "MosaicWarning": "noise.survey",
+    "NoiseEstimate": "noise.summary",
+    "NonlocalCascadeRegressor": "estimators.cascade",
+    "NonlocalDenoiser": "estimators.denoiser",
+    "PairWarning": "learning.pairs",
+    "denoise": "estimators.functions",
+    "estimate_noise": "estimators.functions",
+    "load_model": "estimators.loading",
+}
+_MODULES = ("baselines", "datasets", "io", "metrics", "optimize", "persistence")
 
 __all__ = [
     "BilevelNonlocalRegressor",
     "DataShiftWarning",
+    "FaintNoiseWarning",
+    "MosaicWarning",
+    "NoiseEstimate",
     "NonlocalCascadeRegressor",
     "NonlocalDenoiser",
+    "PairWarning",
     "__version__",
     "baselines",
     "datasets",
     "denoise",
+    "estimate_noise",
     "io",
     "load_model",
     "metrics",
     "optimize",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

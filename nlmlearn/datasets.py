@@ -1,5 +1,6 @@
 """Noise, and noisy/clean pairs to try things on. Nothing is downloaded."""
 
+import io
 import os
 import re
 from collections.abc import Collection, Sequence
@@ -15,11 +16,12 @@ from nlmlearn.estimators.images import is_image_list
 from nlmlearn.estimators.rules import RULES, check_parameters
 from nlmlearn.io import read_image
 from nlmlearn.io.formats import is_image_file
-from nlmlearn.models.inference import result_dtype
+from nlmlearn.pipeline.inference import result_dtype
 
 __all__ = [
     "PICTURES",
     "Fingerprints",
+    "add_camera_noise",
     "add_noise",
     "load_fvc",
     "make_pairs",
@@ -28,6 +30,11 @@ __all__ = [
 
 #: The pictures that :func:`make_pairs` can use; scikit-image installs them.
 PICTURES = ("astronaut", "coins", "coffee", "brick", "chelsea", "text", "moon", "camera")
+
+
+def _generator(state: Any) -> np.random.Generator:
+    """None follows ``np.random.seed``, as in scikit-learn."""
+    return np.random.default_rng(np.random.randint(2**31) if state is None else state)
 
 
 def add_noise(
@@ -46,7 +53,7 @@ def add_noise(
     random_state : int, generator or None
     """
     check_parameters({"sigma": sigma, "gain": gain, "random_state": random_state}, RULES)
-    rng = np.random.default_rng(random_state)
+    rng = _generator(random_state)
 
     def noisy(image: Array) -> Array:
         if any(
@@ -58,13 +65,37 @@ def add_noise(
             )
         signal = image if gain is None else gain * rng.poisson(np.maximum(image, 0) / gain)
         result = signal + sigma * rng.standard_normal(image.shape)
-        return np.asarray(result if clip is None else result.clip(*clip), result_dtype(image))
+        return np.asanyarray(result if clip is None else result.clip(*clip), result_dtype(image))
 
     return (
-        [noisy(np.asarray(image)) for image in images]
+        [noisy(np.asanyarray(image)) for image in images]
         if is_image_list(images)
         else noisy(np.asarray(images))
     )
+
+
+def add_camera_noise(image: Array, sigma: float = 20.0, *, random_state: Any = None) -> Array:
+    """Photograph a (y, x, 3) picture on the 0–255 scale again, with a simulated cheap camera.
+
+    Photons are counted behind a colour mosaic, so that mid-grey has noise of about ``sigma``. That
+    noise is spread by demosaicing, and the 8-bit result is saved as a JPEG.
+    """
+    check_parameters({"gain": sigma, "random_state": random_state}, RULES)
+    if np.ndim(image) != 3 or np.shape(image)[2] != 3:
+        raise ValueError(f"image has shape {np.shape(image)}, but must be (y, x, 3). Pass RGB.")
+    light = (np.clip(image, 0, 255) / 255) ** 2
+    noise = (
+        add_noise(light, sigma / 2550, gain=(sigma / 128) ** 2, random_state=random_state) - light
+    )
+    masks = np.zeros(light.shape)
+    masks[::2, ::2, 0] = masks[1::2, 1::2, 2] = 1
+    masks[::2, 1::2, 1] = masks[1::2, ::2, 1] = 1
+    spread = np.outer([1, 2, 1], [1, 2, 1])[..., None]
+    sums, counts = (ndimage.convolve(a, spread, mode="mirror") for a in (noise * masks, masks))
+    shown = 255 * np.sqrt(np.clip(light + sums / np.maximum(counts, 1), 0, 1))
+    file = io.BytesIO()
+    Image.fromarray(np.rint(shown).astype(np.uint8)).save(file, "JPEG", quality=92, subsampling=0)
+    return np.array(Image.open(file))
 
 
 def make_pairs(
@@ -123,7 +154,7 @@ def make_synthetic_fingerprints(
     """
     if n_images < 1 or min(shape) < 1:
         raise ValueError(f"n_images and shape must be positive; got {n_images} and {shape}.")
-    rng = np.random.default_rng(random_state)
+    rng = _generator(random_state)
     clean = np.stack([_synthetic_print(shape, rng) for _ in range(n_images)])
     return add_noise(clean, sigma, random_state=rng), clean
 

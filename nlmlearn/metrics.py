@@ -5,13 +5,15 @@ Use these scorers, or an estimator's own ``score``, in a grid search. scikit-lea
 returns its first candidate.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from nlmlearn._types import Array
-from nlmlearn.estimators.images import Images, read_images, read_matching
+from nlmlearn.estimators.images import Form, read_images, read_matching
+from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, check_parameters, check_weights
 from nlmlearn.layout import Layout
 from nlmlearn.quality import infer_data_range, peak_snr, similarity
@@ -26,10 +28,16 @@ def _ssim(clean: Array, image: Array, data_range: float) -> float:
 
 
 def _mean(
-    measure: _Measure, clean: Images, result: Any, data_range: float | None, weights: Any = None
+    measure: _Measure,
+    clean: Any,
+    result: Any,
+    form: Form,
+    data_range: float | None,
+    weights: Any = None,
 ) -> float:
     check_parameters({"data_range": data_range}, RULES)
-    images = read_matching(result, clean, "the denoised set", other="the clean set")
+    clean = read_images(clean, form, "clean")
+    images = read_matching(result, clean, form, "the denoised set", other="the clean set")
     weights, scale = check_weights(weights, len(clean)), data_range or infer_data_range(clean)
     used = np.flatnonzero(weights)
     return float(
@@ -44,14 +52,11 @@ def psnr(
     """Return the PSNR in dB of an image, or the mean over a stack or list; infinite if exact.
 
     Without ``data_range`` it is 255 or 65535 for 8- or 16-bit integers. For other clean images it
-    is the first of 1, 255 and 65535 that is at least half their largest magnitude.
+    is the first of 1, 255 and 65535 that is at least half their largest magnitude. Pixels that
+    are NaN, infinite or masked in either image do not count.
     """
-    return _mean(
-        peak_snr,
-        read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"),
-        denoised,
-        data_range,
-    )
+    form = Form(Layout(spatial_ndim, channel_axis), missing="keep")
+    return _mean(peak_snr, clean, denoised, form, data_range)
 
 
 def ssim(
@@ -59,35 +64,67 @@ def ssim(
     spatial_ndim: int = 2,
 ) -> float:  # fmt: skip
     """Return the SSIM with scikit-image's default 7-pixel window; arguments as for :func:`psnr`."""
-    return _mean(
-        _ssim,
-        read_images(clean, Layout(spatial_ndim, channel_axis), name="clean"),
-        denoised,
-        data_range,
-    )
+    form = Form(Layout(spatial_ndim, channel_axis), missing="keep")
+    return _mean(_ssim, clean, denoised, form, data_range)
 
 
-def _score(measure: _Measure, estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    """Score with the array conventions of the denoiser, wherever it is in a pipeline or search."""
-    denoiser = estimator
-    while not hasattr(denoiser, "spatial_ndim"):
-        steps = [
-            step for _, step in getattr(denoiser, "steps", []) if hasattr(step, "spatial_ndim")
-        ]
-        denoiser = steps[-1] if steps else getattr(denoiser, "best_estimator_", None)
-        if denoiser is None:
-            break
-    layout = Layout(getattr(denoiser, "spatial_ndim", 2), getattr(denoiser, "channel_axis", None))
-    clean = read_images(y, layout, getattr(denoiser, "image_shape", None), "y")
-    result = estimator.predict(X) if hasattr(estimator, "predict") else estimator.transform(X)
-    return _mean(measure, clean, result, getattr(denoiser, "data_range", None), sample_weight)
+def _denoisers(estimator: Any) -> Iterator[Any]:
+    """Yield the denoisers in an estimator, however deep in pipelines and searches, in order."""
+    if "spatial_ndim" in getattr(estimator, "__dict__", ()):  # Wrappers only pass it on.
+        yield estimator
+    elif hasattr(estimator, "best_estimator_"):
+        yield from _denoisers(estimator.best_estimator_)
+    elif isinstance(estimator, list | tuple):
+        for part in estimator:
+            yield from _denoisers(part)
+    elif hasattr(estimator, "get_params") and not isinstance(estimator, type):
+        yield from _denoisers(list(estimator.get_params(deep=False).values()))
 
 
-def psnr_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """Score the mean PSNR; pass it as ``scoring=psnr_scorer``."""
-    return _score(peak_snr, estimator, X, y, sample_weight)
+class Scorer:
+    """A scikit-learn scorer that reads images as the denoiser does.
+
+    With metadata routing it asks for ``sample_weight`` and ``guide``.
+    """
+
+    def __init__(self, name: str, measure: _Measure) -> None:
+        self.__name__, self._measure = name, measure
+        self._requests: dict[str, Any] = {"sample_weight": True, "guide": True}
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, *, guide: Any = None
+    ) -> float:
+        denoiser = [None, *_denoisers(estimator)][-1]
+        options = Options.among({} if denoiser is None else denoiser.get_params(deep=False))
+        if hasattr(denoiser, "guided_"):
+            denoiser.check_guide(guide)  # type: ignore[union-attr]
+        run = estimator.predict if hasattr(estimator, "predict") else estimator.transform
+        result = run(X) if guide is None else run(X, guide=guide)
+        data_range = getattr(denoiser, "data_range", None)
+        return _mean(self._measure, y, result, options.form, data_range, sample_weight)
+
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """Return a scorer that asks for other metadata, as scikit-learn's scorers do."""
+        scorer = type(self)(self.__name__, self._measure)
+        scorer._requests = self._requests | requests
+        return scorer
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Tell scikit-learn which metadata this scorer takes."""
+        request = MetadataRequest(owner=self.__name__)
+        for name, alias in self._requests.items():
+            request.score.add_request(param=name, alias=alias)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn asks this of every scorer in a dictionary."""
+        return True
 
 
-def ssim_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """Score the mean SSIM; pass it as ``scoring=ssim_scorer``."""
-    return _score(_ssim, estimator, X, y, sample_weight)
+#: Scores the mean PSNR; pass it as ``scoring=psnr_scorer``.
+psnr_scorer = Scorer("psnr_scorer", peak_snr)
+#: Scores the mean SSIM; pass it as ``scoring=ssim_scorer``.
+ssim_scorer = Scorer("ssim_scorer", _ssim)

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from nlmlearn._types import Array
 from nlmlearn.metrics import psnr, ssim
+from nlmlearn.models.paper.values import EXTRAS
 from nlmlearn.quality import infer_data_range
 
 try:
@@ -20,7 +21,7 @@ try:
 except ImportError as error:
     raise ImportError("nlmlearn.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["comparison", "fidelity_map", "history", "loss_contours", "patch_weights"]
+__all__ = ["comparison", "fidelity_map", "history", "learned", "loss_contours", "patch_weights"]
 
 
 def comparison(
@@ -140,6 +141,57 @@ def fidelity_map(model: Any) -> Figure:
 def patch_weights(model: Any) -> Figure:
     """Show a fitted w(τ); of a volume, the middle slice."""
     return _heat_map(model, "kernel_weight_", "patch_weights", "patch weights w(τ)", vmin=0)
+
+
+def _draw_pass(axes: Any, given: Mapping[str, Any], model: Any) -> None:
+    weights, offsets, numbers = axes
+    radii = np.broadcast_to(given["patch_radius"], model.spatial_ndim) * (
+        model.kernel != "yaroslavsky"
+    )
+    patch = np.asarray(given["kernel_weight"], float)
+    combined = model.kernel == "combined"
+    taps = np.array(np.broadcast_to(patch[1] if combined else patch, 2 * radii + 1))
+    taps[tuple(radii)] += patch[0] if combined else 0
+    taps = np.atleast_2d(taps[radii[0]] if taps.ndim == 3 else taps)
+    y, x = np.array(taps.shape) / 2
+    weights.figure.colorbar(weights.imshow(taps, vmin=0, extent=(-x, x, y, -y)), format="%.2g")
+    weights.set(
+        title="patch weights w(τ)", xticks=np.arange(0.5 - x, x), yticks=np.arange(0.5 - y, y)
+    )
+
+    table = np.ones((2, 2)) if given["offset_weights"] is None else given["offset_weights"]
+    lengths = 2 ** np.arange(table.shape[1])
+    for row, label in zip(table, ("on an edge's weight", "on its patch distance"), strict=True):
+        offsets.plot(lengths, row, "o-", label=label)
+    offsets.set_xscale("log", base=2)
+    offsets.set(title="offset weights", xlabel="length of the offset", ylim=(0, None))
+    offsets.set_xticks(lengths, labels=lengths)
+    offsets.legend(fontsize=8)
+
+    values = {"fidelity": np.mean(given["fidelity"])} | {n: given[n] for n in EXTRAS[1:]}
+    for line, (name, value) in enumerate(values.items()):
+        mapped = name == "fidelity" and np.ndim(given[name])
+        numbers.text(0.05, 0.95 - 0.11 * line, f"{name}{' (mean)' * bool(mapped)}")
+        numbers.text(0.95, 0.95 - 0.11 * line, f"{value:.3g}", horizontalalignment="right")
+    numbers.set_axis_off()
+
+
+def learned(model: Any) -> Figure:
+    """Show all the parameters of a fitted paper model, with a row for each pass."""
+    check_is_fitted(model)
+    if not hasattr(model, "learned_params_"):
+        raise ValueError(
+            f"{type(model).__name__} has no readable parameters. Pass a bilevel model."
+        )
+    first = model.learned_params_
+    passes = [first, *(first["later_passes"] or [])]
+    figure, axes = plt.subplots(
+        len(passes), 3, figsize=(10, 2.8 * len(passes)), squeeze=False, layout="constrained"
+    )
+    for number, (row, given) in enumerate(zip(axes, passes, strict=True), 1):
+        _draw_pass(row, given, model)
+        row[0].set_ylabel(f"pass {number}", fontsize=12)
+    return figure
 
 
 def loss_contours(

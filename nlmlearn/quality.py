@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlmlearn._types import Array
+from nlmlearn.noise.validity import as_data, is_measured
 
 _WINDOW = 7
 _K1, _K2 = 0.01, 0.03  # Wang, Bovik, Sheikh and Simoncelli (2004).
@@ -22,10 +23,18 @@ def infer_data_range(images: Iterable[Array]) -> float:
     def single(image: Array) -> float:
         if image.dtype.kind in "iu" and image.dtype.itemsize <= 2:
             return 256.0**image.dtype.itemsize - 1
-        peak = max(abs(float(image.min())), abs(float(image.max())))
+        data = image if is_measured(image) else np.nan_to_num(as_data(image, float))
+        peak = max(abs(float(data.min())), abs(float(data.max())))
         return next((scale for scale in (1.0, 255.0, 65535.0) if peak <= 2 * scale), peak)
 
     return max(map(single, images))
+
+
+def without_missing(result: Array, image: Array) -> Array:
+    """Put NaN in a result wherever its input is missing."""
+    return (
+        result if is_measured(image) else np.where(np.isnan(as_data(image, float)), np.nan, result)
+    )
 
 
 def decibels(mean_square: float, data_range: float) -> float:
@@ -34,8 +43,12 @@ def decibels(mean_square: float, data_range: float) -> float:
 
 
 def peak_snr(clean: Array, image: Array, data_range: float) -> float:
-    """Return the PSNR in dB."""
-    error = np.subtract(image, clean, dtype=float)
+    """Return the PSNR in dB, over the pixels that both images have."""
+    if is_measured(clean) and is_measured(image):
+        error = np.subtract(np.asarray(image), np.asarray(clean), dtype=float)
+    else:
+        error = as_data(image, float) - as_data(clean, float)
+        error = error[~np.isnan(error)]
     return decibels(float(np.mean(np.square(error, out=error))), data_range)
 
 
@@ -50,7 +63,9 @@ def similarity(
     inside = tuple(slice(w // 2, n - w // 2) for w, n in zip(size, image.shape, strict=True))
     unbiased = math.prod(size) / max(math.prod(size) - 1, 1)
     c1, c2 = (_K1 * data_range) ** 2, (_K2 * data_range) ** 2
-    x, y = image.astype(float), clean.astype(float)
+    x, y = as_data(image, float), as_data(clean, float)
+    holes = np.isnan(x + y)
+    x[holes] = y[holes] = 0
 
     def mean(values: Array) -> Array:
         return np.asarray(ndimage.uniform_filter(values, size, mode="constant")[inside])
@@ -66,6 +81,8 @@ def similarity(
     b2 = unbiased * (mean(x * x + y * y) - mx**2 - my**2) + c2
     index = a1 * a2 / (b1 * b2)
     if not gradient:
+        whole = mean(holes.astype(float)) < 1e-9 if holes.any() else ...
+        index = index[whole] if index[whole].size else index
         return float(index.mean()), np.empty(0)
     by_product, by_square = 2 * unbiased * a1 / (b1 * b2), -unbiased * index / b2
     by_mean = 2 * my * a2 / (b1 * b2) - 2 * mx * index / b1 - my * by_product - 2 * mx * by_square

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from nlmlearn import denoise
-from nlmlearn.graph import assembly, laplacian, matmul, solver
+from nlmlearn.graph import assembly, laplacian, solver
+from nlmlearn.runtime import matmul
 
 ROOT = Path(__file__).parent.parent
 
@@ -23,14 +24,20 @@ def test_imports_point_down_the_table():
         if not part.startswith("_"):
             imported = re.findall(r"from nlmlearn\.([a-z]\w*)", file.read_text(encoding="utf-8"))
             upward += [(part, name) for name in imported if depth[name] < depth[part]]
-    assert upward == [("estimators", "persistence")]
+    assert upward == []
 
 
 @pytest.mark.parametrize(
-    "kernel", [assembly._assemble, laplacian._multiply, solver._step, matmul.multiply]
+    "kernel", [assembly._assemble, laplacian._multiply, solver._step, matmul._register_tile]
 )
-def test_hot_loops_use_vector_instructions(kernel):
+def test_hot_loops_do_vector_arithmetic(kernel):
     denoise(np.random.default_rng(0).normal(size=(40, 40)), 1, preset="fast")
-    uncached = numba.njit(kernel.signatures[0], error_model="numpy")(kernel.py_func)
-    code = uncached.inspect_asm(kernel.signatures[0])
-    assert re.search(r"(fmadd\d+|mul)p[sd]\s|fmla\S*\s+v\d", code)
+    ones, index = np.ones((1, 16), np.float32), np.zeros(1, int)
+    rows = matmul.dense(ones)
+    # Cached code cannot be inspected, and a cached caller does not compile what it calls.
+    caller = numba.njit(matmul.multiply.py_func)
+    caller(matmul.Indexed(ones[0], index, index), rows, ones[0], ones[0], False, rows, matmul.WIDE)
+    fresh = numba.njit(kernel.signatures[0], error_model="numpy")(kernel.py_func)
+    lines = fresh.inspect_llvm(kernel.signatures[0]).splitlines()
+    products = [line for line in lines if " fmul " in line]
+    assert sum(" x float>" in line or " x double>" in line for line in products) > len(products) / 2

@@ -7,12 +7,13 @@ from skimage import data
 
 from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn import NonlocalCascadeRegressor as Cascade
+from nlmlearn._choices import PRESETS
 from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
 from nlmlearn.learning import monitor
 from nlmlearn.learning.tuning import hold_out, whole
 from nlmlearn.metrics import psnr
-from nlmlearn.models.presets import KINDS, PRESETS, preset_path
-from nlmlearn.models.scene import Scene
+from nlmlearn.models.cascade.presets import FOLDER
+from nlmlearn.pipeline.scene import Scene
 
 QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48}
 
@@ -24,7 +25,7 @@ def prints():
 
 
 def test_the_presets_are_small():
-    assert sum(preset_path(p, kind).stat().st_size for p in PRESETS for kind in KINDS) < 2e6
+    assert 1e6 < sum(path.stat().st_size for path in FOLDER.glob("*.npz")) < 25e6
 
 
 @pytest.mark.parametrize("sigma", [3, 25, 75])

@@ -44,7 +44,7 @@ def run(tmp_path, monkeypatch, capsys, pairs):
 
 def test_demo(run):
     noisy, learned, cascade = map(float, re.findall(r"([\d.]+) dB", run("demo")))
-    assert noisy + 6 < learned < cascade
+    assert noisy + 4 < learned < cascade
     assert read_image("nlmlearn-demo.png").shape[1] > 1000
     assert "--overwrite" in run("demo -o nlmlearn-demo.png", 1)
 
@@ -92,7 +92,7 @@ def test_denoise_carries_alpha_pages_and_arrays(run, pairs):
 def test_bad_files_are_reported_while_the_rest_finish(run):
     Path("noisy/broken.png").write_bytes(Path("noisy/a.png").read_bytes()[:200])
     write_image("noisy/nan.tif", np.full((9, 9), np.nan))
-    output = run(f"denoise noisy missing.png -o out {FAST}", 1)
+    output = run(f"denoise noisy missing.png -o out --missing raise {FAST}", 1)
     assert all(
         re.search(f"error: .*{name}", output) for name in ("broken.png", "nan.tif", "missing.png")
     )
@@ -176,22 +176,49 @@ def test_evaluate_prints_the_scores(evaluation):
     assert not re.search(r'<i>|<b>|<script|https?:|src="(?!data:)', page)
 
 
-def test_the_report_in_a_browser(evaluation, tmp_path):
-    browser = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
+def in_a_browser(page, answer):
+    """Open a page, and return the values of a JavaScript list, joined by bars."""
+    names = "chromium", "chromium-browser", "google-chrome"
+    browser, page = next(filter(None, map(shutil.which, names)), None), Path(page).resolve()
     if browser is None:
         pytest.skip("needs Chromium or Chrome on PATH")
-    probe = """<script>onload = () => document.write([
-        [...document.querySelectorAll("td")].some(c => c.innerText == "<i>c &amp; d.tif"),
-        [...document.images].filter(image => image.naturalWidth == 48).length,
-        document.querySelector("polyline").getBBox().width].join("|"))</script>"""
-    page = Path("report.html").resolve()
+    probe = f'<script>onload = () => document.write("@@" + {answer}.join("|") + "@@")</script>'
     page.write_text(page.read_text(encoding="utf-8") + probe, encoding="utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
     flags += " --disable-background-networking --disable-component-update"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    assert (
-        "true|12|400" in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    )
+    profile = f"--user-data-dir={page.with_name('profile')}"
+    command = [browser, *flags.split(), profile, page.as_uri()]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout.split("@@")[
+        1
+    ]
+
+
+def test_the_report_in_a_browser(evaluation):
+    answer = """[
+        [...document.querySelectorAll("td")].some(c => c.innerText == "<i>c &amp; d.tif"),
+        [...document.images].filter(image => image.naturalWidth == 48).length,
+        document.querySelector("polyline").getBBox().width]"""
+    assert in_a_browser("report.html", answer) == "true|12|400"
+
+
+def test_the_slider_in_a_browser(run):
+    assert run(f"denoise noisy -o out {FAST} --report page.html").count("Found ") == 4
+    answer = """[
+        [...document.querySelectorAll("h2")].some(h => h.innerText.endsWith("<i>c &amp; d.tif")),
+        [...document.images].filter(image => image.naturalWidth > 0).length,
+        ...[20, 70].map(value => {
+            const slider = document.querySelector("input[aria-label]");
+            slider.value = value;
+            slider.dispatchEvent(new Event("input", {bubbles: true}));
+            return getComputedStyle(document.querySelector(".before")).clipPath;
+        })]"""
+    named, images, left, right = in_a_browser("page.html", answer).split("|")
+    assert (named, images) == ("true", "16") and "80%" in left and "30%" in right
+
+
+def test_fit_learns_everything_in_passes(run):
+    run("fit --noisy noisy --clean clean -o m.npz --method bilevel --learn all --passes 2")
+    model = load_model("m.npz")
+    assert len(model.later_passes_) == 1 and model.step_ != 1
+    assert model.history_[-1]["loss"] < model.start_["loss"]

@@ -6,9 +6,17 @@ import signal
 import joblib
 import numpy as np
 import pytest
+from skimage import data
 from sklearn.base import clone
 
-from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
+from nlmlearn import (
+    BilevelNonlocalRegressor,
+    DataShiftWarning,
+    NonlocalCascadeRegressor,
+    NonlocalDenoiser,
+    denoise,
+)
+from nlmlearn.datasets import add_camera_noise
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.workers import Workers
 from nlmlearn.metrics import psnr
@@ -62,7 +70,7 @@ def test_lazy_stacks_channels_and_volumes(pairs, options):
 def test_a_bad_pixel_in_a_lazy_array_is_named(pair):
     pair[0][100, 100] = np.nan
     with pytest.raises(ValueError, match="NaN"):
-        denoise(da.from_array(pair[0], chunks=80), 20, preset="fast").compute(scheduler="threads")
+        denoise(da.from_array(pair[0], chunks=80), 20, missing="raise").compute(scheduler="threads")
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -101,3 +109,45 @@ def test_a_worker_may_die_during_fit(estimator, client, pairs, monkeypatch):
         spread = clone(estimator).fit(*pairs)
     assert not victims and spread.n_iter_ > 1
     np.testing.assert_array_equal(spread.transform(pairs[0]), local.transform(pairs[0]))
+
+
+@pytest.mark.parametrize("options", [{"sigma": 10}, {}], ids=str)
+def test_each_chunk_of_the_source_is_computed_once(options):
+    loads = []
+
+    def load(block_id=None):
+        loads.append(block_id)
+        return np.random.default_rng(block_id).normal(100, 10, (1, 40, 40)).astype("f4")
+
+    source = da.map_blocks(
+        load, chunks=((1, 1), (40,) * 3, (40,) * 3), meta=np.empty((0,) * 3, "f4")
+    )
+    denoise(source + 1, preset="fast", **options).compute(scheduler="synchronous")
+    assert sorted(loads) == list(np.ndindex(2, 3, 3))
+
+
+def test_chunks_give_the_eager_result_of_camera_noise():
+    noisy = add_camera_noise(data.astronaut()[:250, :250], random_state=0)
+    lazy = denoise(da.from_array(noisy, (90, 77, 1)), channel_axis=-1).compute(scheduler="threads")
+    steps = np.abs(lazy - denoise(noisy, channel_axis=-1)).mean(axis=2)
+    assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < 0.5
+
+
+def test_a_lazy_call_warns_as_an_eager_one(pair):
+    lazy = NonlocalDenoiser().fit(pair[0]).transform(da.from_array(pair[0] / 255, 80))
+    with pytest.warns(DataShiftWarning, match="far from the fitted"):
+        lazy.compute(scheduler="threads")
+
+
+@pytest.mark.parametrize("chunks", [None, 80])
+def test_a_data_array_comes_back_as_one(chunks, pair):
+    xarray = pytest.importorskip("xarray")
+    coordinates = {"y": np.arange(160) * 0.5, "time": 3}
+    plain = xarray.DataArray(pair[0], coordinates, ("y", "x"), "scan", {"units": "K"})
+    array = plain.chunk(chunks) if chunks else plain
+    model = BilevelNonlocalRegressor(tol=0.1).fit(array, array.copy(data=pair[1]))
+    for run in model.transform, lambda image: denoise(image, preset="fast"):
+        result = run(array)
+        assert result.chunks == array.chunks
+        xarray.testing.assert_identical(result.copy(data=pair[0]), plain)
+        assert np.abs(result.compute(scheduler="threads").values - run(pair[0])).mean() < 0.1

@@ -116,5 +116,6 @@ def test_a_wheel_built_from_a_git_url_runs_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(site)}
     output = run(sys.executable, site / "bin" / "nlmlearn", "demo", env=environment)
     assert "shipped cascade" in output and Path("nlmlearn-demo.png").exists()
-    assert (site / "nlmlearn" / "py.typed").exists() and list(site.rglob("*.nbi"))
-    assert len(list(site.rglob("*.npz"))) == 9
+    assert (site / "nlmlearn" / "py.typed").exists()
+    assert len(list(site.rglob("*.npz"))) == len(list(source.rglob("*.npz")))
+    assert not list(site.rglob("*.nb[ic]")), "An uninstall would leave these behind."

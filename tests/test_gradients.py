@@ -7,38 +7,51 @@ import pytest
 from reference import check_gradient
 from scipy import ndimage
 
+from nlmlearn.baselines.tgv import divergence, gradient
 from nlmlearn.layout import Layout
-from nlmlearn.learning.losses import Dissimilarity, SquaredError, Sure, UserLoss
-from nlmlearn.models.cascade import run_cascade
-from nlmlearn.models.design import Design
-from nlmlearn.models.elements import Elements
-from nlmlearn.models.filters import analyse, convolve, unfold
-from nlmlearn.models.paper import PaperModel
-from nlmlearn.models.scene import Scene, run_scene
-from nlmlearn.models.space import Space, Values
-from nlmlearn.models.tgv import divergence, gradient
-from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian
+from nlmlearn.learning.losses import Dissimilarity, SquaredError, Sure, UserLoss, assess
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.cascade.filters import analyse, ascend, convolve, descend, unfold
+from nlmlearn.models.cascade.legacy.design import StagedDesign
+from nlmlearn.models.cascade.legacy.model import run_stages
+from nlmlearn.models.cascade.model import CascadeModel
+from nlmlearn.models.paper.elements import Elements
+from nlmlearn.models.paper.kernel import Limits
+from nlmlearn.models.paper.model import PaperModel
+from nlmlearn.models.paper.space import Space, Spaces
+from nlmlearn.models.paper.values import EXTRAS, MIXING, Values, ready_to_learn, suggested_pass
+from nlmlearn.noise.arrangement import Apart, Mosaic
+from nlmlearn.noise.counts import FewCounts
+from nlmlearn.noise.models import Correlated, Gaussian, GaussianMap, PoissonGaussian, Rician
+from nlmlearn.noise.spectrum import Spectrum, context_sizes
+from nlmlearn.pipeline.scene import Scene, run_scene
 from nlmlearn.quality import similarity
 
 SHAPE, PATCH = (1, 13, 11), (0, 1, 1)
+ALL = ("fidelity", "patch_weights", *EXTRAS)
 BOTH = ("fidelity", "kernel_weight")
 MSE = SquaredError(255)
 
 
-def check_paper_model(learn=BOTH, loss=MSE, noise=None, boundary="free", centre=0.0, nodes=None):
+def check_paper_model(
+    learn=BOTH, loss=MSE, noise=None, boundary="free", centre=0.0, nodes=None, passes=1, holes=0.0
+):
     rng, noise = np.random.default_rng(0), noise or Gaussian(15.0)
     clean = ndimage.gaussian_filter(rng.uniform(0, 255, (2, *SHAPE)), 1)
-    scene = Scene(clean + rng.normal(0, 15, clean.shape), noise, target=clean)
-    weight = 0.03 / noise.level**2
+    noisy = np.where(rng.random(SHAPE) < holes, np.nan, clean + rng.normal(0, 15, clean.shape))
+    scene, weight = Scene(noisy, noise, target=clean), 0.03 / noise.level**2
     start = Values(np.full((1, 1, 1, 1), 1.5), np.full((1, 1, 1), weight), centre * weight)
-    space = Space(start, learn, PATCH, nodes and Elements(SHAPE, nodes))
-    model = PaperModel(space, PATCH, (0, 2, 2), noise.level, boundary, 0.0, 1e-13, 1000)
+    start = start._replace(patch_radius=PATCH, search_radius=(0, 2, 2))
+    starts = [start, *(suggested_pass(start, i, passes) for i in range(1, passes))]
+    elements = nodes and Elements(SHAPE, nodes)
+    space = Spaces([Space(ready_to_learn(values, learn), learn, elements) for values in starts])
+    model = PaperModel(space, Limits(boundary), noise.level, 1e-13, 1000)
 
-    def assess(theta):
-        return loss(lambda part: run_scene(model, theta, part, True), scene, 0)
+    def assessed(theta):
+        return assess(loss, lambda part: run_scene(model, theta, part, True), scene, 0)
 
     theta = rng.normal(0, 0.3, space.size)
-    check_gradient(lambda t: assess(t).value, theta, assess(theta).gradient())
+    check_gradient(lambda t: assessed(t).value, theta, assessed(theta).gradient())
 
 
 @pytest.mark.parametrize("boundary", ["free", "zero"])
@@ -51,6 +64,13 @@ def check_paper_model(learn=BOTH, loss=MSE, noise=None, boundary="free", centre=
         {"learn": ("patch_weights",)},
         {"learn": ("fidelity_map",), "nodes": SHAPE},
         {"learn": ("fidelity_map", "patch_weights"), "nodes": (1, 4, 3)},
+        *({"learn": (name,)} for name in EXTRAS if name not in MIXING[1:]),
+        {"learn": ("patch_profile",)},
+        *({"learn": (name,), "passes": 2} for name in MIXING),
+        {"learn": ALL},
+        {"learn": ALL, "passes": 3},
+        {"learn": ALL, "passes": 2, "holes": 0.1},
+        {"learn": (*BOTH, "offset_weights", "edge_blur"), "centre": 2.0, "passes": 2},
     ],
     ids=str,
 )
@@ -63,8 +83,9 @@ def quartic(result, clean):
 
 
 @pytest.mark.parametrize("loss", [Dissimilarity(255), Sure(255), UserLoss(quartic, Layout(2, -1))])
-def test_losses(loss):
-    check_paper_model(loss=loss)
+@pytest.mark.parametrize("options", [{}, {"learn": ALL, "passes": 2}, {"holes": 0.1}], ids=str)
+def test_losses(loss, options):
+    check_paper_model(loss=loss, **options)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +93,11 @@ def test_losses(loss):
     [
         PoissonGaussian(np.array([1.5, 2.0]), np.array([9.0, -4.0])),
         GaussianMap(np.linspace(5, 25, 143).reshape(1, *SHAPE), 15.0),
+        Gaussian(15.0, np.array([0.6, 1.3])),
+        Rician(15.0, 90.0),
+        FewCounts(np.array([300.0, 900.0]), np.array([0.0, 0.0])),
+        Apart((Gaussian(10.0), Gaussian(20.0))),
+        Mosaic((Gaussian(15.0),)),
     ],
 )
 def test_noise_models(noise):
@@ -87,7 +113,7 @@ def test_ssim(shape, rng):
 
 def test_the_h1_penalty(rng):
     start = Values(np.full((1, 1, 1, 1), 2.0), np.ones((1, 1, 1)))
-    space = Space(start, ["fidelity_map"], PATCH, Elements(SHAPE, (1, 5, 4)))
+    space = Space(start, ["fidelity_map"], Elements(SHAPE, (1, 5, 4)))
     theta = rng.normal(size=space.size)
     check_gradient(lambda t: space.penalty(t, 0.3)[0], theta, space.penalty(theta, 0.3)[1])
 
@@ -98,7 +124,7 @@ def test_the_h1_matrix_integrates_a_plane_exactly_and_has_an_inverse(rng):
     assert plane @ elements.apply(plane) == pytest.approx(1 + 2 * 12 + 4 * 12**2 / 3 + 2**2)
     np.testing.assert_allclose(elements.interpolate(plane)[0, :, 4], 1 + 2 * np.arange(13))
     start = Values(np.ones((1, 1, 1, 1)), np.ones((1, 1, 1)))
-    space = Space(start, ["fidelity_map", "patch_weights"], PATCH, elements)
+    space = Space(start._replace(patch_radius=PATCH), ["fidelity_map", "patch_weights"], elements)
     vector = rng.normal(size=space.size)
     np.testing.assert_allclose(space.solve(space.apply(vector)), vector)
 
@@ -148,7 +174,7 @@ def test_analyse_and_unfold(rng):
     assert value(images + 100, weights) == pytest.approx(value(images, weights))
 
 
-GREY = Design(((0, 1, 1), (0, 2, 2)), (1, 1), 16, 16, patch_radius=1, solver_tol=1e-13)
+GREY = StagedDesign(((0, 1, 1), (0, 2, 2)), (1, 1), 16, 16, patch_radius=1, solver_tol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -161,7 +187,7 @@ GREY = Design(((0, 1, 1), (0, 2, 2)), (1, 1), 16, 16, patch_radius=1, solver_tol
     ],
     ids=["grey", "two channels", "colour", "volume"],
 )
-def test_every_cascade_parameter(design, shape, rng):
+def test_every_parameter_of_format_1(design, shape, rng):
     image, probe = rng.normal(size=(2, *shape))
     parameters = rng.normal(0, 0.05, design.size)
     for stage in design.unpack(parameters):
@@ -169,10 +195,73 @@ def test_every_cascade_parameter(design, shape, rng):
         stage["profile"][...] -= 1
 
     def value(vector):
-        return np.vdot(run_cascade(design, vector, image, differentiate=False)[0], probe)
+        return np.vdot(run_stages(design, vector, image, differentiate=False)[0], probe)
 
-    by_parameters = run_cascade(design, parameters, image)[1](probe)
+    by_parameters = run_stages(design, parameters, image)[1](probe)
     for stage in design.unpack(np.arange(design.size)):
         for places in stage.values():
             mask = np.isin(np.arange(design.size), places)
             check_gradient(value, parameters, by_parameters, mask=mask, step=1e-6, rtol=1e-4)
+
+
+def test_descend_and_ascend(rng):
+    fine, coarse = bordered(rng, (2, 4, 6, 16)), bordered(rng, (2, 2, 3, 32))
+    down, up = rng.normal(size=(2, 2, 16, 32)), rng.normal(size=(32, 2, 2, 16))
+    quads = fine[:, 1:-1, 1:-1].reshape(2, 2, 2, 3, 2, 16)
+    merged, back_down = descend(fine, down)
+    np.testing.assert_allclose(merged[:, 1:-1, 1:-1], np.einsum("syaxbi,abio->syxo", quads, down))
+    spread, back_up = ascend(coarse, up, fine)
+    added = np.einsum("syxi,iabo->syaxbo", coarse[:, 1:-1, 1:-1], up)
+    np.testing.assert_allclose(spread[:, 1:-1, 1:-1], (quads + added).reshape(2, 4, 6, 16))
+    by_fine, by_down = back_down(coarse, 0 * fine)
+    check_gradient(lambda x: np.vdot(descend(x, down)[0], coarse), fine, by_fine, mask=fine != 0)
+    check_gradient(lambda w: np.vdot(descend(fine, w)[0], coarse), down, by_down)
+    by_coarse, by_up = back_up(fine)
+    check_gradient(
+        lambda x: np.vdot(ascend(x, up, fine)[0], fine), coarse, by_coarse, mask=coarse != 0
+    )
+    check_gradient(lambda w: np.vdot(ascend(coarse, w, fine)[0], fine), up, by_up)
+
+
+SMALL = Design((16, 16, 32), (1, 1, 1), (0, 2, 2), solver_tol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("changes", "shape"),
+    [
+        ({}, (1, 1, 19, 10)),
+        ({}, (2, 1, 7, 6)),
+        ({"channels": 3}, (3, 1, 8, 7)),
+        ({"channels": 3}, (1, 1, 8, 7)),
+        ({"search": (1, 1, 1), "slices": 3}, (1, 3, 6, 7)),
+        ({"correlated": True}, (1, 2, 9, 10)),
+        ({"correlated": True, "channels": 3}, (3, 1, 9, 10)),
+        ({"correlated": True, "views": 4}, (1, 1, 9, 10)),
+    ],
+    ids=str,
+)
+def test_every_cascade_parameter(changes, shape, rng):
+    design, noise = replace(SMALL, **changes), Gaussian(2.0)
+    image, probe = 2 * rng.normal(size=(2, *shape))
+    image[:, 0, 3, 3] = np.nan
+    if design.correlated:
+        numbers = rng.normal(size=context_sizes(shape[0])[1])
+        noise = Correlated(Spectrum(2.0, np.array([-1, 1]), np.array([0.6, 1.5]), numbers, -9, 9))
+    parameters = rng.normal(0, 0.05, design.size)
+    design.unpack(parameters)["guide_gain"][...] += 0.3
+    design.unpack(parameters)["profile"][...] -= 1
+
+    def run(vector):
+        return run_scene(CascadeModel(design), vector, Scene(image, noise), True)
+
+    by_parameters = run(parameters)[1](probe)
+    for places in design.unpack(np.arange(design.size)).values():
+        mask = np.isin(np.arange(design.size), places)
+        check_gradient(
+            lambda v: np.nansum(run(v)[0] * probe),
+            parameters,
+            by_parameters,
+            mask=mask,
+            step=1e-6,
+            rtol=1e-4,
+        )

@@ -141,7 +141,7 @@ def test_bad_input(estimator, X, y, message):
 @each(ALL)
 def test_every_parameter_refuses_nonsense_by_name(estimator, pairs):
     for name in estimator.get_params():
-        for nonsense in "nonsense", np.nan, {}, [[1], [1, 2]]:
+        for nonsense in "nonsense", 1j if name == "nodata" else np.nan, {}, [[1], [1, 2]]:
             with pytest.raises(ValueError, match=f"^{name} must be"):
                 clone(estimator).set_params(**{name: nonsense}).fit(*pairs)
     with pytest.raises(NotFittedError):

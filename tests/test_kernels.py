@@ -1,4 +1,4 @@
-"""The Numba kernels against NumPy, and what they compile to."""
+"""The Numba kernels against NumPy."""
 
 import weakref
 
@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nlmlearn import NonlocalDenoiser
-from nlmlearn.graph import assembly, laplacian, matmul, memory, solver
-from nlmlearn.graph.matmul import Indexed, dense, multiply
-from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
-from nlmlearn.graph.simd import LANES, exp, load, store
-from nlmlearn.graph.threads import thread_map
-from nlmlearn.graph.tiling import tiles
+from nlmlearn.runtime import memory
+from nlmlearn.runtime.matmul import Indexed, dense, multiply
+from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
+from nlmlearn.runtime.simd import LANES, exp, load, store
+from nlmlearn.runtime.threads import thread_map
+from nlmlearn.runtime.tiling import tiles
+from nlmlearn.runtime.winograd import convolve_3x3
 
 
 @numba.njit
@@ -51,15 +52,27 @@ def test_16_bit_weights_keep_the_whole_range():
     np.testing.assert_allclose(back, values, rtol=2**-9 * 1.001)
 
 
-@given(st.integers(1, 20), st.integers(1, 30), st.sampled_from([16, 48]), st.booleans())
-def test_matrix_product(rows, inner, width, rectify):
+@pytest.mark.parametrize("wide", [False, True])
+@given(st.integers(1, 20), st.integers(1, 30), st.sampled_from([16, 48, 64, 96]), st.booleans())
+def test_matrix_product(wide, rows, inner, width, rectify):
     rng = np.random.default_rng(0)
     data, right = rng.normal(size=200), rng.normal(size=(inner, width))
     left = Indexed(data, rng.integers(100, size=rows), rng.integers(100, size=inner))
     bias, base, out = rng.normal(size=width), *rng.normal(size=(2, rows, width))
-    multiply(left, dense(right), bias, base.ravel(), rectify, dense(out))
+    multiply(left, dense(right), bias, base.ravel(), rectify, dense(out), wide)
     expected = data[left.rows[:, None] + left.columns] @ right + bias + base
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-12)
+
+
+@given(st.tuples(st.integers(1, 2), *[st.integers(2, 17)] * 2), st.booleans(), st.integers(1, 3))
+def test_winograd_is_the_plain_convolution(shape, rectify, threads):
+    rng, border = np.random.default_rng(0), [(0, 0), (1, 1), (1, 1), (0, 0)]
+    features, base = (np.pad(rng.normal(size=(*shape, n)), border) for n in (16, 32))
+    weights, bias, out = rng.normal(size=(3, 3, 16, 32)), rng.normal(size=32), np.zeros_like(base)
+    convolve_3x3(features, weights, bias, base, rectify, threads, out)
+    windows = np.lib.stride_tricks.sliding_window_view(features, (3, 3), (1, 2))
+    expected = np.pad(np.einsum("zyxcij,ijco->zyxo", windows, weights) + bias, border) + base
+    np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-11)
 
 
 @given(st.tuples(*[st.integers(1, 5)] * 2), st.tuples(*[st.tuples(*[st.integers(0, 7)] * 2)] * 2))
@@ -90,20 +103,6 @@ def test_thread_map_keeps_order_nests_and_passes_errors_on():
     assert nested == [n * (n - 1) // 2 for n in range(30)]
     with pytest.raises(ZeroDivisionError):
         thread_map(lambda n: 1 / (n - 17), range(30), 4)
-
-
-@pytest.mark.parametrize(
-    "kernel", [laplacian._multiply, assembly._assemble, solver._step, matmul.multiply]
-)
-def test_hot_loops_do_vector_arithmetic(kernel, pair):
-    NonlocalDenoiser().fit_transform(pair[0])
-    ones, index = np.ones((1, 16), np.float32), np.zeros(1, int)
-    multiply(Indexed(ones[0], index, index), dense(ones), ones[0], ones[0], False, dense(ones))
-    fresh = numba.njit(error_model="numpy")(kernel.py_func)  # Cached code cannot be inspected.
-    fresh.compile(kernel.signatures[0])
-    lines = next(iter(fresh.inspect_llvm().values())).splitlines()
-    products = [line for line in lines if " fmul " in line]
-    assert sum(" x float>" in line or " x double>" in line for line in products) > len(products) / 2
 
 
 def test_a_large_block_is_used_again_only_when_no_view_of_it_lives():

@@ -5,10 +5,8 @@ import pytest
 from skimage import data
 
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
-from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
+from nlmlearn.datasets import add_noise, make_synthetic_fingerprints
 from nlmlearn.metrics import psnr
-from nlmlearn.noise.blocks import exposed
-from nlmlearn.noise.exposure import exposure
 from nlmlearn.noise.models import PoissonGaussian
 
 SENSOR = {"noise_model": "poisson-gaussian"}
@@ -77,7 +75,7 @@ def test_blind_sensor_denoising_is_near_the_known_result(pair):
     noisy = add_noise(clean, 1, gain=4, random_state=0)
     known = psnr(clean, denoise(noisy, 1, gain=4, preset="fast", **SENSOR))
     assert psnr(clean, denoise(noisy, preset="fast", **SENSOR)) > known - 0.15
-    assert known > psnr(clean, denoise(noisy, preset="fast")) + 1
+    assert known > psnr(clean, denoise(noisy, preset="fast", noise_model="gaussian")) + 1
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -102,24 +100,6 @@ def test_a_constant_map_equals_its_number(pair):
 
 
 def test_sure_allows_for_clipping(rng):
-    noisy = rng.normal(0, 20, (200, 200)).clip(0, None)
-    model = NonlocalDenoiser(1e9, sigma=20).fit(noisy)
-    assert model.score(noisy) == pytest.approx(10 * np.log10(255**2 / noisy.var()), abs=0.3)
-
-
-@pytest.mark.parametrize("reference_noise", [0, 10])
-def test_exposure_is_found_per_channel(reference_noise):
-    clean = np.moveaxis(data.astronaut()[:256, :256], -1, 0)[:, None].astype(float)
-    lines = np.array([[0.8, 4], [1, 0], [1.2, -3]])
-    noisy = add_noise(exposed(clean, lines), 10, random_state=0)
-    found = exposure(noisy, add_noise(clean, reference_noise, random_state=1))
-    np.testing.assert_allclose(found[:, 0], lines[:, 0], atol=0.01)
-    np.testing.assert_allclose(found[:, 1], lines[:, 1], atol=1)
-
-
-@pytest.mark.parametrize(("sigma", "clip"), [(3, None), (75, None), (20, (0, 255)), (50, (0, 255))])
-def test_noise_and_clipping_are_not_taken_for_exposure(sigma, clip):
-    for clean in np.full((99, 99), 9.0), *make_pairs(size=128)[1]:
-        first, second = add_noise([clean, clean], sigma, clip=clip, random_state=0)
-        for reference in clean, second:
-            assert exposure(first[None, None], reference[None, None]) is None
+    shots = (np.linspace(0, 200, 200) ** 2 / 200 + rng.normal(0, 20, (2, 200, 200))).clip(0, None)
+    model, error = NonlocalDenoiser(1e9, sigma=20).fit(shots[0]), np.var(shots[0] - shots[1]) / 2
+    assert model.score(shots[0]) == pytest.approx(10 * np.log10(255**2 / error), abs=0.3)

@@ -33,7 +33,7 @@ def fitted(model):
 def test_a_saved_model_opens_whole(estimator, pairs, tmp_path, monkeypatch):
     model = clone(estimator).fit(*pairs)
     model.save(tmp_path / "my model")
-    monkeypatch.delattr("nlmlearn.estimators.cascade.load_preset")
+    monkeypatch.delattr("nlmlearn.models.cascade.model.load_preset")
     opened = load_model(tmp_path / "my model")
     assert type(opened) is type(model)
     np.testing.assert_equal(opened.get_params(), model.get_params())
@@ -41,15 +41,28 @@ def test_a_saved_model_opens_whole(estimator, pairs, tmp_path, monkeypatch):
     np.testing.assert_array_equal(opened.transform(pairs[0]), model.transform(pairs[0]))
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", [NonlocalDenoiser, Bilevel, Cascade])
-def test_version_1_files_keep_their_results(kind):
+def test_files_of_every_version_keep_their_results(kind, version):
     """These files are never regenerated: they stand for the ones that users hold."""
-    model = load_model(FIXTURES / f"v1-{kind.__name__}.npz")
+    model = load_model(FIXTURES / f"v{version}-{kind.__name__}.npz")
     assert type(model) is kind
-    with np.load(FIXTURES / "v1-results.npz") as results:
+    with np.load(FIXTURES / f"v{version}-results.npz") as results:
         np.testing.assert_allclose(
             model.transform(results["input"]), results[kind.__name__], atol=0.1
         )
+
+
+def test_a_version_1_cascade_trains_further_and_saves_again(pairs, tmp_path):
+    model = load_model(FIXTURES / "v1-NonlocalCascadeRegressor.npz")
+    design, before = model.design_, model.parameters_.copy()
+    model.set_params(warm_start=True, max_iter=25, random_state=0).fit(*pairs, *pairs)
+    assert json.loads(model.design_) == json.loads(design)
+    assert model.validation_score_ > model.start_["validation_score"]
+    assert 0 < np.linalg.norm(model.parameters_ - before) < 0.5 * np.linalg.norm(before)
+    model.save(tmp_path / "again.npz")
+    results = (m.transform(pairs[0]) for m in (model, load_model(tmp_path / "again.npz")))
+    np.testing.assert_array_equal(*results)
 
 
 def test_what_cannot_be_saved_is_said(pairs, tmp_path):
@@ -76,7 +89,7 @@ def rewrite(path, change):
         (lambda path: path.write_bytes(b""), "not an nlmlearn model"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not an nlmlearn model"),
         (lambda path: np.savez(path, header=np.array([{}])), "pickle"),
-        (lambda path: rewrite(path, lambda h, _: h.update(version=2)), "newer.*Upgrade"),
+        (lambda path: rewrite(path, lambda h, _: h.update(version=3)), "newer.*Upgrade"),
         (lambda path: rewrite(path, lambda _, a: a.clear()), "damaged"),
         (
             lambda path: rewrite(path, lambda _, a: a.update({k: v[:1] for k, v in a.items()})),

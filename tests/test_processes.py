@@ -1,16 +1,19 @@
 """Forks, threads, imports and the kernel cache."""
 
 import multiprocessing
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
 
+import nlmlearn
 from nlmlearn import NonlocalDenoiser, denoise
-from nlmlearn.graph.threads import available_threads
+from nlmlearn.runtime.threads import available_threads
 
 
 def run(code):
@@ -50,25 +53,54 @@ def test_a_new_process_compiles_nothing_and_imports_no_extras():
 import sys, numpy as np
 from numba.core import event
 with event.install_recorder("numba:compile") as compiled:
-    import nlmlearn
+    import nlmlearn.graph.laplacian
     assert not nlmlearn.graph.laplacian._multiply.signatures
     image = np.random.default_rng(0).normal(100, 10, (64, 64)).astype(np.float32)
     nlmlearn.denoise(nlmlearn.NonlocalDenoiser().fit_transform(image), 5, preset="fast")
-print(len(compiled.buffer), sorted({"matplotlib", "dask", "cv2", "bm3d"} & set(sys.modules)))
+optional = {"matplotlib", "dask", "cv2", "bm3d", "torch", "nibabel", "zarr"}
+print(len(compiled.buffer), sorted(optional & set(sys.modules)))
 """
     assert run(code) == "0 []\n"
 
 
-def test_runs_uncached_where_nothing_is_writable():
-    code = """
+GATHER = """
 import numpy as np
-from numba.core import caching
-def refuse(self):
-    raise PermissionError("read-only")
-caching._CacheLocator.ensure_cache_path = refuse
-from nlmlearn.graph.matmul import Indexed, dense, gather
+from numba.core import event
+from nlmlearn.runtime.matmul import Indexed, dense, gather
 out = np.zeros((1, 1))
-gather(Indexed(np.arange(9.0), np.array([2]), np.array([3])), dense(out))
-print(out.item(), type(gather._cache).__name__)
+with event.install_recorder("numba:compile") as compiled:
+    gather(Indexed(np.arange(9.0), np.array([2]), np.array([3])), dense(out))
+print(out.item(), "compiled" if compiled.buffer else "cached")
 """
-    assert run(code) == "5.0 NullCache\n"
+
+
+def test_runs_uncached_where_nothing_is_writable(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    assert run(GATHER) == "5.0 compiled\n"
+
+
+def test_a_damaged_or_stale_cache_is_rebuilt(tmp_path, monkeypatch):
+    copy = tmp_path / "nlmlearn"
+    shutil.copytree(Path(nlmlearn.__file__).parent, copy, ignore=shutil.ignore_patterns("*.npz"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    assert run(GATHER) == "5.0 compiled\n"
+    (file,) = (tmp_path / "cache").rglob("*.nbc")
+    file.write_bytes(file.read_bytes()[:-99])
+    assert [run(GATHER), run(GATHER)] == ["5.0 compiled\n", "5.0 cached\n"]
+    with (copy / "runtime" / "simd.py").open("a") as source:
+        source.write("# An upgrade.\n")
+    assert run(GATHER) == "5.0 compiled\n"
+    assert not list(copy.rglob("*.nb?"))
+
+
+def test_importing_and_help_load_nothing_heavy():
+    code = """
+import sys, nlmlearn.cli
+try:
+    nlmlearn.cli.main(["denoise", "--help"])
+except SystemExit:
+    print(sorted({"numpy", "numba", "sklearn", "scipy", "PIL"} & set(sys.modules)))
+"""
+    assert "--report" in (output := run(code)) and output.endswith("[]\n")

@@ -1,22 +1,28 @@
 """scikit-learn's conventions, checks and meta-estimators."""
 
 import pickle
+import re
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.callback import ScoringMonitor
 from sklearn.datasets import load_digits
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import RidgeClassifier
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.linear_model import Ridge, RidgeClassifier
+from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser
 from nlmlearn.baselines import TGVDenoiser, TVDenoiser
-from nlmlearn.datasets import add_noise
-from nlmlearn.metrics import psnr_scorer, ssim_scorer
+from nlmlearn.datasets import add_noise, make_pairs
+from nlmlearn.learning.objective import Objective
+from nlmlearn.metrics import psnr, psnr_scorer, ssim_scorer
 
 # The regressors here stop after two iterations, to be quick.
 pytestmark = pytest.mark.filterwarnings("ignore:The optimiser reached max_iter")
@@ -132,3 +138,131 @@ def test_scikit_learns_own_callbacks(estimator, pairs):
     monitor = ScoringMonitor(scoring={"psnr": psnr_scorer})
     model = clone(estimator).set_callbacks(monitor).fit(*pairs)
     assert len(monitor.get_logs().data) == model.n_iter_ + 1
+
+
+@pytest.mark.parametrize("estimator", REGRESSORS)
+def test_an_iteration_begins_before_its_work(estimator, pairs, monkeypatch):
+    events, work = [], Objective.loss_and_gradient
+
+    class Order(StopAtOnce):
+        def on_fit_task_begin(self, estimator, context):
+            events.append("(")
+
+        def on_fit_task_end(self, estimator, context):
+            events.append(")")
+
+    monkeypatch.setattr(Objective, "loss_and_gradient", lambda *a: events.append("w") or work(*a))
+    clone(estimator).set_callbacks(Order()).fit(*pairs)
+    assert re.fullmatch(r"\((\(w+\)){2}\)", "".join(events))
+
+
+@pytest.mark.parametrize(
+    "estimator", [NonlocalDenoiser(), TVDenoiser(), NonlocalCascadeRegressor("fast", max_iter=0)]
+)
+def test_a_search_without_clean_images_finds_the_true_sigma(estimator):
+    noisy, clean = make_pairs(size=96, random_state=0)
+    search = GridSearchCV(estimator, {"sigma": [6, 12, 25, 50, 100]}, cv=2).fit(noisy)
+    assert search.best_params_ == {"sigma": 25}
+    errors = 255**2 / 10 ** (np.array([search.best_score_, search.score(noisy, clean)]) / 10)
+    assert np.ptp(errors) < 0.04 * 25**2  # As much as an estimate of σ that is 2% off costs.
+
+
+@pytest.mark.parametrize("scoring", [None, psnr_scorer])
+@pytest.mark.parametrize("estimator", [NonlocalDenoiser(), REGRESSORS[0]])
+def test_a_guide_reaches_the_score(estimator, scoring, pairs):
+    noisy, clean = pairs
+    options = {"cv": 2, "scoring": scoring, "params": {"guide": clean}, "error_score": "raise"}
+    model = clone(estimator).fit(noisy[4:], clean[4:], guide=clean[4:])
+    expected = psnr(clean[:4], model.transform(noisy[:4], guide=clean[:4]))
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert cross_val_score(estimator, noisy, clean, **options)[0] == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="scored without one.*enable_metadata_routing"):
+        cross_val_score(estimator, noisy, clean, **options)
+
+
+@pytest.mark.parametrize("estimator", [NonlocalDenoiser(), TVDenoiser(), *REGRESSORS])
+def test_pandas_output(estimator, pairs):
+    model = clone(estimator).fit(*pairs)
+    expected, score = model.transform(pairs[0]), psnr_scorer(model, *pairs)
+    noisy, clean = (
+        pd.DataFrame(p.reshape(8, -1), index=list("abcdefgh")).add_prefix("p") for p in pairs
+    )
+    with sklearn.config_context(transform_output="pandas"):
+        np.testing.assert_array_equal(clone(estimator).fit_transform(*pairs), expected)
+        assert psnr_scorer(model, *pairs) == score
+        flat = clone(estimator).set_params(image_shape=(48, 48)).fit(noisy, clean)
+        table = flat.transform(noisy)
+        assert psnr_scorer(flat, noisy, clean) == pytest.approx(score)
+    pd.testing.assert_frame_equal(
+        table, pd.DataFrame(expected.reshape(8, -1), noisy.index, noisy.columns)
+    )
+    assert isinstance(
+        clone(flat).set_output(transform="pandas").fit_transform(noisy, clean), pd.DataFrame
+    )
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize(
+    "estimator", [NonlocalDenoiser(), TVDenoiser(), clone(REGRESSORS[0]).set_params(loss="sure")]
+)
+def test_rows_of_labels_are_ignored(estimator, columns, pairs, rng):
+    labels, expected = rng.normal(size=(8, columns)), clone(estimator).fit_transform(pairs[0])
+    for y in labels, labels.tolist(), pd.DataFrame(labels):
+        np.testing.assert_array_equal(clone(estimator).fit_transform(pairs[0], y), expected)
+    flat, rows = clone(estimator).set_params(image_shape=(48, 48)), pairs[0].reshape(8, -1)
+    assert make_pipeline(flat, Ridge(1e3)).fit(rows, labels).score(rows, labels) > 0.99
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_scorers_take_weights_in_a_dictionary(routing, pairs):
+    weights, scoring = np.tile([1.0, 0, 0, 0], 2), {"psnr": psnr_scorer, "ssim": ssim_scorer}
+    with sklearn.config_context(enable_metadata_routing=routing):
+        model = clone(REGRESSORS[0])
+        model = model.set_fit_request(sample_weight=True) if routing else model
+        search = GridSearchCV(model, {}, scoring=scoring, refit=False, cv=2, error_score="raise")
+        found = search.fit(*pairs, sample_weight=weights).cv_results_["split0_test_psnr"]
+    fitted = clone(REGRESSORS[0]).fit(pairs[0][4:], pairs[1][4:], sample_weight=weights[4:])
+    assert found == pytest.approx([fitted.score(pairs[0][0], pairs[1][0])])
+
+
+def test_scorers_find_the_denoiser_however_deep(pairs):
+    rows, model = [part.reshape(8, -1) for part in pairs], NonlocalDenoiser(image_shape=(48, 48))
+    nested = make_pipeline("passthrough", make_pipeline(make_pipeline(model)))
+    scores = [
+        cross_validate(m, *rows, cv=2, scoring=ssim_scorer)["test_score"] for m in (model, nested)
+    ]
+    np.testing.assert_array_equal(*scores)
+    assert ssim_scorer(FrozenEstimator(model.fit(*rows)), *rows) == ssim_scorer(model, *rows)
+    assert repr(pickle.loads(pickle.dumps(ssim_scorer))) == "ssim_scorer"
+
+
+@pytest.mark.parametrize("estimator", REGRESSORS)
+def test_no_random_state_follows_numpys_seed(estimator, pairs):
+    losses = []
+    for seed in 1, 1, 2:
+        np.random.seed(seed)
+        losses.append(
+            clone(estimator).set_params(random_state=None).fit(*pairs).history_[0]["loss"]
+        )
+    assert losses[0] == losses[1] != losses[2]
+
+
+@pytest.mark.parametrize("estimator", [NonlocalDenoiser(), TVDenoiser(), *REGRESSORS])
+def test_a_failed_refit_changes_nothing(estimator, pairs):
+    noisy, clean = (part.reshape(8, -1) for part in pairs)
+    model = clone(estimator).set_params(image_shape=(48, -1)).fit(noisy, clean)
+    expected = model.transform(noisy)
+    with pytest.raises(ValueError, match="pair up"):
+        model.fit(noisy[:, :960], clean[:3, :960])
+    assert model.n_features_in_ == 48 * 48
+    np.testing.assert_array_equal(model.transform(noisy), expected)
+
+
+def test_workers_follow_the_callers_warning_filters(pairs, capfd):
+    model = NonlocalDenoiser(solver_max_iter=1, n_jobs=2).fit(*pairs)
+    with pytest.raises(ConvergenceWarning):
+        model.transform(pairs[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model.transform(pairs[0])
+    assert "ConvergenceWarning" not in capfd.readouterr().err

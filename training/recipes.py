@@ -1,48 +1,55 @@
-"""Each preset's design and training schedule."""
+"""Each shipped network's designs, and how it is trained."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
-from nlmlearn.models.design import Design
-from nlmlearn.optimize.momentum import trapezoid
+from nlmlearn._types import Shape
+from nlmlearn.models.cascade.design import Design
 
 
 class Recipe(NamedTuple):
-    """A design, and the (steps, peak rate) cycles, crops per step and (slices, side) of a crop."""
+    """One trunk that serves several kinds of image.
 
-    design: Design
-    cycles: tuple[tuple[int, float], ...]
+    ``shares`` are the kinds' chances at each step. A network that has never been trained starts
+    from its ``parent``.
+    """
+
+    designs: dict[str, Design]
+    shares: dict[str, float]
     crops: int
-    crop_shape: tuple[int, int]
-
-    def rates(self) -> list[float]:
-        """List the learning rate of every step."""
-        return [peak * trapezoid(i / steps) for steps, peak in self.cycles for i in range(steps)]
+    parent: str | None = None
 
 
-def _flat(*radii: int) -> tuple[tuple[int, ...], ...]:
-    return tuple((0, radius, radius) for radius in radii)
+def _white(
+    widths: Shape, blocks: Shape, radius: int, crops: int, parent: str | None = None
+) -> Recipe:
+    grey = Design(widths, blocks, (0, radius, radius))
+    within = max(radius - 2, 2)
+    designs = {
+        "grey": grey,
+        "colour": replace(grey, channels=3),
+        "volume": replace(grey, slices=3, search=(1, within, within)),
+    }
+    return Recipe(designs, {"grey": 0.66, "colour": 0.22, "volume": 0.12}, crops, parent)
 
 
-_DESIGNS = {
-    "fast": Design(_flat(3), (2,), 16, 16, patch_radius=1),
-    "balanced": Design(_flat(3, 5), (2, 1), 32, 32),
-    "best": Design(_flat(2, 4, 7), (2, 2, 1), 32, 48),
+def _correlated(
+    widths: Shape, blocks: Shape, radius: int, crops: int, parent: str | None = None
+) -> Recipe:
+    grey = Design(widths, blocks, (0, radius, radius), correlated=True)
+    designs = {"grey": grey, "colour": replace(grey, channels=3)}
+    return Recipe(designs, {"grey": 0.33, "colour": 0.67}, crops, parent)
+
+
+_BALANCED = _white((32, 64, 96), (1, 1, 2), 5, 8).designs
+RECIPES = {
+    "fast-white": _white((16, 32, 48), (1, 1, 1), 3, 6),
+    "fast-correlated": _correlated((16, 32, 48), (1, 1, 1), 3, 6, "fast-white"),
+    "balanced-white": Recipe(
+        {kind: _BALANCED[kind] for kind in ("grey", "colour")}, {"grey": 0.6, "colour": 0.4}, 8
+    ),
+    "balanced-volume": Recipe(
+        {"volume": replace(_BALANCED["volume"], slices=5)}, {"volume": 1.0}, 1, "balanced-white"
+    ),
+    "balanced-correlated": _correlated((32, 64, 96), (1, 1, 3), 4, 8),
 }
-_STEPS = {
-    "fast": {"grey": 20000, "colour": 4000, "volume": 2500},
-    "balanced": {"grey": 14000, "colour": 6000, "volume": 2500},
-    "best": {"grey": 20000, "colour": 5000, "volume": 1800},
-}
-_SECOND_GREY_CYCLE = {"fast": 0, "balanced": 18000, "best": 15000}
-
-
-def recipe(preset: str, kind: str) -> Recipe:
-    """Return a recipe; the colour and volume ones continue from the trained grey preset."""
-    design, steps = _DESIGNS[preset], _STEPS[preset][kind]
-    if kind == "grey":
-        return Recipe(design, ((steps, 0.006), (_SECOND_GREY_CYCLE[preset], 0.004)), 3, (1, 80))
-    if kind == "colour":
-        return Recipe(replace(design, channels=3), ((steps, 0.006),), 3, (1, 64))
-    search = tuple((1, min(y, 4), min(x, 4)) for _, y, x in design.search)
-    return Recipe(replace(design, search=search, slices=3), ((steps, 0.005),), 2, (6, 40))

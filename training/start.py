@@ -1,41 +1,58 @@
-"""Starting parameters: random ones for a grey cascade, a trained grey one's for the others."""
+"""Starting parameters: random ones, with as much of a trained network in them as fits."""
+
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.random import Generator
 
 from nlmlearn._types import Array
-from nlmlearn.models.design import Design
-from nlmlearn.models.stage import MAPS
+from nlmlearn.models.cascade.design import MAPS, PORT, Design, is_bank, matrix_shape
+
+_GAINS = {
+    "analysis": 0.5,
+    "expand": 1.0,
+    "reduce": 0.3,
+    "descend": 0.7,
+    "ascend": 0.3,
+    "head": 0.01,
+}
 
 
-def random_start(design: Design, rng: np.random.Generator) -> Array:
-    """Return a cascade that starts as plain nonlocal smoothing, with its filters switched off."""
-    vector = np.zeros(design.size, np.float32)
-    for stage, p in enumerate(design.unpack(vector)):
-        for name, gain, inputs in (
-            ("analysis", 0.5, p["analysis"][..., 0].size),
-            ("expand", 1.0, 9 * design.width),
-            ("reduce", 0.3, 9 * design.hidden),
-        ):
-            p[name][...] = rng.normal(0, gain / np.sqrt(inputs), p[name].shape)
-        mix = (1.0, 0.1, 0.3, 0.0, 0.5, 0.0) if stage else (0.5, 0.1, 0.0, -1.0, 0.5, 0.0)
-        p["mix"][...] = np.array(mix)[:, None]
-        profile = -0.12 * np.arange(design.patch_radius + 1) ** 2
-        p["profile"][...] = profile - np.log(2 * np.exp(profile).sum() - 1)
-        p["centre"][...] = -3
-        p["bias"][1] = -1
-        p["scale"][0] = 1
-    return vector
+def random_start(design: Design, rng: Generator) -> dict[str, Array]:
+    """Return a cascade that starts as plain nonlocal smoothing."""
+    p = design.unpack(np.zeros(design.size, np.float32))
+    for name, bank in p.items():
+        if is_bank(name, bank.shape):
+            gain = _GAINS[name.rpartition(".")[2].rstrip("01")]
+            bank[...] = rng.normal(0, gain / np.sqrt(matrix_shape(name, bank.shape)[0]), bank.shape)
+    p["guide_gain"][...] = np.array([[0.5], [0.1]]) / np.sqrt(design.channels)
+    p["fidelity"][...] = np.array([[-1.0], [0.5], [0.0]])
+    profile = -0.12 * np.arange(design.patch_radius + 1) ** 2
+    p["profile"][...] = profile - np.log(2 * np.exp(profile).sum() - 1)
+    p["centre"][...], p["bias"][1], p["scale"][0] = -3, -1, 1
+    return p
 
 
-def widened(grey: Design, trained: Array, design: Design, rng: np.random.Generator) -> Array:
-    """Put a grey cascade in the luminance channel, or the middle slice, of ``design``."""
-    vector = random_start(design, rng)
-    for old, new in zip(grey.unpack(trained), design.unpack(vector), strict=True):
-        for name in old.keys() - {"analysis", "head", "head_bias"}:
-            new[name][...] = old[name]
-        new["analysis"] *= 0.1
-        new["analysis"][:: design.channels, design.slices // 2] = old["analysis"][:, 0]
-        for name in "head", "head_bias":
-            by_map = new[name].reshape(-1, MAPS, design.channels, 4)
-            by_map[:, :, 0] = old[name].reshape(-1, MAPS, 4)
-    return vector
+def inherit(design: Design, trained: Mapping[str, Array], rng: Generator) -> dict[str, Array]:
+    """Put a trained network into a design at least as large, which then computes the same.
+
+    New features feed no old ones yet, and new blocks add nothing. A grey network goes into the
+    luminance of a colour design, and into the middle slice of one for volumes.
+    """
+    p = random_start(design, rng)
+    for name, new in p.items():
+        old = trained.get(name)
+        if old is None:
+            new *= name in PORT or not name.endswith("reduce")
+            continue
+        if name == "analysis":
+            new[..., : old.shape[-1]] *= 0 if old.shape[:2] == new.shape[:2] else 0.1
+            new = new[:, (design.slices - old.shape[1]) // 2 :]
+        elif name.startswith("head"):
+            new[...] = 0
+            new, old = (a.reshape(*a.shape[:-1], MAPS, -1) for a in (new, old))
+        elif is_bank(name, new.shape):
+            new[..., : old.shape[-1]] = 0
+        common = tuple(slice(min(pair)) for pair in zip(new.shape, old.shape, strict=True))
+        new[common] = old[common]
+    return p

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.baselines.tgv import minimise_tgv
 from nlmlearn.estimators.base import ImageDenoiser
-from nlmlearn.estimators.images import Images, is_labels, read_matching
+from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule
-from nlmlearn.models.tgv import minimise_tgv
-from nlmlearn.noise.models import Gaussian, Noise
-from nlmlearn.noise.profile import find_noise
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.noise.survey import Source, Survey
 
 _WEIGHT_PER_SIGMA = 0.7
 
@@ -22,20 +22,19 @@ class _Variational(ImageDenoiser):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Resolve ``weight="auto"`` from the noise level; ``y`` is images, labels or None."""
-        images = self._read(X, fitting=True)
-        clean = None if is_labels(y, images) else read_matching(y, images, "y")
-        self.sigma_ = find_noise(False, images, clean).level if self.sigma is None else self.sigma
-        self.weight_ = _WEIGHT_PER_SIGMA * self.sigma_ if self.weight == "auto" else self.weight
+        with self._all_or_nothing():
+            noisy, clean = self._references(y, self._read(X, fitting=True))
+            source = Source(spread_over(noisy), clean and spread_over(clean))
+            survey = Survey("gaussian", channel_mode="together")
+            self.sigma_ = survey.of(source).level if self.sigma is None else self.sigma
+            self.weight_ = _WEIGHT_PER_SIGMA * self.sigma_ if self.weight == "auto" else self.weight
         return self
-
-    def _noise_of(self, image: Array) -> Noise:
-        return Gaussian(self.sigma_)
 
     def _minimise(self, image: Array) -> Array:
         """Denoise a (channels, z, y, x) image at weight 1."""
         raise NotImplementedError
 
-    def _denoise(self, images: Images) -> Images:
+    def _denoise(self, images: Images, guides: Images | None = None) -> Images:
         results = images.empty_like()
         for image, out in zip(images, results, strict=True):
             out[...] = image

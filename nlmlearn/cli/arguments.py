@@ -1,101 +1,113 @@
 """The command line's options and help."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from nlmlearn._choices import LEARNABLE, MAX_PIXELS, NOISE_MODELS, PRESETS
 from nlmlearn._version import VERSION
-from nlmlearn.cli import demo, denoise, evaluate, fit
-from nlmlearn.estimators.rules import LEARNABLE, NON_NEGATIVE, POSITIVE, RULES, Rule, integer
-from nlmlearn.io import MAX_PIXELS
-from nlmlearn.models.presets import PRESETS
+
+_MODEL = "a file from `nlmlearn fit` (default: the shipped preset)"
+_NEGATIVE = re.compile(r"^-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$|^-inf$", re.IGNORECASE)
 
 
-def _checked(convert: Callable[[str], Any], rule: Rule) -> Callable[[str], Any]:
+def _checked(convert: Callable[[str], Any], parameter: str) -> Callable[[str], Any]:
+    """Check an option by the rule of a parameter."""
+
     def parse(text: str) -> Any:
+        from nlmlearn.estimators.rules import FLAG_RULES  # It imports NumPy.
+
         try:
-            if rule.accepts(convert(text)):
+            if FLAG_RULES[parameter].accepts(convert(text)):
                 return convert(text)
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"must be {rule.wanted}; got {text!r}")
+        raise argparse.ArgumentTypeError(f"must be {FLAG_RULES[parameter].wanted}; got {text!r}")
 
     return parse
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
-    noise = parser.add_argument_group("images and noise").add_argument
-    noise("--preset", choices=PRESETS, help="the cascade's size (default: balanced)")
-    noise(
-        "--sigma", type=_checked(float, NON_NEGATIVE), metavar="S",
-        help="the noise's standard deviation in the files' units, such as 25 for 8 bits "
-        "(default: found from the images)",
-    )  # fmt: skip
-    noise(
-        "--noise-model", choices=("gaussian", "poisson-gaussian"),
-        help="poisson-gaussian suits microscopes and raw sensors (default: gaussian)",
-    )  # fmt: skip
-    noise("--volume", action="store_true", help="treat a file's pages as one volume")
-    noise("--channel-axis", type=int, metavar="AXIS", help="the axis of channels in NPY files")
-    limits = parser.add_argument_group("limits").add_argument
-    limits(
-        "--max-pixels", type=_checked(int, integer(1)), default=MAX_PIXELS, metavar="N",
-        help=f"refuse files with more pixels (default: {MAX_PIXELS:,})",
-    )  # fmt: skip
-    limits(
-        "--max-memory", type=_checked(str, RULES["max_memory"]), default="512MB", metavar="SIZE",
-        help="working memory beyond the images (default: %(default)s)",
-    )  # fmt: skip
-    limits("--threads", type=_checked(int, integer(1)), metavar="N", help="(default: all cores)")
-
-
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser; its result's ``run`` carries out the command."""
-    parser = argparse.ArgumentParser(
-        prog="nlmlearn",
-        description="Denoise images, or learn a denoiser from your own.",
-        epilog="Files may be PNG, TIFF, JPEG, BMP, PGM, PPM or NPY. Start with `nlmlearn demo`.",
-    )
-    parser.add_argument("--version", action="version", version=f"nlmlearn {VERSION}")
-    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-
-    def command(name: str, run: Callable[[argparse.Namespace], int], example: str) -> Any:
-        summary = (run.__doc__ or "").partition("\n")[0]
-        sub = commands.add_parser(
-            name, help=summary, description=summary, epilog=f"Example: nlmlearn {name} {example}"
+def _axes(text: str) -> str:
+    axes = text.strip().upper()
+    named = axes.replace("Q", "")
+    if len(set(named)) < len(named) or not set("YX") <= set(axes) <= set("TZCSYXQ"):
+        raise argparse.ArgumentTypeError(
+            f"must be letters such as TZCYX, each once, with Y and X among them; got {text!r}"
         )
-        sub.set_defaults(run=run)
-        sub.add_argument("--overwrite", action="store_true", help="replace existing files")
-        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
-        if name != "demo":
-            _add_shared(sub)
-        return sub.add_argument
+    return axes
 
-    model_help = "a file from `nlmlearn fit` (default: the shipped preset)"
-    add = command("demo", demo.run, "-o demo.png")
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("noise").add_argument
+    add("--preset", choices=PRESETS, help="the cascade's size (default: balanced)")
     add(
-        "-o", "--output", type=Path, metavar="FILE", help="the picture (default: nlmlearn-demo.png)"
+        "--sigma",
+        type=_checked(float, "sigma"),
+        metavar="S",
+        help="the standard deviation of white noise in the files' units, such as 25 for 8 bits "
+        "(default: whatever noise the images have is found)",
     )
+    add("--noise-model", choices=NOISE_MODELS, help="(default: auto; for bilevel, gaussian)")
+    add = parser.add_argument_group("images").add_argument
+    add("--volume", action="store_true", help="denoise along Z too; plain pages count as Z")
+    add("--axes", type=_axes, metavar="TZCYX", help="the axes, for files that do not say")
+    add("--channel-axis", type=int, metavar="AXIS", help="the axis of colours in NPY files")
+    add("--bayer", action="store_true", help="the files are raw 2 x 2 colour mosaics")
+    add(
+        "--missing",
+        choices=("keep", "fill", "raise"),
+        default="keep",
+        help="what becomes of NaN, infinity and nodata (default: %(default)s)",
+    )
+    add(
+        "--nodata",
+        type=_checked(float, "nodata"),
+        metavar="VALUE",
+        help="the value of missing pixels (default: the file's tag)",
+    )
+    add("--hot-pixels", choices=("keep", "fill"), help="(default: keep, as they may be stars)")
+    add = parser.add_argument_group("limits").add_argument
+    add(
+        "--max-pixels",
+        type=_checked(int, "count"),
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse files of which more must be held at once (default: {MAX_PIXELS:,})",
+    )
+    add(
+        "--max-memory",
+        type=_checked(str, "max_memory"),
+        default="512MB",
+        metavar="SIZE",
+        help="working memory beyond the images (default: %(default)s)",
+    )
+    add("--threads", type=_checked(int, "count"), metavar="N", help="(default: all cores)")
 
-    add = command("denoise", denoise.run, "scans -o cleaned")
+
+def _add_applying(add: Callable[..., Any], report: str) -> None:
+    add("--model", type=Path, metavar="FILE", help=_MODEL)
+    add(
+        "--strength",
+        type=_checked(float, "strength"),
+        metavar="S",
+        help="above 1 removes more, below 1 less (default: 1)",
+    )
+    add("--report", type=Path, metavar="FILE.html", help=f"also write a page with {report}")
+
+
+def _add_denoise(add: Callable[..., Any]) -> None:
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, or folders of them")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        help="a folder; for one input file, also a file name",
-    )
-    add("--model", type=Path, metavar="FILE", help=model_help)
+    add("-o", "--output", type=Path, required=True, help="a folder; for one file, also a file name")
+    _add_applying(add, "before, after and what was removed")
+    add("--dtype", choices=("same", "float32"), default="same", help="(default: the input's)")
+    add("-r", "--recursive", action="store_true", help="mirror the tree of subfolders")
+    add("--skip-existing", action="store_true", help="leave out files whose output is there")
 
-    add = command("fit", fit.run, "--noisy raw --clean averaged -o model.npz")
-    add(
-        "--noisy",
-        type=Path,
-        metavar="DIR",
-        help="noisy images; alone, they train without references",
-    )
+
+def _add_fit(add: Callable[..., Any]) -> None:
+    add("--noisy", type=Path, metavar="DIR", help="noisy images; alone, they train by SURE")
     add(
         "--clean",
         type=Path,
@@ -103,42 +115,57 @@ def build_parser() -> argparse.ArgumentParser:
         help="references with the same names; alone, noise of --sigma is added to them",
     )
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model file to write")
-    add(
-        "--method", choices=("cascade", "bilevel"), default="cascade", help="(default: %(default)s)"
-    )
+    add("--method", choices=("cascade", "bilevel"), default="cascade", help="(default: cascade)")
     add(
         "--learn",
         nargs="+",
         choices=LEARNABLE,
-        help="for bilevel (default: fidelity kernel_weight)",
+        metavar="WHAT",
+        help=f"for bilevel, any of {', '.join(LEARNABLE)} (default: fidelity kernel_weight)",
     )
+    add("--passes", type=_checked(int, "n_passes"), metavar="N", help="for bilevel (default: 1)")
     add(
         "--max-iter",
-        type=_checked(int, integer(0)),
+        type=_checked(int, "max_iter"),
         metavar="N",
         help="the most iterations (default: 300 for cascade, 100 for bilevel)",
     )
-    add(
-        "--max-time",
-        type=_checked(float, POSITIVE),
-        metavar="SECONDS",
-        help="train a cascade for this long",
-    )
-    add(
-        "--seed",
-        type=_checked(int, integer(0)),
-        default=0,
-        help="for crops and added noise (default: %(default)s)",
-    )
+    add("--max-time", type=_checked(float, "max_time"), metavar="SECONDS", help="for a cascade")
+    add("--seed", type=_checked(int, "max_iter"), default=0, help="for crops and added noise")
 
-    add = command("evaluate", evaluate.run, "--noisy raw --clean averaged --report report.html")
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser; its result's ``command`` names the module that carries it out."""
+    parser = argparse.ArgumentParser(
+        prog="nlmlearn",
+        description="Denoise images, or learn a denoiser from your own.",
+        epilog="Files may be PNG, TIFF, JPEG, BMP, PGM, PPM, WSQ, NPY, NIfTI or OME-Zarr. "
+        "Start with `nlmlearn demo`.",
+    )
+    parser.add_argument("--version", action="version", version=f"nlmlearn {VERSION}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, example: str) -> Callable[..., Any]:
+        sub = commands.add_parser(
+            name, help=summary, description=summary, epilog=f"Example: nlmlearn {name} {example}"
+        )
+        sub._negative_number_matcher = _NEGATIVE  # Or --nodata -3.4e38 would pass for an option.
+        sub.set_defaults(command=name, strength=None)
+        sub.add_argument("--overwrite", action="store_true", help="replace existing files")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
+        if name != "demo":
+            _add_shared(sub)
+        return sub.add_argument
+
+    add = command("demo", "Clean a camera's picture with no settings, and show it.", "-o demo.png")
+    add("-o", "--output", type=Path, metavar="FILE", help="(default: nlmlearn-demo.png)")
+    summary = "Denoise files, and keep everything else about them."
+    _add_denoise(command("denoise", summary, "scans -o cleaned"))
+    summary = "Train a model on noisy images, clean images, or pairs of both."
+    _add_fit(command("fit", summary, "--noisy raw --clean averaged -o model.npz"))
+    summary = "Print PSNR and SSIM per image."
+    add = command("evaluate", summary, "--noisy raw --clean averaged --report report.html")
     add("--noisy", type=Path, required=True, metavar="DIR", help="noisy images")
     add("--clean", type=Path, required=True, metavar="DIR", help="references with the same names")
-    add("--model", type=Path, metavar="FILE", help=model_help)
-    add(
-        "--report",
-        type=Path,
-        metavar="FILE.html",
-        help="also write a page with before and after views",
-    )
+    _add_applying(add, "the scores, and views before and after")
     return parser

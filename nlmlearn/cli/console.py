@@ -1,9 +1,17 @@
 """Messages and progress bars, on standard error."""
 
+import argparse
+import errno
+import logging
+import signal
 import sys
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
 
+from numba.core import event
 from tqdm import tqdm
 
 T = TypeVar("T")
@@ -26,10 +34,33 @@ def say(message: str) -> None:
     tqdm.write(printable(message), file=sys.stderr)
 
 
+def tell(message: str) -> None:
+    """Print a line of the results, on standard output."""
+    tqdm.write(printable(message), file=sys.stdout)
+
+
+@contextmanager
+def warnings_about(name: str | None) -> Iterator[None]:
+    """Show each distinct warning once, as a line that names the file if there is one."""
+    said: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if (text := str(message)) not in said:
+            said.add(text)
+            say(f"warning: {text}" if name is None or name in text else f"warning: {name}: {text}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning, append=True)
+        warnings.showwarning = show
+        yield
+
+
 def explain(error: BaseException) -> str:
     """Put an error in words."""
     if isinstance(error, MemoryError):
         return "There is not enough memory. Lower --max-memory, or use smaller images."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        return f"{error.strerror}, so nothing was written. Free some space, or write elsewhere."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return str(error)
@@ -46,8 +77,45 @@ def for_each(
     results = []
     for item in tqdm(items, desc=label, unit="file", disable=quiet):
         try:
-            results.append(function(item))
+            with warnings_about(name(item)):
+                results.append(function(item))
         except EXPECTED_ERRORS as error:
             message = explain(error)
             say(f"error: {message}" if name(item) in message else f"error: {name(item)}: {message}")
     return results, len(items) - len(results)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once, if kernels are not in the disk cache."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            say("Compiling the kernels for this machine. This takes some seconds, the first time.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def run_command(run: Callable[[argparse.Namespace], int], options: argparse.Namespace) -> int:
+    """Run a command, turning its errors and warnings into lines, and return the exit code."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings_about(None))
+        stack.enter_context(event.install_listener("numba:compile", _CompileNotice()))
+        logger = logging.getLogger("tifffile")  # What matters of its log is said in other words.
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
+        if threading.current_thread() is threading.main_thread():
+            # A scheduler's request to stop cleans up as Ctrl-C does.
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before or signal.SIG_DFL)
+        try:
+            return run(options)
+        except EXPECTED_ERRORS as error:
+            say(f"error: {explain(error)}")
+            return 1
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            return 130

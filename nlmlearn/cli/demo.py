@@ -7,49 +7,55 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from skimage import data
 
+from nlmlearn import BilevelNonlocalRegressor, denoise, estimate_noise
 from nlmlearn._types import Array
-from nlmlearn.cli.console import printable
-from nlmlearn.datasets import make_pairs
-from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
-from nlmlearn.estimators.cascade import denoise
+from nlmlearn.cli.console import tell
+from nlmlearn.datasets import add_camera_noise
 from nlmlearn.io import write_image
 from nlmlearn.io.atomic import check_writable
 from nlmlearn.io.formats import format_for
 from nlmlearn.metrics import psnr
 
-_SIGMA, _SIDE, _CAPTION, _GAP = 25, 320, 28, 6
+_SIGMA, _SIDE, _CAPTION, _GAP = 24, 288, 28, 6
 
 
-def _side_by_side(images: Mapping[str, Array]) -> Array:
-    sheet = Image.new("L", (len(images) * (_SIDE + _GAP) - _GAP, _SIDE + _CAPTION), 255)
-    for left, (caption, image) in zip(itertools.count(0, _SIDE + _GAP), images.items()):
+def side_by_side(images: Mapping[str, Array]) -> Array:
+    """Set RGB pictures of one size in a row, under their captions."""
+    height, width = next(iter(images.values())).shape[:2]
+    sheet = Image.new("RGB", (len(images) * (width + _GAP) - _GAP, height + _CAPTION), "white")
+    for left, (caption, image) in zip(itertools.count(0, width + _GAP), images.items()):
         sheet.paste(Image.fromarray(np.rint(image.clip(0, 255)).astype(np.uint8)), (left, _CAPTION))
-        ImageDraw.Draw(sheet).text((left + 2, 5), caption, fill=0, font=ImageFont.load_default(15))
+        ImageDraw.Draw(sheet).text((left + 2, 5), caption, "black", ImageFont.load_default(15))
     return np.asarray(sheet)
 
 
 def run(options: argparse.Namespace) -> int:
-    """Train on bundled pictures, score a held-out one, and write a before/after picture."""
+    """Clean a simulated camera's picture with no settings, beside the paper's model."""
     names = (Path(f"nlmlearn-demo{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
     output = options.output or next(
         name for name in names if options.overwrite or not name.exists()
     )
     format_for(output)
     check_writable(output, options.overwrite)
-    (*noisy, held_out), (*clean, truth) = make_pairs(sigma=_SIGMA, size=_SIDE, random_state=0)
-    model = BilevelNonlocalRegressor(verbose=int(not options.quiet)).fit(noisy, clean)
-    print(
-        f"Learned fidelity {model.fidelity_:.3g} and kernel weight {model.kernel_weight_:.3g} "
-        f"from {len(noisy)} pairs in {model.n_iter_} iterations. On a held-out image:"
+    pictures = data.chelsea(), data.coffee()[60:, 150:], data.astronaut()[20:, 90:]
+    *clean, truth = (picture[:_SIDE, :_SIDE] for picture in pictures)
+    *noisy, photo = (
+        add_camera_noise(c, _SIGMA, random_state=i) for i, c in enumerate([*clean, truth])
     )
+    tell(f"A simulated camera took a picture. {estimate_noise(photo, channel_axis=-1)}")
+    cleaned = denoise(photo, channel_axis=-1)
+    model = BilevelNonlocalRegressor(channel_axis=-1, verbose=int(not options.quiet))
     results = {
-        "noisy": held_out,
-        "learned bilevel model": model.transform(held_out),
-        "shipped cascade": denoise(held_out),
+        "noisy": photo,
+        "paper's model, from 2 pairs": model.fit(noisy, clean).transform(photo),
+        "shipped cascade, no settings": cleaned,
     }
-    panels = {f"{name}: {psnr(truth, image):.2f} dB": image for name, image in results.items()}
-    print(*(f"  {caption}" for caption in panels), sep="\n")
-    write_image(output, _side_by_side(panels | {"clean": truth}), overwrite=options.overwrite)
-    print(printable(f"Wrote {output}."))
+    panels = {f"{name}: {psnr(truth, a, channel_axis=-1):.1f} dB": a for name, a in results.items()}
+    for caption in panels:
+        tell(f"  {caption}")
+    panels["what the cascade removed"] = 128 + 2 * (photo - cleaned)
+    write_image(output, side_by_side(panels), overwrite=options.overwrite)
+    tell(f"Wrote {output}.")
     return 0

@@ -3,11 +3,20 @@
 import argparse
 from typing import Any
 
-from nlmlearn._types import Array
-from nlmlearn.cli.documents import Document
-from nlmlearn.estimators.cascade import NonlocalCascadeRegressor, denoise
-from nlmlearn.layout import Layout
-from nlmlearn.persistence import load_model
+import numpy as np
+
+import nlmlearn
+from nlmlearn._types import Shape
+from nlmlearn.estimators.functions import untrained
+from nlmlearn.estimators.images import Images
+from nlmlearn.estimators.options import Options
+from nlmlearn.pipeline.method import Method, Preset
+
+
+def _handling(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("strength", "missing", "hot_pixels")}
+    limits = {"max_memory": options.max_memory, "n_threads": options.threads}
+    return {name: value for name, value in given.items() if value is not None} | limits
 
 
 def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any]:
@@ -19,62 +28,66 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
         )
     return {
         "sigma": options.sigma,
-        "noise_model": options.noise_model or "gaussian",
+        "bayer": options.bayer,
         "spatial_ndim": 2 + options.volume,
         "channel_axis": -1 if channels > 1 else None,
-        "max_memory": options.max_memory,
-        "n_threads": options.threads,
+        **({"noise_model": options.noise_model} if options.noise_model else {}),
+        **_handling(options),
     }
 
 
 def _open_model(options: argparse.Namespace) -> Any:
-    model = load_model(options.model)
-    for flag, name in (("--preset", "preset"), ("--noise-model", "noise_model")):
-        if getattr(options, name) not in (None, getattr(model, name, None)):
+    model = nlmlearn.load_model(options.model)
+    for name in "preset", "noise_model", "bayer":
+        if getattr(options, name) not in (None, False, getattr(model, name, None)):
+            flag = f"--{name.replace('_', '-')}"
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")
     if options.volume and model.spatial_ndim != 3:
         raise ValueError(
             f"{options.model} was not fitted on volumes. Leave out --volume, or fit with it."
         )
     if options.sigma is not None:
-        if not isinstance(model, NonlocalCascadeRegressor) or model.gain_ is not None:
+        if not hasattr(model, "preset") or (
+            model.gain_ is not None and model.noise_model != "auto"
+        ):
             raise ValueError(
                 "--sigma cannot change this model, whose noise is fitted. "
                 "Leave it out, or fit again."
             )
-        model.sigma_, model.noise_calibration_ = options.sigma, None
-    return model.set_params(max_memory=options.max_memory, n_threads=options.threads, n_jobs=None)
+        model.sigma_ = options.sigma
+        model.noise_calibration_ = model.noise_record_ = model.gain_ = None
+    return model.set_params(n_jobs=None, **_handling(options))
 
 
 class Engine:
-    """Denoises documents. Opening a model for volumes sets ``options.volume``."""
+    """Gives the method for each kind of image. A model sets the options that it was fitted with."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._preset = options, options.preset or "balanced"
         self.model = _open_model(options) if options.model else None
         if self.model is None:
             shared_settings(options, 1)  # Refuses contradictory options before any file is read.
-            self.name = f"the shipped {self._preset} preset"
+            self.name, self.channels = f"the shipped {self._preset} preset", 1
         else:
             options.volume = self.model.spatial_ndim == 3
+            options.nodata = self.model.nodata if options.nodata is None else options.nodata
             self.name = f"{options.model.name} ({type(self.model).__name__})"
+            self.channels = self.model.n_channels_
 
-    def __call__(self, document: Document) -> list[Array]:
-        """Return the denoised images, as (channels, z, y, x)."""
-        if self.model is not None:
-            document.use_channels(self.model.n_channels_)
-        return list(map(self._denoise, document.images))
-
-    def _denoise(self, image: Array) -> Array:
-        if self.model is None:
-            settings = shared_settings(self._options, len(image))
-            layout = Layout(settings["spatial_ndim"], settings["channel_axis"])
-            return layout.inward(denoise(layout.outward(image), preset=self._preset, **settings))
-        if len(image) != self.model.n_channels_:
+    def method(self, shape: Shape) -> Method:
+        """Return the method for (channels, z, y, x) images of a shape, or refuse them."""
+        if self.model is not None and shape[0] != self.channels:
             raise ValueError(
-                f"It has {len(image)} channel(s), but the model was fitted on "
-                f"{self.model.n_channels_}. "
+                f"It has {shape[0]} channel(s), but the model was fitted on {self.channels}. "
                 "Fit a model on such images, or leave out --model."
             )
-        layout = Layout(self.model.spatial_ndim, self.model.channel_axis)
-        return layout.inward(self.model.transform([layout.outward(image)])[0])
+        options = Options.among(
+            vars(self.model) if self.model else shared_settings(self._options, shape[0])
+        )
+        blank = options.layout.outward(np.broadcast_to(np.float32(0), shape))
+        images = Images(blank, "single", options.layout)
+        if self.model is None:
+            return untrained(options, images, Preset(self._preset))
+        self.model.check_suits(images)
+        method: Method = self.model.method()
+        return method

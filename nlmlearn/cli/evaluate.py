@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from nlmlearn import report
+from nlmlearn.cli import scores as report
 from nlmlearn.cli.console import for_each, printable
-from nlmlearn.cli.documents import read_pair
+from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import Engine
 from nlmlearn.cli.folders import paired_files
-from nlmlearn.estimators.images import check_finite
 from nlmlearn.io.atomic import atomic_file, check_writable
-from nlmlearn.noise.profile import spread_over
-from nlmlearn.quality import peak_snr, similarity
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.quality import peak_snr, similarity, without_missing
 
 _MOST_PREVIEWS = 40  # Keeps the report to a size that browsers open at once.
 
@@ -27,6 +26,17 @@ def _print_table(rows: list[report.Row]) -> None:
         print(name.ljust(width), *(cell.rjust(12) for cell in cells))
 
 
+def _check_scales(paths: tuple[Path, Path], *documents: Document) -> None:
+    ranges = [document.data_range for document in documents]
+    if max(ranges) > 100 * min(ranges):
+        peaks = [max(float(np.nanmax(np.abs(image))) for image in d.images) for d in documents]
+        if max(peaks) > 20 * min(peaks):
+            raise ValueError(
+                f"{paths[0]} reaches {peaks[0]:g}, but {paths[1]} reaches {peaks[1]:g}. "
+                "To score them, save both with one bit depth."
+            )
+
+
 def run(options: argparse.Namespace) -> int:
     """Print PSNR and SSIM per image, and optionally write an HTML report."""
     if options.report:
@@ -36,15 +46,17 @@ def run(options: argparse.Namespace) -> int:
     shown = spread_over(pairs, _MOST_PREVIEWS) if options.report else []
 
     def assess(paths: tuple[Path, Path]) -> report.Row:
-        noisy, clean = read_pair(paths, options)
-        results, scores = engine(noisy), []
-        clean.use_channels(len(results[0]))
+        noisy, clean = read_pair(paths, options, engine.channels)
+        _check_scales(paths, noisy, clean)
         scale = getattr(engine.model, "data_range", None) or clean.data_range
-        for truth, *both in zip(clean.images, noisy.images, results, strict=True):
-            check_finite(truth, f"{paths[1]}, as (channel, z, y, x),")
+        results, scores = [], []
+        for truth, image in zip(clean.images, noisy.images, strict=True):
+            method = engine.method(image.shape)
+            result = method.result(method.scenes([image])[0])
+            results.append(result if options.missing == "fill" else without_missing(result, image))
             scores.append(
-                [peak_snr(truth, x, scale) for x in both]
-                + [similarity(truth, x, scale)[0] for x in both]
+                [peak_snr(truth, x, scale) for x in (image, results[-1])]
+                + [similarity(truth, x, scale)[0] for x in (image, results[-1])]
             )
         views = {"noisy": noisy.images[0], "denoised": results[0], "reference": clean.images[0]}
         previews = report.previews(views, clean.images[0]) if paths in shown else {}

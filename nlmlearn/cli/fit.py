@@ -1,6 +1,7 @@
 """``nlmlearn fit``."""
 
 import argparse
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,15 @@ from nlmlearn.cli.folders import image_files, paired_files
 from nlmlearn.datasets import add_noise
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
-from nlmlearn.estimators.images import check_finite
 from nlmlearn.io.atomic import check_writable
 from nlmlearn.layout import Layout
+from nlmlearn.learning.pairs import match_pairs
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the estimator's class and the settings that only it has."""
     cascade = options.method == "cascade"
-    own, foreign = (("preset", "max_time"), ("learn",))[:: 1 if cascade else -1]
+    own, foreign = (("preset", "max_time"), ("learn", "passes"))[:: 1 if cascade else -1]
     for name in foreign:
         if getattr(options, name) is not None:
             raise ValueError(
@@ -29,7 +30,7 @@ def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
                 "Leave it out."
             )
     given = {
-        name: getattr(options, name)
+        {"passes": "n_passes"}.get(name, name): getattr(options, name)
         for name in (*own, "max_iter")
         if getattr(options, name) is not None
     }
@@ -39,6 +40,7 @@ def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
 def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
     """Return the images of each given folder, in step, and how many files failed."""
     channels: dict[str, Any] = {}
+    names: list[str] = []
 
     def read(paths: tuple[Path, ...]) -> tuple[Document, ...]:
         documents = (
@@ -50,12 +52,12 @@ def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
         for path, document in zip(paths, documents, strict=True):
             document.use_channels(first[1])
             for image in document.images:
-                check_finite(image, f"{path}, as (channel, z, y, x),")
                 if len(image) != first[1]:
                     raise ValueError(
                         f"{path} has {len(image)} channel(s), but {first[0]} has {first[1]}. "
                         "Fit a model for each kind."
                     )
+        names.extend([paths[0].name] * len(documents[0].images))
         return documents
 
     groups: list[Any]
@@ -66,10 +68,12 @@ def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
     found, failed = for_each(read, groups, "read", options.quiet, lambda paths: paths[0].stem)
     if not found:
         raise ValueError("None of the files could be used, so there is nothing to train on.")
-    return [
-        [image for document in side for image in document.images]
-        for side in zip(*found, strict=True)
-    ], failed
+    sides = [[a for document in side for a in document.images] for side in zip(*found, strict=True)]
+    if len(sides) == 2:
+        # The estimator would do this too, but could not name the files.
+        targets, usable = match_pairs(sides[0], sides[1], names)
+        sides = [list(itertools.compress(side, usable)) for side in (sides[0], targets)]
+    return sides, failed
 
 
 def run(options: argparse.Namespace) -> int:
@@ -88,13 +92,14 @@ def run(options: argparse.Namespace) -> int:
         random_state=options.seed,
         verbose=int(not options.quiet),
         **settings,
-        **shared_settings(options, len(sides[0][0])),
+        **shared_settings(options, len(sides[0][0])) | {"missing": "keep"},
     )
     layout = Layout(model.spatial_ndim, model.channel_axis)
     images = [list(map(layout.outward, side)) for side in sides]
     if not options.noisy:
         images.insert(0, add_noise(images[0], options.sigma, random_state=options.seed))
-    model.fit(*images).save(options.output)
+    model.fit(*images).set_params(missing=options.missing, nodata=options.nodata)
+    model.save(options.output)
     print(
         f"Trained on {len(images[0])} image(s) for {model.n_iter_} iteration(s); "
         f"{model.stop_reason_}."

@@ -3,23 +3,37 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 from nlmlearn.cli.console import say
-from nlmlearn.io.formats import FORMATS, is_image_file
+from nlmlearn.io.formats import SUFFIXES, is_image_file, suffix_of
 
 _ROLE = re.compile(r"[-_ ](noisy|clean|real|mean|gt)$")
 
 
-def image_files(folder: Path) -> list[Path]:
-    """List a folder's images by name, skipping subfolders and stray files."""
+def _walk(folder: Path, recursive: bool, seen: set[Path]) -> Iterator[Path]:
+    seen.add(folder.resolve())
+    for path in sorted(folder.iterdir()):
+        if is_image_file(path):
+            yield path
+        elif (
+            recursive
+            and path.is_dir()
+            and not path.name.startswith(".")
+            and path.resolve() not in seen
+        ):
+            yield from _walk(path, recursive, seen)
+
+
+def image_files(folder: Path, recursive: bool = False, leave_out: Path | None = None) -> list[Path]:
+    """List a folder's images by name, skipping stray files and the subfolder ``leave_out``."""
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is not a folder. Check its name.")
-    files = sorted(filter(is_image_file, folder.iterdir()))
+    files = list(_walk(folder, recursive, {leave_out.resolve()} if leave_out else set()))
     if not files:
-        raise ValueError(
-            f"{folder} has no image files ({', '.join(FORMATS)}). Subfolders are not searched."
-        )
+        deeper = "" if recursive else " Subfolders are searched only by `denoise --recursive`."
+        raise ValueError(f"{folder} has no image files ({', '.join(SUFFIXES)}).{deeper}")
     return files
 
 
@@ -31,7 +45,7 @@ def paired_files(noisy: Path, clean: Path) -> list[tuple[Path, Path]]:
     """
 
     def stem(path: Path) -> str:
-        return unicodedata.normalize("NFC", path.stem).casefold()
+        return unicodedata.normalize("NFC", path.name[: -len(suffix_of(path) or "")]).casefold()
 
     left, pairs = [image_files(noisy), image_files(clean)], []
     for key in (lambda path: path.name, stem, lambda path: _ROLE.sub("", stem(path))):

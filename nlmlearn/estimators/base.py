@@ -1,31 +1,41 @@
 """The array conventions, scoring and scikit-learn tags that all denoisers share."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nlmlearn._types import Array
 from nlmlearn.estimators.images import (
     Images,
     is_image_list,
+    is_labelled,
     is_labels,
     is_lazy,
     read_images,
     read_matching,
 )
+from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weights
-from nlmlearn.layout import Layout
-from nlmlearn.learning.losses import Sure
-from nlmlearn.models.scene import Scene, no_pullback
-from nlmlearn.noise.models import Noise, Pullback
-from nlmlearn.quality import infer_data_range, peak_snr
+from nlmlearn.learning.losses import Sure, sure_objection
+from nlmlearn.learning.pairs import match_pairs
+from nlmlearn.noise.models import Pullback
+from nlmlearn.noise.profile import NoiseProfile
+from nlmlearn.noise.survey import Survey
+from nlmlearn.pipeline.scene import Scene, no_pullback
+from nlmlearn.quality import infer_data_range, peak_snr, without_missing
 
 
-class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+# scikit-learn's own wrapper would make a table of every result, also of images that are none.
+class ImageDenoiser(
+    OneToOneFeatureMixin, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):  # type: ignore[call-arg]
     """A transformer from noisy images to denoised ones of the same form."""
 
     channel_axis: int | None
@@ -34,11 +44,21 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     data_range: float | None
     _rules: ClassVar[dict[str, Rule]] = RULES
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**{"auto_wrap_output_keys": None} | options)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = getattr(self, "missing", "raise") != "raise"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose "pandas" or "polars" tables for flattened images. Other images stay arrays."""
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # ``clone`` copies this name.
+        return self
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments unchanged, as scikit-learn requires."""
@@ -62,38 +82,50 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return hasattr(self, "sigma_")
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self.spatial_ndim, self.channel_axis)
+    def _options(self) -> Options:
+        return Options.among(vars(self))
 
     def _read(self, X: Any, *, fitting: bool, lazy: bool = False) -> Images:
         """Check the parameters and ``X``; outside ``fit``, also that the estimator is fitted."""
         if not fitting:
             check_is_fitted(self)
         check_parameters(self.get_params(deep=False), self._rules)
-        layout = self._layout
+        form = self._options.form
         if self.image_shape is not None:
-            if len(self.image_shape) != layout.ndim:
-                raise ValueError(
-                    f"image_shape={self.image_shape} must have {layout.ndim} entries: "
-                    "spatial_ndim, "
-                    "and one more if channel_axis is set."
-                )
             sample = X[0] if is_image_list(X) and len(X) else None
             ndim = getattr(X, "ndim", 2) if sample is None else np.ndim(sample) + 1
             if ndim <= 2 and not is_lazy(X):
                 # Finiteness is checked below, where the error can name the pixel.
-                X = validate_data(self, X, reset=fitting, ensure_all_finite=False)
-        return read_images(X, layout, self.image_shape, lazy=lazy)
+                table = validate_data(self, X, reset=fitting, ensure_all_finite=False)
+                X = X if np.ma.isMaskedArray(X) or is_labelled(X) else table
+        return read_images(X, form, lazy=lazy)
+
+    def _read_like(self, data: Any, images: Images, name: str, other: str = "X") -> Images:
+        return read_matching(data, images, self._options.form, name, images.lazy, other)
+
+    def _references(self, y: Any, images: Images) -> tuple[Sequence[Array], Sequence[Array] | None]:
+        """Return the images that tell of the noise, and their references if ``y`` holds any."""
+        if is_labels(y, images):
+            return images, None
+        targets, usable = match_pairs(images, self._read_like(y, images, "y"))
+        used = np.flatnonzero(usable).tolist()
+        return [images[i] for i in used], [targets[i] for i in used]
 
     def _range(self, clean: Sequence[Array]) -> float:
         return self.data_range or infer_data_range(clean)
 
-    def _noise_of(self, image: Array) -> Noise:
-        """Return the noise of one image."""
+    def _denoise(self, images: Images, guides: Images | None = None) -> Images:
         raise NotImplementedError
 
-    def _denoise(self, images: Images) -> Images:
-        raise NotImplementedError
+    def _for_user(self, results: Images, X: Any) -> Any:
+        result = results.for_user(self._options.missing == "fill")
+        chosen = getattr(self, "_sklearn_output_config", {})
+        kind = chosen.get("transform", get_config()["transform_output"])
+        if kind == "default" or not results.flattened or not isinstance(result, np.ndarray):
+            return result
+        names = self.get_feature_names_out()
+        wrapper = FunctionTransformer(lambda _: result, feature_names_out=lambda *_: names)
+        return wrapper.set_output(transform=kind).fit_transform(X)
 
     def transform(self, X: Any) -> Any:
         """Denoise one image, a stack or a list; the result has the form and shape of ``X``.
@@ -101,7 +133,7 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Values are neither rescaled nor clipped. The result is float64 for float64 input, and
         otherwise float32.
         """
-        return self._denoise(self._read(X, fitting=False)).for_user()
+        return self._for_user(self._denoise(self._read(X, fitting=False)), X)
 
     def predict(self, X: Any) -> Any:
         """Denoise, as :meth:`transform` does."""
@@ -110,25 +142,44 @@ class ImageDenoiser(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
 
-        If ``y`` is None or holds class labels, the PSNR is estimated from ``X`` alone by SURE.
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone by SURE.
         """
-        images = self._read(X, fitting=False)
+        return self._score(self._read(X, fitting=False), y, sample_weight)
+
+    def _score(
+        self, images: Images, y: Any, sample_weight: Any, guides: Images | None = None
+    ) -> float:
         weights = check_weights(sample_weight, len(images))
         if is_labels(y, images):
-            scores = self._estimated_scores(images)
+            scores = self._estimated_scores(images, guides)
         else:
-            clean = read_matching(y, images, "y")
+            clean, filled = self._read_like(y, images, "y"), self._options.missing == "fill"
             data_range = self._range(clean)
             scores = [
-                peak_snr(*pair, data_range)
-                for pair in zip(clean, self._denoise(images), strict=True)
+                peak_snr(truth, result if filled else without_missing(result, image), data_range)
+                for truth, image, result in zip(
+                    clean, images, self._denoise(images, guides), strict=True
+                )
             ]
         return float(np.average(np.compress(weights > 0, scores), weights=weights[weights > 0]))
 
-    def _estimated_scores(self, images: Images) -> list[float]:
-        def denoise(scene: Scene) -> tuple[Array, Pullback]:
-            single = Images(images.layout.outward(scene.noisy), "single", images.layout)
-            return self._denoise(single)[0], no_pullback
+    def _estimated_scores(self, images: Images, guides: Images | None) -> list[float]:
+        """Score by SURE. The noise is found from the images, whatever this estimator assumes."""
 
+        def single(image: Array) -> Images:
+            return Images(images.layout.outward(image), "single", images.layout)
+
+        def denoise(scene: Scene) -> tuple[Array, Pullback]:
+            guide = None if scene.guide is None else single(scene.guide)
+            return self._denoise(single(scene.noisy), guide)[0], no_pullback
+
+        if objection := sure_objection(images):
+            warnings.warn(f"{objection} This score means little; pass clean images.", stacklevel=4)
+        profile = NoiseProfile(Survey(), calibration=1.0).sharing_small(images)
         sure = Sure(self._range(images))
-        return [sure(denoise, Scene(image, self._noise_of(image)), 0).score for image in images]
+        return [
+            sure(
+                denoise, Scene(image, profile.of(image), None if guides is None else guides[i]), 0
+            ).score
+            for i, image in enumerate(images)
+        ]

@@ -2,23 +2,31 @@
 
 import math
 import warnings
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.callback import with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 
-from nlmlearn._types import Array, Shape
+from nlmlearn._types import Shape
+from nlmlearn.estimators.callbacks import Reporter, with_callbacks
 from nlmlearn.estimators.denoiser import NonlocalDenoiser
 from nlmlearn.estimators.images import Images, check_map_fits
-from nlmlearn.estimators.nonlocal_base import fill_docstring
-from nlmlearn.estimators.regressor import Pairs, Regressor
-from nlmlearn.estimators.rules import check_weights
+from nlmlearn.estimators.options import fill_docstring
+from nlmlearn.estimators.regressor import SURE_FAILS, Pairs, Regressor
 from nlmlearn.learning.bilevel import UpperLevel
 from nlmlearn.learning.monitor import Monitor
-from nlmlearn.models.elements import Elements
-from nlmlearn.models.space import Space, Values
+from nlmlearn.models.paper.elements import Elements
+from nlmlearn.models.paper.space import Space, Spaces
+from nlmlearn.models.paper.values import EXTRAS, MIXING, Values, ready_to_learn
 from nlmlearn.optimize import Stop
+
+# The parameter that each name in ``learn`` sets.
+_SETS = {
+    "fidelity_map": "fidelity",
+    "patch_weights": "kernel_weight",
+    "patch_profile": "kernel_weight",
+}
 
 
 @fill_docstring
@@ -30,8 +38,12 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     Parameters
     ----------
     learn : str or sequence of str
-        Any of "fidelity", "fidelity_map", "kernel_weight" and "patch_weights". These start from
-        the given values, and the others stay fixed.
+        Any of "fidelity", "fidelity_map", "kernel_weight", "patch_weights", "offset_weights",
+        "degree_power", "edge_power", "edge_blur", "guide_blur", "step" and "mixing" (the three
+        ``noisy_`` parameters). These
+        start from the given values in every pass, and the others stay fixed. "all" is everything
+        that carries over to new images, so not "fidelity_map". With it, a single pass
+        widens the default radii to 2 and 5, as a later pass does; radii given per axis stay.
     loss : "mse", "ssim", "sure" or callable
         "sure" needs no ``y``. A callable takes (denoised, clean), and returns the value and its
         gradient by the denoised image.
@@ -62,6 +74,9 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     Attributes
     ----------
     fidelity_, kernel_weight_ : float or array
+        Of the first pass, as are ``offset_weights_`` to ``step_``; ``later_passes_`` has the rest.
+    learned_params_ : dict
+        ``NonlocalDenoiser(**learned_params_)`` gives the same results.
     history_ : list of dict
         Per iteration: "loss", "validation_score", "gradient_norm", "time", and the means of
         "fidelity" and "kernel_weight". ``start_`` is the same for the start.
@@ -73,6 +88,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     stop_reason_ : str
     """
 
+    _saved_as: ClassVar[str] = "BilevelNonlocalRegressor"
+
     def __init__(
         self,
         learn: str | tuple[str, ...] = ("fidelity", "kernel_weight"),
@@ -82,6 +99,17 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         kernel: str = "nlm",
         patch_radius: int | Shape = 1,
         search_radius: int | Shape = 3,
+        offset_weights: Any = None,
+        degree_power: float = 0.0,
+        edge_power: float = 0.0,
+        edge_blur: float = 0.0,
+        guide_blur: float = 0.0,
+        noisy_guide: float = 0.0,
+        noisy_data: float = 1.0,
+        noisy_result: float = 0.0,
+        step: float = 1.0,
+        n_passes: int = 1,
+        later_passes: Sequence[Mapping[str, Any]] | None = None,
         threshold: float = 0.0,
         boundary: str = "free",
         solver_tol: float = 3e-3,
@@ -101,9 +129,15 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         verbose: int = 0,
         noise_model: str = "gaussian",
         sigma: Any = None,
-        gain: float | None = None,
-        camera_offset: float = 0.0,
+        gain: Any = None,
+        camera_offset: Any = 0.0,
+        strength: float = 1.0,
+        missing: str = "raise",
+        nodata: float | None = None,
+        hot_pixels: str = "keep",
+        bayer: bool = False,
         channel_axis: int | None = None,
+        channel_mode: str = "auto",
         spatial_ndim: int = 2,
         image_shape: Shape | None = None,
         data_range: float | None = None,
@@ -123,38 +157,40 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image. Kernels are
         built from ``guide`` and ``guide_val``, by default from the noisy images.
         """
-        images = self._read(X, fitting=True)
-        train = Pairs(images, self._read_targets(y, images), self._read_guides(guide, images))
-        weights, held = (
-            check_weights(sample_weight, len(images)),
-            self._read_validation(X_val, y_val),
-        )
-        if (guide_val is not None) != (guide is not None and held is not None):
-            raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
-        if held:
-            held = held._replace(guides=self._read_guides(guide_val, held.noisy))
-        context = self._init_callback_context(max_subtasks=self.max_iter)
-        context.call_on_fit_task_begin(estimator=self, X=X, y=y)
         with self._all_or_nothing():
-            space, automatic = self._start(train, held, weights)
+            images = self._read(X, fitting=True)
+            train = self._read_pairs(images, y, sample_weight)
+            train = train._replace(guides=self._read_guides(guide, images))
+            held, self.guided_ = self._read_validation(X_val, y_val), guide is not None
+            if (guide_val is not None) != (guide is not None and held is not None):
+                raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
+            if held:
+                held = held._replace(guides=self._read_guides(guide_val, held.noisy))
+            reporter = Reporter(self, X, y, self.max_iter)
+            space, automatic = self._start(train, held)
             monitor = Monitor(
                 self.max_iter,
-                notify=self._notifier(
-                    context, X, y, lambda theta: self._published(space.values(theta))
+                begin=reporter.begin,
+                notify=lambda theta: reporter.end(
+                    lambda: self._notation.write(space.values(theta))
                 ),
-                describe=lambda theta: _summary(space.values(theta)),
+                describe=lambda theta: _summary(space.values(theta)[0]),
                 patience=self.n_iter_no_change,
                 verbose=self.verbose,
             )
-            self._learn(space, automatic, train, held, weights, monitor)
+            if self._sure_fails(train):
+                monitor.skip(np.zeros(space.size), SURE_FAILS)
+            else:
+                self._learn(space, automatic, train, held, monitor)
             self._publish(space.values(monitor.best))
             self._report(monitor)
             self.optimality_residual_ = monitor.best_record["gradient_norm"]
-        context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
+        reporter.finish()
         return self
 
-    def _start(self, train: Pairs, held: Pairs | None, weights: Array) -> tuple[Space, Values]:
-        """Fit the noise; return the space to search and the values that the noise suggests."""
+    @property
+    def _learned(self) -> set[str]:
+        """The names in ``learn``, with "all" and "mixing" spelled out."""
         learn = {self.learn} if isinstance(self.learn, str) else set(self.learn)
         if "patch_weights" in learn and self.kernel != "nlm":
             raise ValueError(
@@ -162,25 +198,50 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
                 "kernel has no patch, and patch weights already include the combined kernel's "
                 "centre."
             )
-        learns_fidelity = bool(learn & {"fidelity", "fidelity_map"})
-        learns_kernel = bool(learn & {"kernel_weight", "patch_weights"})
+        if "all" in learn:
+            kernel = "patch_profile" if self.kernel == "nlm" else "kernel_weight"
+            learn |= {"fidelity", kernel, *EXTRAS}
+        return learn | set(MIXING) if "mixing" in learn else learn
+
+    @property
+    def _has_map(self) -> bool:
+        return super()._has_map or "fidelity_map" in self._learned
+
+    def _start(self, train: Pairs, held: Pairs | None) -> tuple[Spaces, list[Values]]:
+        """Fit the noise; return the space to search and the values that the noise suggests."""
+        learn, passes = self._learned, self._given_passes()
+        moving = {_SETS.get(name, name) for name in learn}
         warm = self.warm_start and self.__sklearn_is_fitted__()
-        fidelity = self.fidelity_ if warm and learns_fidelity else self.fidelity
-        weight = self.kernel_weight_ if warm and learns_kernel else self.kernel_weight
-        self._fit_noise(train.noisy, train.targets, weights)
-        start = self._resolve(fidelity, weight)
-        if learns_kernel and not start.patch.any():
+        for given, fitted in zip(passes, self._fitted_passes() if warm else (), strict=False):
+            given.update({name: value for name, value in fitted.items() if name in moving})
+        self._fit_noise(self._survey(train.noisy), *train.used())
+        radii = self.patch_radius, self.search_radius
+        alone = "all" in learn and self.n_passes == 1 and self.spatial_ndim == 2
+        widens = alone and not any(map(np.ndim, (*radii, self.kernel_weight))) and radii == (1, 3)
+        self.patch_radius_, self.search_radius_ = (2, 5) if widens else radii
+        notation = self._notation
+        # What is left at its default starts from a good value, if all is learned.
+        if suggest := "all" in learn and not warm:
+            first, plain = passes[0], Values._field_defaults | {"offset_weights": None}
+            passes[0] = {n: v for n, v in first.items() if n not in EXTRAS or np.any(v != plain[n])}
+        start = notation.read(passes, suggest=suggest)
+        if "kernel_weight" in moving and not all(values.patch.any() for values in start):
             raise ValueError(
                 "A learned kernel_weight cannot start from 0. Use 'auto' or a positive number."
             )
         self._publish(start)
         sets = [train.noisy, held.noisy] if held else [train.noisy]
         for images in sets:
-            self._check_suits(images)
+            self.check_suits(images)
         elements = self._elements(sets) if "fidelity_map" in learn else None
-        ceiling = self.fidelity_bounds[1] if learns_fidelity else float(start.fidelity.mean())
-        automatic = self._resolve("auto", "auto" if learns_kernel else weight, ceiling)
-        return Space(start, learn, self._radii[0], elements), automatic
+        ceiling = (
+            self.fidelity_bounds[1] if "fidelity" in moving else float(start[0].fidelity.mean())
+        )
+        weight = "auto" if "kernel_weight" in moving else passes[0]["kernel_weight"]
+        automatic = start
+        if "all" not in learn:
+            automatic = [notation.read([{"kernel_weight": weight}], ceiling)[0], *start[1:]]
+        return Spaces([Space(ready_to_learn(v, learn), learn, elements) for v in start]), automatic
 
     def _elements(self, sets: list[Images]) -> Elements:
         first = sets[0][0][:1]
@@ -188,22 +249,25 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             check_map_fits(first, images, "the fidelity map, which follows image 0 of X,")
         shape = first.shape[1:]
         nodes = (
-            shape if self.map_grid is None else self._layout.per_axis("map_grid", self.map_grid, 1)
+            shape
+            if self.map_grid is None
+            else self._options.layout.per_axis("map_grid", self.map_grid, 1)
         )
         return Elements(shape, tuple(map(min, nodes, shape)))
 
     def _learn(
-        self, space: Space, automatic: Values, train: Pairs, held: Pairs | None, weights: Array,
+        self,
+        space: Spaces,
+        automatic: list[Values],
+        train: Pairs,
+        held: Pairs | None,
         monitor: Monitor,
-    ) -> None:  # fmt: skip
-        noise, rng, model = self._profile.fitted, self._generator(), self._paper_model(space)
-        scenes = [
-            pairs.scene(i, noise)
-            for pairs in (train, held)
-            if pairs
-            for i in range(len(pairs.noisy))
-        ]
-        used, validating = np.flatnonzero(weights), np.arange(len(weights), len(scenes))
+    ) -> None:
+        noise, rng, model = self._noise, self._generator(), self._paper_model(space)
+        sets = [train, held] if held else [train]
+        scenes = [self._scene(pairs, i, noise) for pairs in sets for i in range(len(pairs.noisy))]
+        weights = np.concatenate([pairs.weights for pairs in sets])
+        used, validating = np.split(np.flatnonzero(weights), [np.count_nonzero(train.weights)])
         if held is None and self.validation_fraction:
             if len(used) < 2:
                 raise ValueError(
@@ -212,7 +276,6 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
                 )
             count = min(math.ceil(self.validation_fraction * len(used)), len(used) - 1)
             validating, used = np.split(rng.permutation(used), [count])
-        weights = np.concatenate([weights, np.ones(len(scenes) - len(weights))])
         with self._objective(train, scenes) as objective:
             tasks = [
                 t

@@ -1,4 +1,4 @@
-"""The learned cascade as an estimator, and as a function that needs no training."""
+"""The learned cascade as an estimator."""
 
 import math
 import time
@@ -6,20 +6,26 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.callback import with_callbacks
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.estimators.images import Images, is_labels
-from nlmlearn.estimators.nonlocal_base import fill_docstring
-from nlmlearn.estimators.regressor import Pairs, Regressor
+from nlmlearn.estimators.callbacks import Reporter, with_callbacks
+from nlmlearn.estimators.images import is_labels
+from nlmlearn.estimators.options import fill_docstring
+from nlmlearn.estimators.regressor import SURE_FAILS, Pairs, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, check_weights, integer
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.tuning import choose_strength, hold_out, sample_windows, tune, whole
-from nlmlearn.models.cascade import CascadeModel
-from nlmlearn.models.design import Design
-from nlmlearn.models.presets import load_preset
-from nlmlearn.models.scene import Scene
+from nlmlearn.models.cascade.legacy.model import StagedCascade
+from nlmlearn.models.cascade.model import shipped
+from nlmlearn.models.cascade.saved import Cascade, cascade_from_json
+from nlmlearn.noise.arrangement import Mosaic, commonest_part
 from nlmlearn.noise.profile import NoiseProfile, calibrate, typical_deviation
+from nlmlearn.noise.reader import shipped_reader
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.noise.survey import Survey
+from nlmlearn.optimize import Stop
+from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.scene import Scene
 
 _DEFAULT_STEPS = 300
 _CROP_SLICES = 6
@@ -28,9 +34,9 @@ _RATE = 5e-3
 
 @fill_docstring
 class NonlocalCascadeRegressor(Regressor):
-    """Several nonlocal problems in sequence, with kernels that small learned filters steer.
+    """A small convolutional network that sets up the nonlocal problem, tuned to your images.
 
-    ``fit`` tunes a preset's shipped parameters to your images. It never returns parameters that
+    ``fit`` starts from what :func:`denoise` would do. It never returns parameters that
     validate worse than its start, and Ctrl-C keeps the best so far.
 
     Parameters
@@ -54,7 +60,7 @@ class NonlocalCascadeRegressor(Regressor):
         The share of images held out; of fewer than four images, a strip of each. With None, and
         no ``X_val``, parameters are chosen on the training images.
     search_radius : int, one per spatial axis, or None
-        The last stage's search window, and the limit of the others'. None keeps the preset's.
+        The nonlocal problem's window. None keeps the preset's.
     warm_start : bool
         Starts from the last fit's parameters.
     random_state : int, generator or None
@@ -72,7 +78,7 @@ class NonlocalCascadeRegressor(Regressor):
         Sensor noise per channel: its variance is ``gain_ * value + variance_intercept_``.
     noise_calibration_ : float or None
         ``transform`` estimates each image's noise and multiplies it by this. None if it uses the
-        fitted noise instead: when ``sigma`` is given, or the noise is not white.
+        fitted noise instead: when ``sigma`` is given, or the pairs refute the estimate.
     history_ : list of dict
         Per step: "loss", "validation_score" (NaN between validations), "gradient_norm" and "time".
         ``start_`` is the same for the start.
@@ -83,6 +89,8 @@ class NonlocalCascadeRegressor(Regressor):
     """
 
     parameters_: Array
+    noise_reader_: dict[str, Array] | None
+    _saved_as: ClassVar[str] = "NonlocalCascadeRegressor"
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
         "batch_size": integer(1),
@@ -104,11 +112,17 @@ class NonlocalCascadeRegressor(Regressor):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
-        noise_model: str = "gaussian",
+        noise_model: str = "auto",
         sigma: Any = None,
-        gain: float | None = None,
-        camera_offset: float = 0.0,
+        gain: Any = None,
+        camera_offset: Any = 0.0,
+        strength: float = 1.0,
+        missing: str = "raise",
+        nodata: float | None = None,
+        hot_pixels: str = "keep",
+        bayer: bool = False,
         channel_axis: int | None = None,
+        channel_mode: str = "auto",
         spatial_ndim: int = 2,
         image_shape: Shape | None = None,
         data_range: float | None = None,
@@ -126,71 +140,135 @@ class NonlocalCascadeRegressor(Regressor):
 
         ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image.
         """
-        began, images = time.perf_counter(), self._read(X, fitting=True)
-        untrained = self.max_iter == 0 and is_labels(y, images)
-        train = Pairs(images, None if untrained else self._read_targets(y, images))
-        weights, held = (
-            check_weights(sample_weight, len(images)),
-            self._read_validation(X_val, y_val),
-        )
-        steps = _DEFAULT_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
-        context = self._init_callback_context(max_subtasks=steps)
-        context.call_on_fit_task_begin(estimator=self, X=X, y=y)
+        began = time.perf_counter()
         with self._all_or_nothing():
-            warm = self._start(train, weights)
-            if held:
-                self._check_suits(held.noisy)
-            notify = self._notifier(context, X, y, lambda vector: {"parameters_": vector.copy()})
-            monitor = Monitor(
-                steps, notify=notify, max_time=self.max_time, verbose=self.verbose, began=began
-            )
-            if untrained:
-                with monitor.watching(self.parameters_):
-                    pass
+            images = self._read(X, fitting=True)
+            if untrained := self.max_iter == 0 and is_labels(y, images):
+                train = Pairs(images, None, check_weights(sample_weight, len(images)))
             else:
-                self._tune(train, held, weights, monitor, warm)
+                train = self._read_pairs(images, y, sample_weight)
+            held = self._read_validation(X_val, y_val)
+            steps = (
+                _DEFAULT_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
+            )
+            reporter = Reporter(self, X, y, steps)
+            warm = self._start(train)
+            if held:
+                self.check_suits(held.noisy)
+            monitor = Monitor(
+                steps,
+                begin=reporter.begin,
+                notify=lambda vector: reporter.end(lambda: {"parameters_": vector.copy()}),
+                max_time=self.max_time,
+                verbose=self.verbose,
+                began=began,
+            )
+            if untrained or self._sure_fails(train):
+                monitor.skip(self.parameters_, Stop.MAX_ITER if untrained else SURE_FAILS)
+            else:
+                self._tune(train, held, monitor, warm)
             self.parameters_ = monitor.best
             self._report(monitor)
-        context.call_on_fit_task_end(estimator=self, X=X, y=y, reconstruction_attributes={})
+        reporter.finish()
         return self
 
-    def _shipped(self, image: Array) -> tuple[Design, Array]:
-        """Return the preset for images like this one."""
-        kind = "volume" if image.shape[1] > 1 else "colour" if len(image) == 3 else "grey"
-        design, parameters = load_preset(self.preset, kind)
-        if self.search_radius is not None:
-            radii = self._layout.per_axis("search_radius", self.search_radius)
-            earlier = (tuple(map(min, radii, stage)) for stage in design.search[:-1])
-            design = replace(design, search=(*earlier, radii))
-        return design, parameters
+    @property
+    def _search(self) -> Shape | None:
+        radius = self.search_radius
+        return None if radius is None else self._options.layout.per_axis("search_radius", radius)
 
-    def _start(self, train: Pairs, weights: Array) -> bool:
-        """Fit the noise and choose the starting parameters; say whether they are the last fit's."""
-        design, parameters = self._shipped(train.noisy[0])
-        warm = bool(self.warm_start and self.__sklearn_is_fitted__())
-        if warm and design.size != len(self.parameters_):
+    @property
+    def _profile(self) -> NoiseProfile:
+        model, noise, automatic = self._model()[0], self._noise, self.noise_reader_ is not None
+        name = "auto" if automatic else "gaussian" if self.gain_ is None else "poisson-gaussian"
+        survey = Survey(
+            name, None, self.channel_mode, isinstance(noise, Mosaic) or None, self.noise_reader_
+        )
+        if isinstance(model, StagedCascade):  # It has its own way with channels.
+            survey = replace(survey, channel_mode="together", bayer=bool(survey.bayer))
+        white = automatic and not model.design.correlated
+        return NoiseProfile(survey, noise, self.noise_calibration_, self.roughness_, white)
+
+    @property
+    def _handling(self) -> Handling:
+        return super()._handling._replace(
+            keeps_flux=not isinstance(self._model()[0], StagedCascade)
+        )
+
+    def _take_preset(self, profile: NoiseProfile, images: list[Array]) -> None:
+        """Start from the shipped network that most of the images would be given to."""
+        channels, correlated = commonest_part([(profile.of(a), a) for a in spread_over(images, 8)])
+        volume = images[0].shape[1] > 1
+        model, self.parameters_ = shipped(self.preset, self._search, channels, volume, correlated)
+        self.design_, self.preset_, self.strength_ = model.design.to_json(), self.preset, 1.0
+
+    def _continue(self, image: Array) -> None:
+        """Keep the last fit's network, if it still suits."""
+        design = self._model()[0].design
+        changed = (design.channels == 3 and len(image) != 3) or (
+            not design.correlated and (design.slices > 1) != (image.shape[1] > 1)
+        )
+        if changed or self.preset_ != self.preset:
             raise ValueError(
                 "warm_start cannot continue: the preset or the kind of image has changed. "
                 "Set warm_start=False."
             )
-        self._fit_noise(train.noisy, train.targets, weights)
-        self.design_ = design.to_json()
+        self.design_ = (design.with_search(self._search) if self._search else design).to_json()
+
+    def _start(self, train: Pairs) -> bool:
+        """Fit the noise and choose the starting parameters; say whether they are the last fit's."""
+        survey, (noisy, targets) = self._options.survey(train.noisy), train.used()
+        warm = bool(self.warm_start and self.__sklearn_is_fitted__())
+        if warm:
+            self._continue(noisy[0])
+            if isinstance(self._model()[0], StagedCascade):
+                survey = replace(survey, channel_mode="together")
+        self._fit_noise(survey, noisy, targets)
+        automatic = self.noise_model == "auto" and self.sigma is None
+        self.noise_reader_ = dict(shipped_reader()) if automatic else None
+        survey = replace(survey, bayer=isinstance(self._noise, Mosaic))
         if self.sigma is None:
-            self.noise_calibration_ = calibrate(self._sensor, train.noisy, train.targets)
+            factor = calibrate(survey, noisy, targets)
+            self.noise_calibration_ = 1.0 if automatic and factor else factor
         if not warm:
-            self.parameters_, self.strength_ = parameters, 1.0
+            self._take_preset(NoiseProfile(survey, self._noise, self.noise_calibration_), noisy)
         return warm
 
-    def _scenes(self, pairs: Pairs) -> list[Scene]:
+    def _scenes(self, *sets: Pairs | None) -> list[Scene]:
         """Give each image the noise that ``transform`` would, so that validation matches it."""
         profile = self._profile
-        return [pairs.scene(i, profile.of(image)) for i, image in enumerate(pairs.noisy)]
+        return [
+            self._scene(pairs, i, profile.of(image))
+            for pairs in sets
+            if pairs
+            for i, image in enumerate(pairs.noisy)
+        ]
 
-    def _tune(
-        self, train: Pairs, held: Pairs | None, weights: Array, monitor: Monitor, warm: bool
-    ) -> None:
-        scenes, rng = self._scenes(train) + (self._scenes(held) if held else []), self._generator()
-        model, start = self._model()
+    def _trial(self, train: Pairs, seed: int, search_strength: bool) -> float:
+        """Score the start on windows of the training images, at its best strength if asked."""
+        scenes, (model, start) = self._scenes(train), self._model()
+        regions = [whole(scenes, i, 1.0) for i in np.flatnonzero(train.weights).tolist()]
+        tasks = sample_windows(regions, np.random.default_rng(seed))
+        with self._objective(train, scenes) as objective:
+            if search_strength:
+                model = choose_strength(objective, model, start, tasks)
+                self.strength_ = model.strength
+            return objective.score(model, start, tasks)
+
+    def _choose_start(self, train: Pairs, seed: int) -> None:
+        """The pairs refute the blind estimate. Take their own noise, unless it does no better."""
+        score = self._trial(train, seed, search_strength=True)
+        if self.noise_reader_ is not None:
+            measured, self.noise_calibration_ = dict(vars(self)), 1.0
+            self._take_preset(self._profile, train.used()[0])
+            if self._trial(train, seed, search_strength=False) < score:
+                self.__dict__.update(measured)
+
+    def _tune(self, train: Pairs, held: Pairs | None, monitor: Monitor, warm: bool) -> None:
+        rng, weights = self._generator(), train.weights
+        if self.sigma is None and self.noise_calibration_ is None and not warm:
+            self._choose_start(train, int(rng.integers(2**31)))
+        scenes, (model, start) = self._scenes(train, held), self._model()
         regions = [whole(scenes, i, weights[i]) for i in np.flatnonzero(weights).tolist()]
         # Squared errors are weighed by the noise, as PSNR would, or noisy images drown the others.
         deviations = np.array([typical_deviation(scene.noise, [scene.noisy]) for scene in scenes])
@@ -199,21 +277,17 @@ class NonlocalCascadeRegressor(Regressor):
         side = self.crop_size if model.design.slices == 1 else self.crop_size * 2 // 3
         with self._objective(train, scenes) as objective:
             if held:
-                indices = range(len(weights), len(scenes))
+                indices = (len(weights) + np.flatnonzero(held.weights)).tolist()
                 tasks = [
                     t for i in indices for t in objective.cover(model, i, 1.0, differentiate=False)
                 ]
             else:
                 regions, tasks = hold_out(scenes, regions, self.validation_fraction, rng)
-            correlated = self.sigma is None and self.noise_calibration_ is None
-            if correlated and not warm and monitor.max_iter != 0:
-                stronger = choose_strength(objective, model, start, sample_windows(regions, rng))
-                if objective.score(stronger, start, tasks) > objective.score(model, start, tasks):
-                    model, self.strength_ = stronger, stronger.strength
             monitor.validate = lambda vector: objective.score(model, vector, tasks)
             tune(
                 objective, model, start, regions, monitor,
-                emphasis=emphasis, crops=self.batch_size, crop_shape=(_CROP_SLICES, side, side),
+                emphasis=emphasis, crops=self.batch_size,
+                crop_shape=(_CROP_SLICES if model.design.slices > 1 else 1, side, side),
                 rate=self._rate, rng=rng,
                 validation_pixels=sum(math.prod(task.shape) for task in tasks),
             )  # fmt: skip
@@ -224,61 +298,10 @@ class NonlocalCascadeRegressor(Regressor):
             return self.learning_rate
         return _RATE * min(max(_DEFAULT_STEPS / steps, 0.25), 1.0)
 
-    def _model(self) -> tuple[CascadeModel, Array]:
-        design = Design.from_json(self.design_)
-        if self.parameters_.shape != (design.size,) or self.parameters_.dtype != np.float32:
-            raise ValueError(f"parameters_ must be {design.size} float32 values for this design.")
-        return CascadeModel(design, self.strength_), self.parameters_
-
-    def _denoise_untrained(self, images: Images) -> Images:
-        self._check_channels(images, len(images[0]), "image 0 has")
-        design, parameters = self._shipped(images[0])
-        noise = self._given_noise(len(images[0]))
-        if noise is not None:
-            self._check_noise_fits(noise, images)
-            profile = NoiseProfile(noise)
-        elif self.sigma is not None:
+    def _model(self) -> tuple[Cascade, Array]:
+        model = cascade_from_json(self.design_, self.strength_)
+        if self.parameters_.shape != (model.design.size,) or self.parameters_.dtype != np.float32:
             raise ValueError(
-                "For sensor noise, give both sigma (the read noise) and gain, or neither."
+                f"parameters_ must be {model.design.size} float32 values for this design."
             )
-        else:
-            profile = NoiseProfile.blind(self._sensor, images)
-        return self._apply(CascadeModel(design), parameters, profile, images)
-
-
-def denoise(
-    image: Any,
-    sigma: Any = None,
-    *,
-    preset: str = "balanced",
-    noise_model: str = "gaussian",
-    channel_axis: int | None = None,
-    spatial_ndim: int = 2,
-    gain: float | None = None,
-    camera_offset: float = 0.0,
-    search_radius: int | Shape | None = None,
-    image_shape: Shape | None = None,
-    max_memory: int | str = "512MB",
-    n_threads: int | None = None,
-    n_jobs: int | None = None,
-) -> Any:
-    """Denoise with a shipped cascade, with no training.
-
-    The parameters after ``sigma`` are those of :class:`NonlocalCascadeRegressor`.
-
-    Parameters
-    ----------
-    image : array, list of arrays, or Dask array
-        One image or several, on any scale.
-    sigma : float, array or None
-        The noise's standard deviation, or a map of it. None estimates it for each image, which
-        assumes white noise; an image without noise then comes back essentially unchanged.
-
-    Returns
-    -------
-    array or list of arrays
-        The denoised image in the form and units of the input: float64 for float64, else float32.
-    """
-    options = {name: value for name, value in locals().items() if name != "image"}
-    estimator = NonlocalCascadeRegressor(**options)
-    return estimator._denoise_untrained(estimator._read(image, fitting=True, lazy=True)).for_user()
+        return model, self.parameters_

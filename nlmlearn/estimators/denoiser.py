@@ -1,25 +1,34 @@
 """The paper's lower-level model as an estimator."""
 
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.estimators.images import Images, check_map_fits, is_labels, read_map, read_matching
-from nlmlearn.estimators.nonlocal_base import NonlocalEstimator, fill_docstring
+from nlmlearn.estimators.images import Images, check_map_fits, read_map
+from nlmlearn.estimators.nonlocal_base import NonlocalEstimator
+from nlmlearn.estimators.options import fill_docstring
+from nlmlearn.estimators.readable import PASS, Notation, is_auto
 from nlmlearn.graph.export import as_matrix, as_operator
-from nlmlearn.models.inference import piece_bytes
-from nlmlearn.models.paper import PaperModel
-from nlmlearn.models.scene import Scene
-from nlmlearn.models.space import Space, Values, automatic_values
-from nlmlearn.noise.models import PoissonGaussian
+from nlmlearn.models.paper.kernel import Limits
+from nlmlearn.models.paper.model import PaperModel
+from nlmlearn.models.paper.space import Space, Spaces
+from nlmlearn.models.paper.values import Values
+from nlmlearn.noise.arrangement import Arrangement, kinds
+from nlmlearn.noise.models import Gaussian, Noise, Piece, PoissonGaussian
+from nlmlearn.noise.plain import plain_noise
+from nlmlearn.noise.survey import Source, Survey, looks_like_mosaic, warn_of_mosaic
+from nlmlearn.noise.validity import as_data
+from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.inference import piece_bytes
+from nlmlearn.pipeline.inpainting import interpolated
+from nlmlearn.pipeline.scene import Scene
 
 _FAINTEST = 1e-6  # Of an image's roughness: the noise level assumed where none is found.
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str)
+_NEEDS_GUIDE = {"guide": True}
 
 
 @fill_docstring
@@ -28,7 +37,8 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     The result u of a noisy image f solves (diag(λ) + diag(η) − Γ) u = λ ∘ f, where η holds the
     row sums of Γ, and Γ_ij = exp(−Σ_τ w(τ) (f(i + τ) − f(j + τ))²) for pixels within the search
-    window of each other.
+    window of each other. The parameters from ``offset_weights`` to ``later_passes`` go beyond
+    that equation, and their defaults change nothing.
 
     Parameters
     ----------
@@ -42,6 +52,30 @@ class NonlocalDenoiser(NonlocalEstimator):
         Compares patches, single pixels, or both.
     patch_radius, search_radius : int, or one per spatial axis
         ρ and ε. Time and memory grow with the search window's area, and little with the patch's.
+    offset_weights : (2, n) array or None
+        Factors on Γ_ij, and on its exponent, for offsets j − i of length 1, 2, 4 and so on.
+    degree_power : float
+        a: each pixel's fidelity is λ · η^a.
+    edge_power : float
+        b: Γ_ij is divided by (η_i η_j)^b, which lets rare patterns find their few kin.
+    edge_blur : float
+        The width in pixels of a blur on the weights of each offset.
+    guide_blur : float
+        The width in pixels of a blur on the image whose patches are compared.
+    noisy_guide : float
+        The factor with which the noisy image's own patches are compared too.
+    noisy_data, noisy_result : float
+        The data is b + noisy_data · (f − b), and the result gains noisy_result · (f − b). Here b
+        is the blurred image, or in a later pass the last result.
+    step : float
+        s: the result is f + s · (u − f).
+    n_passes : int
+        A later pass builds its kernel from the last result and the noisy image, and takes a
+        mixture of the two as its data.
+    later_passes : list of dict, or None
+        For each pass after the first, any of the parameters ``fidelity``, ``kernel_weight``, the
+        two radii, and ``offset_weights`` to ``step``. The others are automatic; in pictures, the
+        radii are 1 and 2 more than the first pass's.
     threshold : float
         ι: weights up to this are dropped.
     boundary : {"free", "zero"}
@@ -56,12 +90,22 @@ class NonlocalDenoiser(NonlocalEstimator):
     Attributes
     ----------
     fidelity_, kernel_weight_ : float or array
-        The values in use.
+        The values in use; so are ``offset_weights_`` to ``step_``, and ``later_passes_``.
+    learned_params_ : dict
+        Arguments with which :class:`NonlocalDenoiser` gives the same results.
     sigma_ : float or array
         The noise level.
     gain_, read_noise_, variance_intercept_ : array or None
         Sensor noise per channel: its variance is ``gain_ * value + variance_intercept_``.
     """
+
+    _saved_as: ClassVar[str] = "NonlocalDenoiser"
+    # With metadata routing, a guide reaches every method that takes one without being asked for.
+    __metadata_request__fit = __metadata_request__score = _NEEDS_GUIDE
+    __metadata_request__transform = __metadata_request__predict = _NEEDS_GUIDE
+    fidelity_: Any
+    kernel_weight_: Any
+    later_passes_: list[dict[str, Any]]
 
     def __init__(
         self,
@@ -71,15 +115,32 @@ class NonlocalDenoiser(NonlocalEstimator):
         kernel: str = "nlm",
         patch_radius: int | Shape = 1,
         search_radius: int | Shape = 3,
+        offset_weights: Any = None,
+        degree_power: float = 0.0,
+        edge_power: float = 0.0,
+        edge_blur: float = 0.0,
+        guide_blur: float = 0.0,
+        noisy_guide: float = 0.0,
+        noisy_data: float = 1.0,
+        noisy_result: float = 0.0,
+        step: float = 1.0,
+        n_passes: int = 1,
+        later_passes: Sequence[Mapping[str, Any]] | None = None,
         threshold: float = 0.0,
         boundary: str = "free",
         solver_tol: float = 3e-3,
         solver_max_iter: int = 2000,
         noise_model: str = "gaussian",
         sigma: Any = None,
-        gain: float | None = None,
-        camera_offset: float = 0.0,
+        gain: Any = None,
+        camera_offset: Any = 0.0,
+        strength: float = 1.0,
+        missing: str = "raise",
+        nodata: float | None = None,
+        hot_pixels: str = "keep",
+        bayer: bool = False,
         channel_axis: int | None = None,
+        channel_mode: str = "auto",
         spatial_ndim: int = 2,
         image_shape: Shape | None = None,
         data_range: float | None = None,
@@ -91,13 +152,13 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     def fit(self, X: Any, y: Any = None, *, guide: Any = None) -> Self:
         """Resolve ``"auto"`` from the noise level; ``y`` may be clean images, labels or None."""
-        images = self._read(X, fitting=True)
-        clean = None if is_labels(y, images) else read_matching(y, images, "y")
-        self._read_guides(guide, images)
         with self._all_or_nothing():
-            self._fit_noise(images, clean)
-            self._publish(self._resolve(self.fidelity, self.kernel_weight))
-            self._check_suits(images)
+            images = self._read(X, fitting=True)
+            self.guided_ = self._read_guides(guide, images) is not None
+            self._fit_noise(self._survey(images), *self._references(y, images))
+            self.patch_radius_, self.search_radius_ = self.patch_radius, self.search_radius
+            self._publish(self._notation.read(self._given_passes()))
+            self.check_suits(images)
         return self
 
     def transform(self, X: Any, *, guide: Any = None) -> Any:
@@ -106,7 +167,7 @@ class NonlocalDenoiser(NonlocalEstimator):
         The kernel is built from ``guide``, images like ``X``; by default from ``X`` itself.
         """
         images = self._read(X, fitting=False, lazy=True)
-        return self._denoise(images, self._read_guides(guide, images)).for_user()
+        return self._for_user(self._denoise(images, self._read_guides(guide, images)), X)
 
     def predict(self, X: Any, *, guide: Any = None) -> Any:
         """Denoise, as :meth:`transform` does."""
@@ -116,106 +177,147 @@ class NonlocalDenoiser(NonlocalEstimator):
         """Fit, and denoise ``X``; a ``guide`` serves both."""
         return self.fit(X, y, **fit_params).transform(X, guide=fit_params.get("guide"))
 
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, guide: Any = None
+    ) -> float:
+        """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
+
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone by SURE.
+        """
+        images = self._read(X, fitting=False)
+        self.check_guide(guide)
+        return self._score(images, y, sample_weight, self._read_guides(guide, images))
+
+    def check_guide(self, guide: Any) -> None:
+        """Warn if a model that was fitted with a guide is about to be scored without one."""
+        if self.guided_ and guide is None:
+            warnings.warn(
+                "This model was fitted with a guide, but is scored without one. Pass guide; in "
+                "cross-validation, sklearn.set_config(enable_metadata_routing=True) passes it on.",
+                stacklevel=3,
+            )
+
     def operator(self, image: Any, *, sparse: bool = False) -> Any:
-        """Return diag(λ) + diag(η) − Γ in float64, with the kernel built from one image.
+        """Return the first pass's diag(λ) + diag(η) − Γ in float64, built from one image.
 
         Pixels are numbered in C order. The result is a SciPy ``LinearOperator``, or with
         ``sparse`` a CSR array; either must fit in ``max_memory``.
         """
         images = self._read(image, fitting=False)
-        self._check_suits(images)
-        model, noise = replace(self._model()[0], tol=0.0), self._profile.fitted
-        values, guide = model.space.start, images[0]
-        if len(images) > 1 or len(values.fidelity) > 1 or np.ndim(self.sigma_):
+        self.check_suits(images)
+        model, noise, budget = replace(self._model()[0], tol=0.0), self._noise, self._options.budget
+        several = len(images) > 1 or len(model.space.passes[0].start.fidelity) > 1
+        if several or np.ndim(self.sigma_) or isinstance(noise, Arrangement):
             raise ValueError(
-                "One operator needs a single image, one fidelity for all its channels, and no "
-                "sigma map."
+                "One operator needs a single image, one fidelity for all its channels, no sigma "
+                "map, no mosaic, and channel_mode='together'."
             )
-        needed = piece_bytes(model, Scene(guide, noise), guide.shape[1:], False) * (
-            12 if sparse else 1
-        )
-        if needed > self._budget.memory:
+        needed = piece_bytes(model, Scene(images[0], noise), images[0].shape[1:], False)
+        needed *= 12 if sparse else 1
+        if needed > budget.memory:
             raise ValueError(f"This operator needs about {needed / 1e6:.0f} MB. Raise max_memory.")
+        guide = as_data(images[0], float)
+        holes = np.isnan(guide)
+        guide = interpolated(guide, holes)
         guide = noise.stabilise(guide) if isinstance(noise, PoissonGaussian) else guide
-        assembly, _ = model.assemble(values, guide, model.level, self._budget.threads)
-        return (as_matrix if sparse else as_operator)(assembly.laplacian, values.fidelity)
-
-    @staticmethod
-    def _read_guides(guide: Any, images: Images) -> Images | None:
-        return None if guide is None else read_matching(guide, images, "guide", images.lazy)
-
-    @property
-    def _radii(self) -> tuple[Shape, Shape]:
-        """The patch's and the search window's, along (z, y, x)."""
-        patch = self._layout.per_axis("patch_radius", self.patch_radius)
-        search = self._layout.per_axis("search_radius", self.search_radius)
-        return (0, 0, 0) if self.kernel == "yaroslavsky" else patch, search
+        piece = Piece(
+            guide, level=model.level, valid=np.asarray(~holes.all(axis=0)), threads=budget.threads
+        )
+        kernel = model.first_kernel(piece)
+        return (as_matrix if sparse else as_operator)(kernel.laplacian, kernel.fidelity)
 
     @property
-    def _level(self) -> float:
-        return float(self._profile.fitted.level or _FAINTEST * (self.roughness_[1] or 1.0))
+    def learned_params_(self) -> dict[str, Any]:
+        """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
+        noise, parts = self._noise, kinds(self._noise)
+        found: dict[str, Any] = {"noise_model": "gaussian", "gain": None, "camera_offset": 0.0}
+        if self.gain_ is not None:
+            offsets = -self.variance_intercept_ / self.gain_
+            found = {"noise_model": "poisson-gaussian", "sigma": 0.0}
+            found |= {"gain": _compact(self.gain_), "camera_offset": _compact(offsets)}
+        elif isinstance(noise, Gaussian) and noise.ratios is not None:
+            found["sigma"] = _compact(noise.level * noise.ratios)
+        else:
+            levels = np.array([part.level for part in parts])
+            found["sigma"] = self.sigma_ if np.ndim(self.sigma_) else _compact(levels)
+        found["channel_mode"] = "apart" if isinstance(noise, Arrangement) else "together"
+        found |= self._fitted_passes()[0] | {"n_passes": len(self.later_passes_) + 1}
+        found |= {"patch_radius": self.patch_radius_, "search_radius": self.search_radius_}
+        found["later_passes"] = self.later_passes_ or None
+        return {name: getattr(self, name) for name in NonlocalDenoiser().get_params()} | found
 
-    def _read_kernel_weight(self, weight: Any) -> tuple[Array, float]:
-        """Return w(τ) and the centre's extra weight."""
-        weight, combined = np.asarray(weight, float), self.kernel == "combined"
-        if weight.ndim == 0 or (combined and weight.shape == (2,)):
-            return np.full((1, 1, 1), weight.flat[-1]), float(weight.flat[0]) * combined
-        sizes = tuple(2 * radius + 1 for radius in self._radii[0])
-        if combined or weight.shape != sizes[-self.spatial_ndim :]:
-            wanted = (
-                "a pair (centre, patch)"
-                if combined
-                else f"an array of shape {sizes[-self.spatial_ndim :]}"
-            )
+    def _read_guides(self, guide: Any, images: Images) -> Images | None:
+        return None if guide is None else self._read_like(guide, images, "guide")
+
+    def _survey(self, images: Images) -> Survey:
+        """A kernel weight that is given sums over all channels, as the paper's equation says."""
+        survey = replace(self._options.survey(images), bayer=bool(self.bayer))
+        if self.bayer and self._has_map:
+            raise ValueError("bayer=True takes one fidelity, not a map. Leave out either.")
+        fixed = not is_auto(self.kernel_weight) or self._has_map
+        together = self.channel_mode == "auto" and fixed and not self.bayer
+        return replace(survey, channel_mode="together") if together else survey
+
+    @property
+    def _has_map(self) -> bool:
+        return bool(np.ndim(self.fidelity))
+
+    def _found_noise(self, survey: Survey, source: Source) -> Noise:
+        if not self.bayer and looks_like_mosaic(source):
+            warn_of_mosaic(treated=False)
+        noise = super()._found_noise(survey, source)
+        return plain_noise(noise, survey, source, binned=not self._has_map)
+
+    @property
+    def _handling(self) -> Handling:
+        return super()._handling._replace(exact=self.boundary == "zero")
+
+    @property
+    def _notation(self) -> Notation:
+        layout, noise = self._options.layout, self._noise
+        patch = layout.per_axis("patch_radius", self.patch_radius_)
+        return Notation(
+            layout,
+            self.kernel,
+            (0, 0, 0) if self.kernel == "yaroslavsky" else patch,
+            layout.per_axis("search_radius", self.search_radius_),
+            float(noise.level or _FAINTEST * (self.roughness_[1] or 1.0)),
+            1 if isinstance(noise, Arrangement) else self.n_channels_,
+        )
+
+    def _given_passes(self) -> list[dict[str, Any]]:
+        later = [{}] * (self.n_passes - 1) if self.later_passes is None else self.later_passes
+        if len(later) != self.n_passes - 1:
             raise ValueError(
-                f"kernel_weight has shape {weight.shape}; with kernel={self.kernel!r} and "
-                f"patch_radius={self.patch_radius} it must be a number or {wanted}."
+                f"later_passes has {len(later)} entries, but n_passes is {self.n_passes}. "
+                "Give one for each pass after the first."
             )
-        return weight.reshape(sizes), 0.0
+        return [{name: getattr(self, name) for name in PASS}, *map(dict, later)]
 
-    def _resolve(self, fidelity: Any, weight: Any, ceiling: float = np.inf) -> Values:
-        """Turn the user's form of the parameters, ``"auto"`` included, into the model's."""
-        kernel = None if _is_auto(weight) else self._read_kernel_weight(weight)
-        values = automatic_values(
-            self._level, self.n_channels_, *self._radii, kernel, self.kernel == "combined", ceiling
-        )
-        if _is_auto(fidelity):
-            return values
-        pixels = (
-            read_map(fidelity, self._layout, "fidelity")
-            if np.ndim(fidelity)
-            else np.full((1, 1, 1, 1), fidelity)
-        )
-        return values._replace(fidelity=np.asarray(pixels, float))
+    def _fitted_passes(self) -> list[dict[str, Any]]:
+        return [{name: getattr(self, f"{name}_") for name in PASS}, *self.later_passes_]
 
-    def _published(self, values: Values) -> dict[str, Any]:
-        """Return the parameters in the user's form: the inverse of :meth:`_resolve`."""
-        (fidelity, patch, centre), layout = values, self._layout
-        weight = patch.item() if patch.size == 1 else layout.spatial(patch).copy()
-        pixels = layout.spatial(fidelity[0]) if len(fidelity) == 1 else layout.outward(fidelity)
-        return {
-            "fidelity_": fidelity.item() if fidelity.size == 1 else pixels.copy(),
-            "kernel_weight_": np.array([centre, weight]) if self.kernel == "combined" else weight,
-        }
+    def _publish(self, passes: Sequence[Values]) -> None:
+        self.__dict__.update(self._notation.write(passes))
 
-    def _publish(self, values: Values) -> None:
-        published = self._published(values)
-        self.fidelity_, self.kernel_weight_ = published["fidelity_"], published["kernel_weight_"]
+    def check_suits(self, images: Images) -> None:
+        super().check_suits(images)
+        for given in self._fitted_passes():
+            if np.ndim(given["fidelity"]):
+                pixels = read_map(given["fidelity"], self._options.layout, "fidelity")
+                check_map_fits(pixels, images, "the fidelity map")
 
-    def _check_suits(self, images: Images) -> None:
-        super()._check_suits(images)
-        if np.ndim(self.fidelity_):
-            check_map_fits(
-                read_map(self.fidelity_, self._layout, "fidelity"), images, "the fidelity map"
-            )
-
-    def _paper_model(self, space: Space) -> PaperModel:
+    def _paper_model(self, space: Spaces) -> PaperModel:
+        notation = self._notation
+        limits = Limits(self.boundary, self.threshold)
         return PaperModel(
-            space, *self._radii, self._level,
-            self.boundary, self.threshold, self.solver_tol, self.solver_max_iter,
-        )  # fmt: skip
+            space, limits, notation.level, self.solver_tol, self.solver_max_iter, notation.channels
+        )
 
     def _model(self) -> tuple[PaperModel, Array]:
-        return self._paper_model(
-            Space(self._resolve(self.fidelity_, self.kernel_weight_))
-        ), np.empty(0)
+        passes = self._notation.read(self._fitted_passes())
+        return self._paper_model(Spaces(list(map(Space, passes)))), np.empty(0)
+
+
+def _compact(values: Array) -> Any:
+    return float(values[0]) if (values == values[0]).all() else values.tolist()

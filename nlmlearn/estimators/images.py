@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from scipy import sparse
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.layout import Layout
-from nlmlearn.models.inference import result_dtype
+from nlmlearn.noise.validity import as_data, is_measured
+from nlmlearn.pipeline.inference import result_dtype
 
-_LARGEST_VALUE = 1e150  # Its square is still a float64.
+_FEW_LABELS = 16
 
 
 def is_lazy(array: Any) -> bool:
@@ -27,56 +28,100 @@ def is_image_list(data: Any) -> bool:
     return isinstance(data, list | tuple)
 
 
+def is_labelled(array: Any) -> bool:
+    """Say whether this is an xarray ``DataArray``, without importing xarray."""
+    return all(hasattr(array, name) for name in ("dims", "coords", "variable"))
+
+
 def is_labels(y: Any, images: "Images") -> bool:
-    """Say whether ``y`` is absent or holds one label per sample, and so is no set of images."""
-    if y is None:
+    """Say whether ``y`` is absent or holds a label or a row of labels per sample, not images."""
+    if y is None or sparse.issparse(y):
         return True
     if is_image_list(y):
-        flat = all(np.ndim(label) == 0 for label in y)
+        shapes = {np.shape(label) for label in y}
+        if len(shapes) > 1:
+            return False
+        shape = (len(y), *next(iter(shapes), ()))
     else:
-        y = y if hasattr(y, "shape") else np.asarray(y)
-        flat = len(y.shape) == 1
-        if images.flattened and tuple(y.shape[1:]) == (1,) and images[0].size > 1:
-            return True
-    return flat and not (images.form == "single" and images.layout.ndim == 1)
+        shape = tuple(y.shape if hasattr(y, "shape") else np.asarray(y).shape)
+    if len(shape) != 2 or images.form == "single":
+        return len(shape) == 1 and not (images.form == "single" and images.layout.ndim == 1)
+    if images.flattened or images.layout.ndim == 1:
+        features = images[0].size
+        return shape[1] != features and shape[1] <= max(features // 2, _FEW_LABELS)
+    return shape[0] == len(images) and shape != images.original(0).shape
 
 
-def _numeric(data: Any, name: str, lazy: bool) -> Array:
+def with_nodata_masked(array: Array, nodata: float) -> Array:
+    """Mask the pixels that hold ``nodata``; the values are not copied."""
+    with np.errstate(over="ignore"):
+        marks = np.ma.getdata(array) == (
+            nodata.item() if isinstance(nodata, np.generic) else nodata
+        )
+    return np.ma.array(array, mask=marks) if marks.any() else array
+
+
+def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
     if sparse.issparse(data):
         raise TypeError(f"{name} is sparse, but images are dense. Call .toarray() on it.")
-    if np.ma.is_masked(data):
-        raise ValueError(f"{name} has masked values. Fill them first, for example with .filled().")
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError(
             f"{name} is a file name, not an image. Read it with nlmlearn.io.read_image."
         )
-    array = data if lazy and is_lazy(data) else np.asarray(data)
+    array = data.data if is_labelled(data) else data
+    if is_lazy(array) and not lazy:
+        array = array.compute()
+    if not (is_lazy(array) or np.ma.isMaskedArray(array)):
+        array = np.asarray(array)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} has dtype {array.dtype}, but images must hold real numbers.")
-    return array.view(np.uint8) if array.dtype == bool else array
+    array = array.view(np.uint8) if array.dtype == bool else array
+    if nodata is None or math.isnan(nodata):
+        return array
+    if is_lazy(array):
+        return array.map_blocks(with_nodata_masked, nodata, meta=np.ma.array(array._meta))
+    return with_nodata_masked(array, nodata)
 
 
 def check_finite(image: Array, name: str) -> None:
     """Name the first pixel that is not a usable number; good images cost no temporary array."""
-    if is_lazy(image) or image.dtype.kind != "f":
+    if is_lazy(image) or is_measured(image):
         return
-    if float(image.min()) > -_LARGEST_VALUE and float(image.max()) < _LARGEST_VALUE:
-        return
-    for row, line in enumerate(image):
-        for place in np.argwhere(~(np.abs(np.asarray(line, float)) < _LARGEST_VALUE))[:1]:
-            pixel = (row, *map(int, place))
+    for row in range(len(image)):
+        for place in np.argwhere(np.isnan(as_data(image[row : row + 1], float)))[:1]:
+            pixel = (row, *map(int, place[1:]))
             value = image[pixel]
-            cause = (
-                "NaN"
-                if np.isnan(value)
-                else "infinity"
-                if np.isinf(value)
-                else f"the huge value {value}"
-            )
+            if value is np.ma.masked:
+                cause = "a masked or nodata value"
+            else:
+                cause = {"nan": "NaN", "inf": "infinity"}.get(
+                    str(abs(value)), f"the huge value {value}"
+                )
             raise ValueError(
-                f"{name} contains {cause} at pixel {pixel}. Replace such values first, for "
-                "example with np.nan_to_num or a median filter."
+                f"{name} contains {cause} at pixel {pixel}. Pass missing='keep' (--missing keep) "
+                "to leave such pixels out and as they are, or missing='fill' to estimate them."
             )
+
+
+def _with_mask(result: Array, source: Any, filled: bool) -> Array:
+    if not np.ma.isMaskedArray(source):
+        return result
+    mask = np.ma.make_mask_none(result.shape) if filled else np.ma.getmaskarray(source).copy()
+    return np.ma.array(result, mask=mask, fill_value=result.dtype.type(source.fill_value))
+
+
+def _dressed(result: Any, source: Any, filled: bool) -> Any:
+    """Give a result the mask and the labels of the array that the user gave."""
+    if is_labelled(source):
+        dressed = source.copy(deep=False, data=result)
+        # The result is in floats, which the source's packing for its file would round away.
+        for key in ("dtype", "scale_factor", "add_offset"):
+            dressed.encoding.pop(key, None)
+        return dressed
+    if is_lazy(source) and is_lazy(result):
+        meta = _with_mask(result._meta, source._meta, filled)
+        return result.map_blocks(_with_mask, source.rechunk(result.chunks), filled, meta=meta)
+    return _with_mask(result, source, filled)
 
 
 @dataclass(frozen=True)
@@ -84,13 +129,14 @@ class Images(Sequence[Array]):
     """A sequence of (channels, z, y, x) views of ``data``.
 
     ``form`` is ``"single"``, ``"stack"`` or ``"list"``; ``flattened`` marks a stack that the user
-    gave as (n_samples, n_features).
+    gave as (n_samples, n_features). ``source`` is what the user gave.
     """
 
     data: Any
     form: str
     layout: Layout
     flattened: bool = False
+    source: Any = None
 
     def __len__(self) -> int:
         return 1 if self.form == "single" else len(self.data)
@@ -114,9 +160,7 @@ class Images(Sequence[Array]):
         """Allocate results of the same form."""
         parts = self.data if self.form == "list" else [self.data]
         results = [np.empty(part.shape, result_dtype(part)) for part in parts]
-        return Images(
-            results if self.form == "list" else results[0], self.form, self.layout, self.flattened
-        )
+        return replace(self, data=results if self.form == "list" else results[0])
 
     def rebuilt(self, results: Sequence[Array]) -> "Images":
         """Gather (channels, z, y, x) results, lazy or not, in the same form."""
@@ -124,11 +168,14 @@ class Images(Sequence[Array]):
         joined = (
             data if self.form == "list" else data[0] if self.form == "single" else np.stack(data)
         )
-        return Images(joined, self.form, self.layout, self.flattened)
+        return replace(self, data=joined)
 
-    def for_user(self) -> Any:
-        """Return the data in the form that the user gave."""
-        return self.data.reshape(len(self), -1) if self.flattened else self.data
+    def for_user(self, filled: bool = False) -> Any:
+        """Return the data in the form that the user gave; ``filled`` pixels are masked no more."""
+        if self.form == "list":
+            return [_dressed(*pair, filled) for pair in zip(self.data, self.source, strict=True)]
+        data = self.data.reshape(len(self), -1) if self.flattened else self.data
+        return _dressed(data, self.source, filled)
 
 
 def _unflatten(array: Array, image_shape: Shape, name: str) -> Array:
@@ -154,10 +201,19 @@ def _wrong_axes(name: str, shape: Shape, layout: Layout) -> ValueError:
     )
 
 
-def read_images(
-    data: Any, layout: Layout, image_shape: Shape | None = None, name: str = "X", lazy: bool = False
-) -> Images:
+@dataclass(frozen=True)
+class Form:
+    """How a user's arrays are read: their axes, and what marks and becomes of missing pixels."""
+
+    layout: Layout
+    image_shape: Shape | None = None
+    missing: str = "raise"
+    nodata: float | None = None
+
+
+def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> Images:
     """Check ``data`` and view it as images; with ``lazy``, Dask arrays are left uncomputed."""
+    layout, image_shape = form.layout, form.image_shape
     if data is None or (is_image_list(data) and len(data) == 0):
         raise ValueError(f"{name} is empty. Pass an image, a stack or a list of images.")
     if is_image_list(data):
@@ -171,10 +227,12 @@ def read_images(
         if rows or (np.isscalar(first) and nested) or (nested and np.ndim(first) < layout.ndim):
             data = np.asarray(list(data))
     if is_image_list(data):
-        parts = [_numeric(part, f"Image {i} of {name}", lazy) for i, part in enumerate(data)]
-        images = Images(parts, "list", layout)
+        parts = [
+            _numeric(part, f"Image {i} of {name}", lazy, form.nodata) for i, part in enumerate(data)
+        ]
+        images = Images(parts, "list", layout, source=data)
     else:
-        array = _numeric(data, name, lazy)
+        array = _numeric(data, name, lazy, form.nodata)
         if array.size == 0:
             raise ValueError(
                 f"{name} is empty: its shape is {array.shape}. Pass at least one pixel."
@@ -188,24 +246,24 @@ def read_images(
         )
         if colourful or not (stack or array.ndim == layout.ndim):
             raise _wrong_axes(name, array.shape, layout)
-        images = Images(array, "stack" if stack else "single", layout, flattened)
+        images = Images(array, "stack" if stack else "single", layout, flattened, data)
     for index in range(len(images)):
         image, label = images.original(index), f"Image {index} of {name}"
         if image.ndim != layout.ndim:
             raise _wrong_axes(label, image.shape, layout)
         if image.size == 0:
             raise ValueError(f"{label} is empty: its shape is {image.shape}. Leave it out.")
-        check_finite(image, label)
+        if form.missing == "raise":
+            check_finite(image, label)
     return images
 
 
 def read_matching(
-    data: Any, like: Images, name: str, lazy: bool = False, other: str = "X"
+    data: Any, like: Images, form: Form, name: str, lazy: bool = False, other: str = "X"
 ) -> Images:
     """Read images that must pair up with ``like``."""
-    images = read_images(
-        data, like.layout, like.original(0).shape if like.flattened else None, name, lazy
-    )
+    form = replace(form, image_shape=like.original(0).shape if like.flattened else None)
+    images = read_images(data, form, name, lazy)
     if len(images) != len(like):
         raise ValueError(
             f"{other} has {len(like)} images but {name} has {len(images)}. "

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nlmlearn._choices import LEARNABLE, NOISE_MODELS, PRESETS
 from nlmlearn._types import Array
-from nlmlearn.models.presets import PRESETS
 
-LEARNABLE = ("fidelity", "fidelity_map", "kernel_weight", "patch_weights")
+MOST_PASSES = 10
 LARGEST_RADIUS = 100
 _UNITS = {
     "": 1,
@@ -95,22 +95,31 @@ _RADIUS = number(
     lambda v: 0 <= v <= LARGEST_RADIUS, f"an integer from 0 to {LARGEST_RADIUS}", Integral
 )
 _RADII = _RADIUS | several(_RADIUS, "one such per spatial axis")
+_NUMBER = number(lambda v: True, "a number")
+_POWER = number(lambda v: abs(v) <= 2, "a number from -2 to 2")
 _LENGTH = number(lambda v: v > 0 or v == -1, "", Integral)
 
 RULES: dict[str, Rule] = {
     "batch_size": integer(1) | NONE,
     "boundary": one_of("free", "zero"),
-    "camera_offset": number(lambda v: True, "a number"),
+    "bayer": _FLAG,
+    "camera_offset": _NUMBER | several(_NUMBER, "one per channel"),
     "channel_axis": number(lambda v: True, "an integer", Integral) | NONE,
+    "channel_mode": one_of("auto", "together", "apart"),
     "crop_size": integer(8),
     "data_range": POSITIVE | NONE,
+    "degree_power": _POWER,
+    "edge_blur": NON_NEGATIVE,
+    "edge_power": _POWER,
     "fidelity": one_of("auto") | POSITIVE | _MAP,
     "fidelity_bounds": several(
         NON_NEGATIVE,
         "(lower, upper) with 0 <= lower < upper",
         lambda v: len(v) == 2 and v[0] < v[1],
     ),
-    "gain": POSITIVE | NONE,
+    "gain": POSITIVE | several(POSITIVE, "one per channel") | NONE,
+    "guide_blur": NON_NEGATIVE,
+    "hot_pixels": one_of("keep", "fill"),
     "image_shape": several(
         _LENGTH,
         "a tuple of positive integers, one of which may be -1",
@@ -119,6 +128,11 @@ RULES: dict[str, Rule] = {
     | NONE,
     "kernel": one_of("yaroslavsky", "nlm", "combined"),
     "kernel_weight": one_of("auto") | NON_NEGATIVE | _MAP,
+    "later_passes": NONE
+    | Rule(
+        lambda v: isinstance(v, list | tuple) and all(isinstance(item, Mapping) for item in v),
+        "a dictionary of parameters for each pass after the first",
+    ),
     "learn": one_of(*LEARNABLE) | several(one_of(*LEARNABLE), "several of those"),
     "learning_rate": one_of("auto") | POSITIVE,
     "loss": one_of("mse", "ssim", "sure")
@@ -128,10 +142,23 @@ RULES: dict[str, Rule] = {
     "max_iter": integer(0),
     "max_memory": Rule(memory_in_bytes, "a number of bytes, or a text such as '512MB'"),
     "max_time": POSITIVE | NONE,
+    "missing": one_of("raise", "keep", "fill"),
     "n_iter_no_change": integer(1) | NONE,
     "n_jobs": number(lambda v: v != 0, "a non-zero integer", Integral) | NONE,
+    "n_passes": number(
+        lambda v: 1 <= v <= MOST_PASSES, f"an integer from 1 to {MOST_PASSES}", Integral
+    ),
     "n_threads": integer(1) | NONE,
-    "noise_model": one_of("gaussian", "poisson-gaussian"),
+    "noise_model": one_of(*NOISE_MODELS),
+    "nodata": Rule(lambda v: isinstance(v, Real) and not isinstance(v, bool), "a number") | NONE,
+    "noisy_data": _POWER,
+    "noisy_result": _POWER,
+    "noisy_guide": NON_NEGATIVE,
+    "offset_weights": NONE
+    | Rule(
+        lambda v: _is_map(v) and np.ndim(v) == 2 and len(v) == 2 and np.min(v) > 0,
+        "two rows of positive numbers, for offsets of length 1, 2, 4 and so on",
+    ),
     "optimizer": one_of("trust-region", "l-bfgs-b", "L-BFGS-B", "lbfgs"),
     "patch_radius": _RADII,
     "preset": one_of(*PRESETS),
@@ -147,6 +174,8 @@ RULES: dict[str, Rule] = {
     "solver_max_iter": integer(1),
     "solver_tol": number(lambda v: 0 < v < 1, "a number between 0 and 1"),
     "spatial_ndim": number(lambda v: 1 <= v <= 3, "1, 2 or 3", Integral),
+    "step": POSITIVE,
+    "strength": number(lambda v: 0 <= v <= 100, "a number from 0 to 100"),
     "threshold": number(lambda v: 0 <= v < 1, "a number from 0 up to, but not, 1"),
     "tol": NON_NEGATIVE,
     "validation_fraction": number(lambda v: 0 <= v < 1, "a number from 0 up to, but not, 1") | NONE,
@@ -154,6 +183,8 @@ RULES: dict[str, Rule] = {
     "warm_start": _FLAG,
     "weight": one_of("auto") | POSITIVE,
 }
+#: The command line's options, which take single numbers.
+FLAG_RULES = RULES | {"count": integer(1), "max_time": POSITIVE, "sigma": NON_NEGATIVE}
 
 
 def check_parameters(values: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:

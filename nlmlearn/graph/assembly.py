@@ -9,11 +9,11 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.graph.distance import Passes, apply_pass, filtered, patch_distances, patch_passes
 from nlmlearn.graph.grid import Grid
-from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.laplacian import Laplacian
-from nlmlearn.graph.memory import aligned, recycled
-from nlmlearn.graph.simd import LANES, exp, keep_above, load, store, total, zeros_like
-from nlmlearn.graph.threads import thread_map
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.memory import aligned, recycled
+from nlmlearn.runtime.simd import LANES, exp, keep_above, load, store, total, zeros_like
+from nlmlearn.runtime.threads import thread_map
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
 # Lighter edges are dropped: their products would be denormal numbers, which are slow.
@@ -24,8 +24,10 @@ _LIGHTEST = {4: 1e-25, 8: 1e-250}
 class Affinity:
     """The weight of the edge from pixel x to x + k, for guides g:
 
-    γ_k(x) = exp(bias_k − scale_k · (centre · S_k(x) + Σ_τ w(τ) S_k(x + τ))),
+    γ_k(x) = exp(bias_k − scale_k · s(x) s(x + k) · (centre · S_k(x) + Σ_τ w(τ) S_k(x + τ))),
     S_k(x) = Σ_c (g_c(x) − g_c(x + k))², where w is the convolution of ``factors``.
+
+    ``sharpness`` s is a (z, y, x) map, or None for 1. Pixels that are not ``valid`` have no edges.
     """
 
     factors: Sequence[Array]
@@ -33,6 +35,8 @@ class Affinity:
     bias: Array | float = 0.0
     scale: Array | float = 1.0
     threshold: float = 0.0
+    sharpness: Array | None = None
+    valid: Array | None = None
 
 
 class AffinityGradient(NamedTuple):
@@ -52,6 +56,16 @@ class _Edges(NamedTuple):
     centre: float
     threshold: float
     ends_inside: float  # An edge exists if more than this many of its ends are in the image.
+    sharpness: Array  # A flat plane, or empty.
+
+
+class _Seeds(NamedTuple):
+    """Flat planes that make up ∂L/∂γ; either the first two or the last are empty."""
+
+    state: Array
+    adjoint: Array
+    by_degree: Array
+    by_weights: Array
 
 
 @kernel
@@ -69,6 +83,8 @@ def _assemble(
             distance = filtered(rows, last + x, shifts, taps)
             if edges.centre:
                 distance += edges.centre * load(rows, origin + x)
+            if len(edges.sharpness):
+                distance *= load(edges.sharpness, x) * load(edges.sharpness, x + shift)
             weight = exp(bias - scale * distance)
             weight = keep_above(weight, weight, edges.threshold)
             ends = load(inside, x) + load(inside, x + shift)
@@ -77,22 +93,27 @@ def _assemble(
 
 @kernel
 def _exponent_adjoint(
-    weights: Array, k: int, edges: _Edges, state: Array, adjoint: Array, by_degree: Array,
+    weights: Array, k: int, edges: _Edges, seeds: _Seeds,
     passes: Passes, low: int, high: int, rows: Array, back: Array, origin: int, sums: Array,
 ) -> None:  # fmt: skip
     """Put ∂L/∂(bias, scale, centre) in ``sums``, and ∂L/∂distance in the last row of ``back``."""
     size, shift, scale = weights.shape[1], edges.shifts[k], edges.scale[k]
     last = (len(rows) - 1) * rows.shape[1] + origin
     shifts, taps = passes.shifts[passes.bounds[-2] :], passes.taps[passes.bounds[-2] :]
+    state, adjoint, by_degree, by_weights = seeds
     by_bias = by_patch = by_centre = zeros_like(load(rows, 0))
     for x in range(low, high, LANES):
         by_weight = load(by_degree, x) + load(by_degree, x + shift)
+        if len(by_weights):
+            by_weight += load(by_weights, k * size + x)
         for channel in range(len(state)):
             at = channel * size + x
             jump = load(state, at) - load(state, at + shift)
             by_weight -= jump * (load(adjoint, at) - load(adjoint, at + shift))
         by_exponent = by_weight * load(weights, k * size + x)
         by_bias += by_exponent
+        if len(edges.sharpness):
+            by_exponent *= load(edges.sharpness, x) * load(edges.sharpness, x + shift)
         by_patch -= by_exponent * filtered(rows, last + x, shifts, taps)
         by_centre -= by_exponent * load(rows, origin + x)
         store(back, last + rows.shape[1] + x, -scale * by_exponent)
@@ -102,7 +123,7 @@ def _exponent_adjoint(
 
 
 @kernel
-def _passes_adjoint(
+def passes_adjoint(
     passes: Passes, mirrored: Array, low: int, high: int, rows: Array, back: Array, origin: int,
     by_taps: Array,
 ) -> None:  # fmt: skip
@@ -138,8 +159,8 @@ def _squares_adjoint(
 
 @kernel
 def _pull_back(
-    guides: Array, weights: Array, edges: _Edges, passes: Passes, state: Array, adjoint: Array,
-    by_degree: Array, low: int, high: int, rows: Array, back: Array, mirrored: Array,
+    guides: Array, weights: Array, edges: _Edges, passes: Passes, seeds: _Seeds,
+    low: int, high: int, rows: Array, back: Array, mirrored: Array,
     sums: Array, by_taps: Array, by_guides: Array,
 ) -> None:  # fmt: skip
     """Run the adjoint over one block; an empty ``by_taps`` or ``by_guides`` is not wanted."""
@@ -147,12 +168,9 @@ def _pull_back(
     origin = 2 * reach - low
     for k, shift in enumerate(edges.shifts):
         patch_distances(guides, shift, low, high, passes, rows, origin)
-        _exponent_adjoint(
-            weights, k, edges, state, adjoint, by_degree, passes, low, high,
-            rows, back, origin, sums[k],
-        )  # fmt: skip
+        _exponent_adjoint(weights, k, edges, seeds, passes, low, high, rows, back, origin, sums[k])
         if len(by_taps):
-            _passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
+            passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
         if len(by_guides):
             _squares_adjoint(
                 guides, shift, edges.centre, low - reach, high + reach, back, origin, by_guides
@@ -166,8 +184,8 @@ class Assembly:
     ----------
     guides : (channels, z, y, x) array
     storage : dtype
-        Of the weights: ``uint16`` (see :mod:`.simd`), ``float32`` or ``float64``. Arithmetic is
-        float64 for the last, and float32 otherwise.
+        Of the weights: ``uint16`` (see :mod:`nlmlearn.runtime.simd`), ``float32`` or ``float64``.
+        Arithmetic is float64 for the last, and float32 otherwise.
     """
 
     def __init__(
@@ -185,14 +203,20 @@ class Assembly:
             float(affinity.centre),
             max(float(affinity.threshold), _LIGHTEST[dtype.itemsize]),
             1.5 if grid.boundary == "free" else 0.5,
+            np.empty(0, dtype)
+            if affinity.sharpness is None
+            else grid.flatten(affinity.sharpness[None], dtype)[0],
         )
         self._blocks = grid.blocks(grid.first_edge, max(_BLOCK, 4 * int(self._passes.reach[0])))
         inside = grid.flatten(np.ones((1, 1, 1, 1)), dtype)[0]
+        self.ends, self.ends_inside = inside, self._edges.ends_inside
+        if affinity.valid is not None:
+            self.ends = grid.flatten(np.where(affinity.valid, 1, -1)[None], dtype)[0]
         weights = recycled((count, grid.size), storage, threads)
 
         def assemble(block: tuple[int, int]) -> None:
             rows = self._scratch(block, margins=2)[:-1]
-            _assemble(self._guides, inside, self._edges, self._passes, *block, rows, weights)
+            _assemble(self._guides, self.ends, self._edges, self._passes, *block, rows, weights)
 
         thread_map(assemble, self._blocks, threads)
         self.laplacian = Laplacian(grid, weights, inside, threads)
@@ -209,15 +233,20 @@ class Assembly:
         *,
         factors: bool = False,
         guides: bool = False,
+        by_weights: Array | None = None,
     ) -> AffinityGradient:
         """Pull back ∂L/∂γ_xy = −Σ_c (p_x − p_y)(v_x − v_y) + q_x + q_y.
 
         ``state`` v and ``adjoint`` p are flat planes, and ``by_degree`` q is the loss's direct
         derivative by the degrees. ``factors`` and ``guides`` ask for those two costlier results.
+        ``by_weights``, one flat plane per offset, takes the place of the sum over channels.
         """
         laplacian, passes, edges = self.laplacian, self._passes, self._edges
         grid, mirrored = laplacian.grid, -passes.shifts
         direct = grid.zeros(1, state.dtype)[0] if by_degree is None else by_degree
+        seeds = _Seeds(state, adjoint, direct, state[:0])
+        if by_weights is not None:
+            seeds = _Seeds(state[:0], adjoint[:0], direct, by_weights)
         by_guides = grid.zeros(len(self._guides) * guides, state.dtype)
 
         def pull_back(block: tuple[int, int]) -> tuple[Array, Array]:
@@ -225,7 +254,7 @@ class Assembly:
             sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
             wanted = by_taps if factors or guides else by_taps[:0]
             _pull_back(
-                self._guides, laplacian.weights, edges, passes, state, adjoint, direct, *block,
+                self._guides, laplacian.weights, edges, passes, seeds, *block,
                 rows, back, mirrored, sums, wanted, by_guides,
             )  # fmt: skip
             return sums, by_taps

@@ -7,8 +7,8 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid, box_offsets
-from nlmlearn.graph.jit import kernel
-from nlmlearn.graph.simd import LANES, load, round_up, store, zeros_like
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.simd import LANES, load, round_up, store, zeros_like
 
 
 class Passes(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.graph.memory import aligned
-from nlmlearn.graph.padding import interior, mirror, mirror_adjoint
-from nlmlearn.graph.simd import LANES, round_up
+from nlmlearn.runtime.memory import aligned
+from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
+from nlmlearn.runtime.simd import LANES, round_up
 
 
 def box_offsets(radii: Shape) -> Array:

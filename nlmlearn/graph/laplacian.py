@@ -4,9 +4,9 @@ from functools import cached_property
 
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid
-from nlmlearn.graph.jit import kernel
-from nlmlearn.graph.simd import LANES, load, prefetch, store
-from nlmlearn.graph.threads import thread_map
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.simd import LANES, load, prefetch, store
+from nlmlearn.runtime.threads import thread_map
 
 # Pixels per task. Long runs stream best; results do not depend on their length.
 _SHORTEST, _LONGEST = 20_000, 140_000

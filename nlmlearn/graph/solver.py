@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.jit import kernel
 from nlmlearn.graph.laplacian import Laplacian
-from nlmlearn.graph.simd import LANES, load, store, total, zeros_like
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.simd import LANES, load, store, total, zeros_like
 
 
 class Solution(NamedTuple):

@@ -1,123 +1,17 @@
-"""Image files: PNG, TIFF, JPEG, BMP, PGM, PPM and NPY."""
+"""Image files: PNG, TIFF, JPEG, BMP, PGM, PPM, WSQ, NPY, NIfTI and OME-Zarr."""
 
-import os
-from dataclasses import replace
-
-import numpy as np
-from numpy.typing import ArrayLike
-
-from nlmlearn._types import Array
-from nlmlearn.io.formats import format_for, read_pages, write_pages
+from nlmlearn.io.exif import MetadataWarning
+from nlmlearn.io.formats import write_pages
+from nlmlearn.io.images import read_image, read_pages, write_image
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture
-from nlmlearn.quality import infer_data_range
 
 __all__ = [
     "MAX_PIXELS",
     "ImageFileError",
+    "MetadataWarning",
     "Picture",
     "read_image",
     "read_pages",
     "write_image",
     "write_pages",
 ]
-
-
-def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Array:
-    """Read an image as (y, x) or (y, x, channels), in the file's dtype, with alpha last.
-
-    Several pages are stacked on a first axis. Palettes become RGB, min-is-white is inverted, EXIF
-    rotation is applied, and depths under 8 bits are stretched to 0–255. A header that claims more
-    than ``max_pixels`` is refused before anything is decoded.
-    """
-    arrays = [page.joined() for page in read_pages(path, max_pixels)]
-    if len({array.shape for array in arrays}) > 1:
-        raise ImageFileError(f"The pages of {path} differ in size. Read them with read_pages.")
-    return arrays[0] if len(arrays) == 1 else np.stack(arrays)
-
-
-def _as_integers(array: Array, data_range: float | None, path: str | os.PathLike[str]) -> Array:
-    if not np.isfinite(array).all():
-        raise ImageFileError(
-            f"Cannot write {path}: the image has NaN or infinity. Use .tif or .npy."
-        )
-    scale = data_range or infer_data_range(
-        [array if array.dtype.kind == "f" else array.astype(float)]
-    )
-    dtype = np.uint8 if scale <= 255 else np.uint16
-    factor = 255 / scale if scale < 255 and array.dtype.kind in "bf" else 1
-    values = array * float(factor)
-    if array.dtype.kind != "f" and values.max() > 255:
-        dtype = np.uint16
-    if scale > 65535 or (
-        array.dtype.kind != "f" and not 0 <= values.min() <= values.max() <= 65535
-    ):
-        raise ImageFileError(
-            f"Cannot write {path}: the values do not fit 0–65535. Use .tif or .npy."
-        )
-    return Picture(np.zeros(0, dtype)).with_pixels(values).pixels
-
-
-def write_image(
-    path: str | os.PathLike[str],
-    image: ArrayLike,
-    *,
-    like: str | os.PathLike[str] | None = None,
-    dpi: float | tuple[float, float] | None = None,
-    data_range: float | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Write an array, shaped as :func:`read_image` gives it, in the format that ``path`` names.
-
-    TIFF and NPY keep any dtype. For the others, floats are rounded and clipped to 8 bits, or to 16
-    if that is their range; floats on a 0–1 scale are first multiplied by 255.
-
-    Parameters
-    ----------
-    like : path, optional
-        An image of the same size, whose depth, resolution, colour profile and alpha are kept.
-    dpi : float or (x, y), optional
-    data_range : float, optional
-        The scale of floats, if it should not be inferred.
-    overwrite : bool
-        Whether an existing file may be replaced.
-    """
-    array, entry = np.asarray(image), format_for(path)
-    if (
-        array.dtype.kind not in "biuf"
-        or array.size == 0
-        or (array.ndim not in (2, 3, 4) and ".npy" not in entry.suffixes)
-    ):
-        raise ImageFileError(
-            f"Cannot write {path}: {array.dtype} of shape {array.shape} is not an image or a stack."
-        )
-    if like is not None:
-        originals = read_pages(like)
-        arrays = [array] if len(originals) == 1 else list(array)
-        if len(arrays) != len(originals) or any(
-            a.shape not in (p.pixels.shape, p.joined().shape)
-            for a, p in zip(arrays, originals, strict=False)
-        ):
-            raise ImageFileError(
-                f"Cannot write {path}: the shape {array.shape} is not that of {like}."
-            )
-        pages = []
-        for page, values in zip(originals, arrays, strict=True):
-            extra = (
-                0
-                if page.alpha is None or values.shape == page.pixels.shape
-                else page.alpha.shape[2]
-            )
-            pages.append(page.with_pixels(Picture.split(values, extra).pixels.astype(float)))
-    elif ".npy" in entry.suffixes:
-        pages = [Picture(array)]
-    else:
-        if entry.dtypes and array.dtype.name not in ("uint8", "uint16"):
-            array = _as_integers(array, data_range, path)
-        array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        single = array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)
-        planes = (a[..., 0] if a.shape[2:] == (1,) else a for a in ([array] if single else array))
-        pages = [Picture.split(a, int(a.shape[2:] in ((2,), (4,)))) for a in planes]
-    if dpi is not None:
-        x, y = np.broadcast_to(dpi, 2).tolist()
-        pages = [replace(p, dpi=(x, y), details={**p.details, "resolution": None}) for p in pages]
-    write_pages(path, pages, overwrite)

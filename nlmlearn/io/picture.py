@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from nlmlearn._choices import MAX_PIXELS
 from nlmlearn._types import Array
+from nlmlearn.io.exif import turned_exif, turned_xmp
 
-#: The default limit on the pixels in one file, all pages together.
-MAX_PIXELS = 250_000_000
-ORIENTATION_TAG = 274
+__all__ = ["MAX_PIXELS", "ImageFileError", "Picture", "check_size", "rounded", "squeeze", "stretch"]
 
 
 class ImageFileError(ValueError):
@@ -25,6 +25,19 @@ def check_size(pixels: int, max_pixels: int) -> None:
         )
 
 
+def rounded(values: Array, dtype: Any, peak: int | None = None) -> Array:
+    """Return values in a dtype; integers are rounded, and clipped to its range or to ``peak``."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "iub":
+        limits = np.iinfo(np.uint8 if dtype.kind == "b" else dtype)
+        highest = peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
+        values = np.rint(
+            values, dtype=np.result_type(values, np.float32) if dtype.itemsize < 4 else float
+        )
+        np.clip(values, limits.min, highest, out=values)
+    return values.astype(dtype, copy=False)
+
+
 @dataclass(frozen=True)
 class Picture:
     """Pixels as (y, x) or (y, x, channels), where larger is brighter.
@@ -36,7 +49,7 @@ class Picture:
         The depth in the file, if that is less than the dtype's. Depths under 8 are stretched to
         0–255, as viewers show them; others keep their values.
     details : dict
-        Whatever else one format's reader leaves for its writer.
+        Whatever else a reader leaves for the writers, such as "exif" and "xmp".
     """
 
     pixels: Array
@@ -68,18 +81,10 @@ class Picture:
 
     def with_pixels(self, values: Array) -> "Picture":
         """Return the picture with new values, rounded and clipped to its depth."""
-        dtype = self.pixels.dtype
-        if dtype.kind in "iu":
-            limits = np.iinfo(dtype)
-            highest = self.peak or (
-                limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0)
-            )
-            values = np.rint(values, dtype=values.dtype if dtype.itemsize < 4 else float)
-            np.clip(values, limits.min, highest, out=values)
-        return replace(self, pixels=values.astype(dtype, copy=False))
+        return replace(self, pixels=rounded(values, self.pixels.dtype, self.peak))
 
     def upright(self, orientation: int | None) -> "Picture":
-        """Apply an EXIF orientation."""
+        """Apply an EXIF orientation, also to what the metadata says of width and height."""
         if orientation is None or orientation not in range(2, 9):
             return self
         turned = orientation > 4
@@ -95,7 +100,17 @@ class Picture:
 
         alpha = None if self.alpha is None else turn(self.alpha)
         dpi = self.dpi[::-1] if self.dpi and turned else self.dpi
-        return replace(self, pixels=turn(self.pixels), alpha=alpha, dpi=dpi)
+        details = dict(self.details)
+        for key, update in ("exif", turned_exif), ("xmp", turned_xmp):
+            if details.get(key):
+                details[key] = update(details[key], turned)
+        if turned and details.get("resolution"):
+            details["resolution"] = details["resolution"][0][::-1], details["resolution"][1]
+        if turned and details.get("levels"):
+            details["levels"] = [
+                level._replace(shape=level.shape[::-1]) for level in details["levels"]
+            ]
+        return replace(self, pixels=turn(self.pixels), alpha=alpha, dpi=dpi, details=details)
 
 
 def stretch(levels: Array, bits: int) -> Array:

@@ -2,34 +2,60 @@
 
 import logging
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import Image, PngImagePlugin
 
-from nlmlearn.io.picture import ORIENTATION_TAG, ImageFileError, Picture, check_size, squeeze
+from nlmlearn.io.exif import PREFIX, MetadataWarning, checked_exif
+from nlmlearn.io.picture import ImageFileError, Picture, check_size, squeeze
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_CARRIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
-_INCH = 0.0254
+INCH = 0.0254
+_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+# Beside these, a chunk is carried if its name's last letter says that it is safe to copy.
+_CARRIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL", b"pCAL")
+_XMP = b"XML:com.adobe.xmp\0"
+_LARGEST_INFLATED = 64_000_000
 
 # libpng makes a harmless remark on every interlaced file.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace" not in record.getMessage())
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    at = len(SIGNATURE)
-    while at + 8 <= len(data):
+def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes, bytes]]:
+    """Yield each chunk's name, body and checksum."""
+    at, name = len(SIGNATURE), b""
+    while at + 8 <= len(data) and name != b"IEND":
         length, name = struct.unpack_from(">I4s", data, at)
-        yield name, data[at + 8 : at + 8 + length]
         at += length + 12
+        yield name, data[at - 4 - length : at - 4], data[at - 4 : at]
 
 
-def _chunk(name: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+def _checksum(name: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", zlib.crc32(body, zlib.crc32(name)))
+
+
+def _chunk(name: bytes, body: bytes, checksum: bytes = b"") -> bytes:
+    return struct.pack(">I", len(body)) + name + body + (checksum or _checksum(name, body))
+
+
+def _leave_out(name: bytes, cause: str) -> None:
+    message = f"The optional {name.decode('latin-1')} chunk {cause}, and is left out."
+    warnings.warn(message, MetadataWarning, stacklevel=2)
+
+
+def _inflated(name: bytes, data: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        text = inflater.decompress(data, _LARGEST_INFLATED)
+    except zlib.error:
+        text = b""
+    if not inflater.eof:
+        _leave_out(name, "is damaged or unpacks to over 64 MB")
+    return text if inflater.eof else b""
 
 
 def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
@@ -37,43 +63,69 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     width, height, bits = struct.unpack(">IIB", file.read(25)[16:])
     check_size(width * height, max_pixels)
     file.seek(0)
-    info = PngImagePlugin.PngImageFile(file).info
-    file.seek(0)
-    data = file.read()
-    chunks = [chunk for chunk in _chunks(data) if chunk[0] != b"IDAT"]
-    if b"acTL" in dict(chunks):
+    essential, optional, xmp = [SIGNATURE], [], b""
+    for name, body, checksum in _chunks(file.read()):
+        if name in _PIXELS and name != b"tRNS":
+            essential.append(_chunk(name, body, checksum))
+        elif checksum != _checksum(name, body):
+            _leave_out(name, "has a bad checksum")
+        elif name == b"tRNS":
+            essential.append(_chunk(name, body, checksum))
+        elif name == b"iTXt" and body.startswith(_XMP):
+            xmp = body[len(_XMP) + 2 :].split(b"\0", 2)[-1]
+            xmp = _inflated(name, xmp) if body[len(_XMP) :].startswith(b"\1") else xmp
+        else:
+            optional.append((name, body))
+    named = dict(optional)
+    if b"acTL" in named:
         raise ImageFileError("it is an animation. Save its frames as a multi-page TIFF")
-    array = imagecodecs.png_decode(data)
-    exif = Image.Exif()
-    exif.load(dict(chunks).get(b"eXIf", b""))
+    array = imagecodecs.png_decode(b"".join(essential))
+    exif, orientation = checked_exif(named.pop(b"eXIf", b""))
+    dpi = profile = None
+    if len(named.get(b"pHYs", b"")) == 9 and named[b"pHYs"][8] == 1:
+        across, down = struct.unpack(">II", named.pop(b"pHYs")[:8])
+        dpi = (across * INCH, down * INCH) if across and down else None
+    if b"iCCP" in named:
+        profile = _inflated(b"iCCP", named[b"iCCP"].partition(b"\0")[2][1:]) or None
+    chunks = [c for c in optional if c[0] in named and (c[0] in _CARRIED or c[0][3:].islower())]
     picture = Picture.split(
         array,
         int(array.ndim == 3 and array.shape[2] % 2 == 0),
         bits=bits if bits < 8 and array.ndim == 2 else None,
-        dpi=info.get("dpi"),
-        profile=info.get("icc_profile"),
-        details={"chunks": [chunk for chunk in chunks if chunk[0] in _CARRIED]},
+        dpi=dpi,
+        profile=profile,
+        details={"chunks": chunks, "exif": exif, "xmp": xmp},
     )
-    return [picture.upright(exif.get(ORIENTATION_TAG))]
+    return [picture.upright(orientation)]
 
 
-def write(file: BinaryIO, pages: Sequence[Picture]) -> None:
+def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     """Write one picture of 8 or 16 bits, or a grey one of 1, 2 or 4."""
     (picture,) = pages
-    array = picture.joined()
+    array, details = picture.joined(), picture.details
     height, width = array.shape[:2]
     shallow = picture.bits if picture.bits in (1, 2, 4) and array.ndim == 2 else None
     if shallow:
         # Packed rows are filtered bytewise, as an 8-bit image's are, so only the header differs.
         digits = np.unpackbits(squeeze(array, shallow)[..., None], axis=2)[..., -shallow:]
         array = np.packbits(digits.reshape(height, -1), axis=1)
-    (_, header), *rest = _chunks(bytes(imagecodecs.png_encode(np.ascontiguousarray(array))))
+    # The fastest level takes a quarter of the time of the default, for files a tenth larger.
+    level = 1 if array.size > 4_000_000 else None
+    encoded = imagecodecs.png_encode(np.ascontiguousarray(array), level=level)
+    (_, header, _), *rest = _chunks(bytes(encoded))
     if shallow:
         header = struct.pack(">IIB", width, height, shallow) + header[9:]
-    chunks = [(b"IHDR", header), *picture.details.get("chunks", [])]
+    chunks = [(b"IHDR", header)]
+    chunks += [c for c in details.get("chunks", []) if not (picture.dpi and c[0] == b"pHYs")]
+    if bits := details.get("significant"):
+        chunks.append((b"sBIT", bytes([bits] * np.atleast_3d(array).shape[2])))
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
     if picture.dpi:
-        chunks.append((b"pHYs", struct.pack(">IIB", *(round(d / _INCH) for d in picture.dpi), 1)))
+        chunks.append((b"pHYs", struct.pack(">IIB", *(round(d / INCH) for d in picture.dpi), 1)))
+    if details.get("exif"):
+        chunks.append((b"eXIf", details["exif"].removeprefix(PREFIX)))
+    if details.get("xmp"):
+        chunks.append((b"iTXt", _XMP + b"\0\0\0\0" + details["xmp"]))
     file.write(SIGNATURE)
-    file.writelines(_chunk(*chunk) for chunk in chunks + rest)
+    file.writelines(_chunk(*chunk) for chunk in (*chunks, *rest))

@@ -1,6 +1,7 @@
 """The paper's upper level: a box-constrained optimiser on the reduced objective."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,14 +10,19 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.objective import Objective, Task
-from nlmlearn.models.paper import PaperModel
+from nlmlearn.learning.sensitivity import Sensitivity
+from nlmlearn.models.paper.model import PaperModel
 from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
-from nlmlearn.optimize.problem import Callback, Function
+from nlmlearn.optimize.problem import Bounds, Callback, Function
 
 # In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
 # jump from a good kernel to the flat region where every weight has vanished.
 _RADII = (2e-3, 0.5, 3.0)
 _STEPS_PER_BATCH = 4
+# With many parameters the gradient falls slowly. A run ends when so many steps together gain less
+# than this share of ``tol``, which at the default is 0.01 dB.
+_RECENT, _LEAST_GAIN = 6, 0.5
+_ROUNDS = (8, 16, 32)  # Steps between measurements of the metric.
 
 
 @dataclass
@@ -39,8 +45,8 @@ class UpperLevel:
     def __post_init__(self) -> None:
         if self.model.space.learns_kernel:
             # Edges that cross a threshold would make the loss jump, so all of them are kept.
-            self.model = replace(self.model, threshold=0.0)
-        if sum(map(len, self.images)) == 1:
+            self.model = replace(self.model, limits=self.model.limits._replace(threshold=0.0))
+        if sum(map(len, self.images)) == 1 and self.objective.solves_once:
             # With more tasks, warm starts would cost memory per image, and make the result
             # depend on which worker gets which.
             self.model = replace(self.model, last_solutions={})
@@ -68,11 +74,54 @@ class UpperLevel:
 
         return function, unit
 
+    def _in_rounds(
+        self,
+        function: Function,
+        start: Array,
+        bounds: Bounds,
+        *,
+        max_iter: int,
+        tol: float,
+        callback: Callback | None,
+    ) -> Result:
+        """Run the trust-region method, and measure its metric anew as the parameters move."""
+        model, tasks = replace(self.model, last_solutions=None), [image[0] for image in self.images]
+        values: list[float] = []
+
+        def watch(theta: Array, value: float, residual: float) -> bool:
+            values.append(value)
+            return bool(callback and callback(theta, value, residual)) or is_flat()
+
+        def is_flat() -> bool:
+            return len(values) > _RECENT and values[-1 - _RECENT] - values[-1] < _LEAST_GAIN * tol
+
+        for steps in itertools.chain(_ROUNDS, itertools.repeat(_ROUNDS[-1])):
+            metric, steps = Sensitivity(self.objective, model, start, tasks), min(steps, max_iter)
+            result = trust_region(
+                function,
+                start,
+                bounds,
+                max_iter=steps,
+                tol=tol,
+                callback=watch,
+                metric=metric,
+                radii=_RADII,
+                memory=steps,
+            )
+            start, max_iter = result.x, max_iter - steps
+            if result.reason != Stop.MAX_ITER or not max_iter:
+                break
+        if result.reason == Stop.CALLBACK and is_flat():
+            return result._replace(reason=Stop.STALLED)
+        return result
+
     def _minimise(
         self, function: Function, start: Array, max_iter: int, callback: Callback | None
     ) -> Result:
         """Optimise; from a stationary point that is worse than the automatic start, start there."""
-        method = partial(trust_region, metric=self.model.space, radii=_RADII)
+        method: Callable[..., Result] = partial(trust_region, metric=self.model.space, radii=_RADII)
+        if self.model.space.is_intricate and max_iter > _STEPS_PER_BATCH:
+            method = self._in_rounds
         run = partial(
             method if self.optimizer == "trust-region" else lbfgsb, tol=self.tol, callback=callback
         )
@@ -98,7 +147,9 @@ class UpperLevel:
             if monitor.reason is None:
                 result = self._minimise(
                     function, self.start, monitor.max_iter or 0,
-                    lambda theta, value, residual: monitor.record(theta, value * unit, residual),
+                    lambda theta, value, residual: monitor.record(
+                        theta, value * unit, residual, last=residual <= self.tol
+                    ),
                 )  # fmt: skip
                 if monitor.reason is None or result.reason == Stop.CONVERGED:
                     monitor.reason = result.reason

@@ -1,7 +1,7 @@
 """Losses. Each scores a denoiser on one scene, and can give its gradient by the parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -9,9 +9,14 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.layout import Layout
-from nlmlearn.models.scene import Scene
+from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.estimation import variance_after_clipping
-from nlmlearn.noise.models import PoissonGaussian, Pullback
+from nlmlearn.noise.models import Correlated, PoissonGaussian, Pullback
+from nlmlearn.noise.profile import correlation_against_sure
+from nlmlearn.noise.validity import as_data, as_floats, is_measured
+from nlmlearn.pipeline.gaps import unchanged
+from nlmlearn.pipeline.inpainting import interpolated
+from nlmlearn.pipeline.scene import Scene
 from nlmlearn.quality import decibels, similarity
 
 Denoiser: TypeAlias = Callable[[Scene], tuple[Array, Pullback]]
@@ -32,6 +37,25 @@ class Loss(Protocol):
     """Assesses a denoiser on a scene; ``seed`` fixes any randomness."""
 
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment: ...
+
+
+def assess(loss: Loss, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
+    """Apply a loss. Pixels that are not denoised, or whose target is missing, count as exact."""
+    scene = replace(scene, handling=scene.handling._replace(missing="keep"))
+    if scene.target is None:
+        return loss(denoise, scene, seed)
+    unknown = unchanged(as_floats(scene.noisy), scene.noise, scene.handling)
+    if is_measured(scene.target) and not unknown.any():
+        return loss(denoise, scene, seed)
+    target = as_data(scene.target, float)
+    unknown = unknown | np.isnan(target)
+    target = interpolated(target, unknown)
+
+    def denoise_known(part: Scene) -> tuple[Array, Pullback]:
+        result, pullback = denoise(part)
+        return np.where(unknown, target, result), lambda by: pullback(np.where(unknown, 0, by))
+
+    return loss(denoise_known, replace(scene, target=target), seed)
 
 
 @dataclass(frozen=True)
@@ -91,6 +115,17 @@ class UserLoss:
         return Assessment(value, -value, lambda: pullback(by_result))
 
 
+def sure_objection(images: Sequence[Array]) -> str | None:
+    """Say why SURE cannot judge a denoiser on these images, if it cannot."""
+    correlation = correlation_against_sure(images)
+    if correlation is None:
+        return None
+    return (
+        "SURE needs noise that is independent between pixels, but these images' noise has a "
+        f"correlation of {correlation:.0%} between neighbours, which it would take for detail."
+    )
+
+
 @dataclass(frozen=True)
 class Sure:
     """Stein's unbiased estimate of the mean squared error, which needs no clean image.
@@ -102,22 +137,25 @@ class Sure:
     data_range: float
 
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
-        noisy = scene.noisy.astype(float)
-        variance = np.broadcast_to(scene.noise.variance(noisy), noisy.shape)
-        if not isinstance(scene.noise, PoissonGaussian):  # Its many zeros are not clipping.
-            variance = variance_after_clipping(noisy, variance)
+        noisy = as_data(scene.noisy, float)
+        still = unchanged(noisy, scene.noise, scene.handling)
+        data = interpolated(noisy, still) if still.any() else noisy
+        variance = np.broadcast_to(scene.noise.variance(data), noisy.shape)
+        # The many zeros of photon noise are not clipping, and a spectrum is measured after it.
+        if not any(isinstance(noise, PoissonGaussian | Correlated) for noise in kinds(scene.noise)):
+            variance = variance_after_clipping(data, variance)
         typical = max(float(variance.mean()), 1e-20 * self.data_range**2)
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], noisy.shape)
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], noisy.shape) * ~still
         step = _PROBE * np.sqrt(np.maximum(variance, 0.01 * typical))
         result, pullback = denoise(replace(scene, noisy=noisy))
         moved, pull_back_moved = denoise(replace(scene, noisy=noisy + step * signs))
-        by_moved = 2 * variance * signs / step
-        value = float(np.mean((result - noisy) ** 2 - variance + by_moved * (moved - result)))
+        result, moved = (np.where(still, data, image) for image in (result, moved))
+        by_moved, count = 2 * variance * signs / step, max(int(np.count_nonzero(~still)), 1)
+        terms = (result - data) ** 2 - variance * ~still + by_moved * (moved - result)
+        value = float(terms.sum()) / count
 
         def gradient() -> Array:
-            return (
-                pullback(2 * (result - noisy) - by_moved) + pull_back_moved(by_moved)
-            ) / noisy.size
+            return (pullback(2 * (result - data) - by_moved) + pull_back_moved(by_moved)) / count
 
         # An estimate can be negative, so below a floor the score continues as a straight line.
         floor = _SURE_FLOOR * typical

@@ -26,6 +26,8 @@ class Monitor:
     ----------
     validate : callable or None
         Scores parameters, higher being better. Without it the latest parameters count as best.
+    begin : callable
+        Is called before each iteration's work.
     notify : callable
         Gets the parameters after each iteration; a true result stops the run.
     describe : callable
@@ -36,6 +38,7 @@ class Monitor:
 
     max_iter: int | None
     validate: Callable[[Array], float] | None = None
+    begin: Callable[[], None] = lambda: None
     notify: Callable[[Array], bool] = lambda _: False
     describe: Callable[[Array], dict[str, float]] = lambda _: {}
     patience: int | None = None
@@ -58,6 +61,8 @@ class Monitor:
             with threadpool_limits(1):  # Idle BLAS threads spin, and would starve ours.
                 self.start.update(self._row(start, math.nan, math.nan, validate=True))
                 self._stop_at_limits()
+                if self.reason is None:
+                    self.begin()
                 yield
         except KeyboardInterrupt:
             self.reason = INTERRUPTED
@@ -65,6 +70,11 @@ class Monitor:
         finally:
             if self._bar is not None:
                 self._bar.close()
+
+    def skip(self, start: Array, reason: str) -> None:
+        """End a run before it begins."""
+        self.best, self.reason = start.copy(), reason
+        self.start = self.best_record = self._row(start, math.nan, math.nan, validate=False)
 
     def _row(
         self, parameters: Array, loss: float, gradient_norm: float, validate: bool
@@ -102,9 +112,17 @@ class Monitor:
             self.reason = OUT_OF_TIME
 
     def record(
-        self, parameters: Array, loss: float, gradient_norm: float, validate: bool = True
+        self,
+        parameters: Array,
+        loss: float,
+        gradient_norm: float,
+        validate: bool = True,
+        last: bool = False,
     ) -> bool:
-        """Note an iteration, and say whether to stop. The last iteration is always validated."""
+        """Note an iteration, and say whether to stop. The last iteration is always validated.
+
+        ``last`` says that the optimiser will stop by itself.
+        """
         row = self._row(parameters, loss, gradient_norm, validate=False)
         self.history.append(row)
         self._stop_at_limits()
@@ -129,4 +147,6 @@ class Monitor:
             )
             self._bar.set_postfix({"loss": f"{loss:.4g}", **best}, refresh=False)
             self._bar.update()
+        if self.reason is None and not last:
+            self.begin()
         return self.reason is not None

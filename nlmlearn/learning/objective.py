@@ -1,37 +1,32 @@
 """The reduced objective: a model's mean loss over pieces of scenes, with its adjoint gradient."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.graph.threads import available_threads, thread_map
-from nlmlearn.graph.tiling import tiles
-from nlmlearn.learning.losses import Loss
+from nlmlearn.learning.losses import Loss, assess
 from nlmlearn.learning.workers import Workers
-from nlmlearn.models.inference import Budget, denoise_scene, piece_bytes, share_threads, split
-from nlmlearn.models.scene import Model, Scene, no_pullback, run_scene
-from nlmlearn.noise.blocks import exposed
+from nlmlearn.models.protocol import Model
 from nlmlearn.noise.models import Pullback
+from nlmlearn.pipeline.inference import Budget, denoise_scene, piece_bytes, share_threads, split
+from nlmlearn.pipeline.scene import Scene, no_pullback, run_scene
+from nlmlearn.runtime.threads import available_threads, thread_map
+from nlmlearn.runtime.tiling import tiles
 
 _TASKS_PER_WORKER = 8  # Sent at once, which bounds the gradients that wait to be added.
 _LOSS_BYTES = 160  # Per value, for the float64 arrays of the costliest loss.
 
 
 class Task(NamedTuple):
-    """A window of the scene with some index, its weight in a mean, and a seed for the loss.
-
-    ``exposure`` is each channel's (factor, shift) for the target.
-    """
+    """A window of the scene with some index, its weight in a mean, and a seed for the loss."""
 
     scene: int
     window: Window
     weight: float = 1.0
     seed: int = 0
-    exposure: Array | None = None
 
     @property
     def shape(self) -> Shape:
@@ -53,10 +48,7 @@ def _assess(
             return run_scene(model, parameters, part, True, budget.threads)
         return denoise_scene(model, parameters, part, budget), no_pullback
 
-    scene = scene.crop(task.window)
-    if scene.target is not None:
-        scene = replace(scene, target=exposed(scene.target, task.exposure))
-    assessment = loss(denoise, scene, task.seed)
+    assessment = assess(loss, denoise, scene.crop(task.window), task.seed)
     return (
         (assessment.value, assessment.gradient())
         if differentiate
@@ -71,6 +63,11 @@ class Objective:
         """``runs`` is how many times the loss runs the model before it pulls back."""
         self.loss, self.scenes, self.budget, self._runs = loss, scenes, budget, runs
         self.workers = Workers(scenes, budget.jobs, budget.memory)
+
+    @property
+    def solves_once(self) -> bool:
+        """Whether all that a scene hands to a model has one shape."""
+        return all(scene.noise.stride == 1 for scene in self.scenes)
 
     def __enter__(self) -> "Objective":
         return self

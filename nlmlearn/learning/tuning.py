@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from hashlib import sha256
 from itertools import chain
 
@@ -10,11 +11,10 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.objective import Objective, Task
-from nlmlearn.models.cascade import CascadeModel
-from nlmlearn.models.scene import Scene
-from nlmlearn.noise.blocks import sample
-from nlmlearn.noise.exposure import exposure
+from nlmlearn.models.cascade.saved import Cascade
+from nlmlearn.noise.sampling import sample
 from nlmlearn.optimize.momentum import Momentum, trapezoid
+from nlmlearn.pipeline.scene import Scene
 
 _VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
 _HELD_OUT_WINDOWS, _HELD_OUT_SIDE = 12, (12, 192, 192)
@@ -23,10 +23,8 @@ _STRENGTHS = (1.0, 1.5, 2.2, 3.3, 5.0)
 
 
 def whole(scenes: Sequence[Scene], index: int, weight: float) -> Task:
-    """Return all of a scene as a region, with its target brought to the noisy image's exposure."""
-    scene = scenes[index]
-    lines = None if scene.target is None else exposure(scene.noisy, scene.target)
-    return Task(index, tuple(slice(0, n) for n in scene.shape), weight, exposure=lines)
+    """Return all of a scene as a region."""
+    return Task(index, tuple(slice(0, n) for n in scenes[index].shape), weight)
 
 
 def crop(region: Task, shape: Shape, rng: np.random.Generator, mirror: bool = False) -> Task:
@@ -100,15 +98,15 @@ def sample_windows(regions: Sequence[Task], rng: np.random.Generator) -> list[Ta
 
 
 def choose_strength(
-    objective: Objective, model: CascadeModel, parameters: Array, tasks: Sequence[Task]
-) -> CascadeModel:
+    objective: Objective, model: Cascade, parameters: Array, tasks: Sequence[Task]
+) -> Cascade:
     """Find the multiple of the noise level at which the model does best on correlated noise.
 
     Such noise is as strong at low frequencies as far stronger white noise would be.
     """
     best, best_score = model, -math.inf
     for strength in _STRENGTHS:
-        candidate = CascadeModel(model.design, strength)
+        candidate = replace(model, strength=strength)
         score = objective.score(candidate, parameters, tasks)
         if score <= best_score:
             break
@@ -117,7 +115,7 @@ def choose_strength(
 
 
 def tune(
-    objective: Objective, model: CascadeModel, start: Array, regions: Sequence[Task],
+    objective: Objective, model: Cascade, start: Array, regions: Sequence[Task],
     monitor: Monitor, *, emphasis: Sequence[float], crops: int, crop_shape: Shape,
     rate: Callable[[float], float], validation_pixels: int, rng: np.random.Generator,
 ) -> None:  # fmt: skip

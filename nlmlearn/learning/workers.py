@@ -9,11 +9,13 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
 
-from nlmlearn.models.scene import Scene
+from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.remote import run_remotely
 
 _store: OrderedDict[tuple[str, int], Scene] = OrderedDict()
 _lock = threading.Lock()
@@ -21,9 +23,6 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class _Request:
-    """One opaque argument: joblib's Dask backend would scatter bare arrays to a single worker,
-    and lose them with it."""
-
     key: tuple[str, int]
     work: Callable[[Scene], Any]
     memory: int
@@ -65,7 +64,7 @@ class Workers:
         self._scenes, self._jobs, self._memory, self._owner = scenes, jobs, memory, uuid.uuid4().hex
 
     def _send(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
-        return list(Parallel(self._jobs, max_nbytes=None)(map(delayed(function), arguments)))
+        return list(run_remotely((partial(function, item) for item in arguments), self._jobs))
 
     def map(self, work: Sequence[tuple[int, Callable[[Scene], Any]]]) -> list[Any]:
         """Return ``function(scenes[index])``, never None, for each (index, function)."""

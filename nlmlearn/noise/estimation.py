@@ -1,6 +1,5 @@
 """Noise parameters from noisy images alone."""
 
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -8,11 +7,13 @@ from scipy import ndimage, special
 
 from nlmlearn._types import Array
 from nlmlearn.noise.blocks import Blocks, clipping_levels, describe
-from nlmlearn.noise.models import Gaussian, PoissonGaussian
+from nlmlearn.noise.models import Rician
 
 _FEWEST_BLOCKS = 40
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.
 _BINS = 16
+_COLLAPSE = 2.5  # Bright parts with this many times the line's variance refute it.
+_RAYLEIGH_DEVIATION, _RAYLEIGH_MEAN = 0.655, 1.253  # Of a magnitude of unit noise.
 
 
 def _lowest(values: Array, share: float) -> float:
@@ -58,16 +59,16 @@ def _unclipped(blocks: Blocks, deviation: Array | float) -> Blocks:
     return restored.pick(distance >= min(_CLEAR_OF_CLIPPING, -_lowest(-distance, 0.25)))
 
 
-def estimate_gaussian(images: Sequence[Array]) -> Gaussian:
-    """Estimate one level of white noise for (channels, z, y, x) images; 0 if they have none."""
-    blocks = describe(images)
+def gaussian_level(pixels: Array) -> float:
+    """Estimate one level of white noise from (blocks, channels, y, x); 0 if there are none."""
+    blocks = describe(pixels)
     if blocks is None:
-        return Gaussian(0.0)
+        return 0.0
     level = np.sqrt(_variance(blocks, _flat_blocks(blocks, 0.03)))
     for _ in range(4 if level > 0 and np.isfinite(blocks.margin[0]) else 0):
         clear = _unclipped(blocks, level)
         level = max(level, np.sqrt(_variance(clear, _flat_blocks(clear, 0.03))))
-    return Gaussian(float(level))
+    return float(level)
 
 
 def fit_variance_line(means: Array, variances: Array) -> tuple[float, float]:
@@ -91,28 +92,56 @@ def fit_variance_line(means: Array, variances: Array) -> tuple[float, float]:
     return gain, float(intercept)
 
 
-def _sensor_line(blocks: Blocks) -> tuple[float, float]:
-    bins = np.array_split(np.argsort(blocks.mean), np.clip(len(blocks.mean) // 100, 1, _BINS))
+def _flat_points(blocks: Blocks, bins: list[Array]) -> Array:
+    """Return the brightness and the noise variance of each bin's flattest blocks."""
     points = []
     for part in map(blocks.pick, bins):
         flat = _flat_blocks(part, 0.2)
         points.append((part.mean[flat].mean(), _variance(part, flat)))
-    return fit_variance_line(*np.transpose(points))
+    return np.transpose(points)
 
 
-def estimate_sensor(images: Sequence[Array]) -> PoissonGaussian:
-    """Estimate each channel's Poisson–Gaussian noise from flat blocks of every brightness."""
-    lines = []
-    for channel in range(len(images[0])):
-        planes = [image[channel : channel + 1] for image in images]
-        blocks = describe(planes)
-        if blocks is None:
-            extremes = np.array([min(p.min() for p in planes), max(p.max() for p in planes)], float)
-            lines.append(fit_variance_line(extremes, np.zeros(2)))
-            continue
-        gain, intercept = _sensor_line(blocks)
-        if np.isfinite(blocks.margin[0]):
-            deviation = np.sqrt(np.maximum(gain * blocks.mean + intercept, gain**2))
-            gain, intercept = _sensor_line(_unclipped(blocks, deviation))
-        lines.append((gain, intercept))
-    return PoissonGaussian(*np.transpose(lines))
+def _line(blocks: Blocks) -> tuple[float, float]:
+    order = np.argsort(blocks.mean)
+    bins = np.array_split(order, np.clip(len(order) // 100, 1, _BINS))
+    gain, intercept = fit_variance_line(*_flat_points(blocks, bins))
+    # A dark background can fill nearly all bins of equal count, and outvote the specimen.
+    means = blocks.mean[order]
+    cuts = np.searchsorted(means, np.linspace(means[0], np.quantile(means, 0.995), 7)[1:-1])
+    bins = [part for part in np.split(order, cuts) if len(part) >= 12]
+    if len(bins) > 1:
+        means, variances = _flat_points(blocks, bins)
+        if np.median(variances[1:] / (gain * means[1:] + intercept + 1e-300)) > _COLLAPSE:
+            # Blocks on the specimen's edge have far more variance, and lie in the middle bins.
+            gain = float(np.mean(((variances[1:] - variances[0]) / (means[1:] - means[0]))[-2:]))
+            if gain > 0:
+                return gain, float(variances[0] - gain * means[0])
+            return fit_variance_line(means, variances)
+    return gain, intercept
+
+
+def sensor_line(pixels: Array) -> tuple[float, float] | None:
+    """Estimate one channel's gain and intercept from flat blocks of every brightness."""
+    blocks = describe(pixels)
+    if blocks is None:
+        return None
+    gain, intercept = _line(blocks)
+    if np.isfinite(blocks.margin[0]):
+        deviation = np.sqrt(np.maximum(gain * blocks.mean + intercept, gain**2))
+        gain, intercept = _line(_unclipped(blocks, deviation))
+    return gain, intercept
+
+
+def rician_noise(pixels: Array) -> Rician | None:
+    """Return Rician noise if the darkest of these blocks are magnitudes of noise alone."""
+    means, lowest = pixels.mean(axis=(1, 2, 3)), float(pixels.min())
+    darkest = float(np.quantile(means, 0.03))
+    ground = pixels[means < lowest + 1.3 * (darkest - lowest)]
+    if len(ground) < _FEWEST_BLOCKS // 2:
+        return None
+    level = float(ground.std()) / _RAYLEIGH_DEVIATION
+    zero = float(ground.mean()) - _RAYLEIGH_MEAN * level
+    body = pixels[means > zero + 3.5 * level]
+    if abs(zero - lowest) > 0.15 * level or len(body) < _FEWEST_BLOCKS:
+        return None
+    return Rician(level, zero) if 0.85 < gaussian_level(body) / level < 1.3 else None

@@ -1,51 +1,61 @@
-"""Noise parameters from pairs of a noisy image and its reference."""
-
-from collections.abc import Sequence
+"""Noise parameters from blocks of noisy images and the same blocks of their references."""
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import clipping_levels, sample
+from nlmlearn.noise.blocks import clipping_levels
 from nlmlearn.noise.estimation import fit_variance_line
-from nlmlearn.noise.exposure import exposure
-from nlmlearn.noise.models import Gaussian, PoissonGaussian
+from nlmlearn.noise.spectrum import SIDE, Spectrum, spectrum_of
 
 _BINS = 24
+_EVEN = 1.25  # The most by which even noise differs between dark and bright.
 
 
-def _errors(noisy: Sequence[Array], references: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Sample the pairs: noisy values, their expected values, and their squared errors.
+def reference_share(values: Array, truth: Array) -> float:
+    """Return how much of the fine difference between blocks is the reference's own noise.
 
-    A reference may be a second noisy shot. Its fine detail then explains half of the difference
-    between the two, where a clean reference's explains none.
+    It is 0 for a clean reference, and a half for a second noisy shot.
     """
-    exposures = list(map(exposure, noisy, references))
-    values, truth = sample(noisy), sample(references, exposures=exposures)
-    error = values - truth
-    fine_error, fine_truth = (np.diff(a.reshape(len(a), -1)[::2]) for a in (error, truth))
-    squares = np.square(error, out=error).ravel()
-    if fine_error.size > 100 and -np.sum(fine_error * fine_truth) > 0.3 * np.sum(fine_error**2):
-        return values.ravel(), (values + truth).ravel() / 2, squares / 2
-    return values.ravel(), truth.ravel(), squares
+    fine_error, fine_truth = (np.diff(a.reshape(len(a), -1)[::2]) for a in (values - truth, truth))
+    energy = float(np.sum(fine_error**2))
+    return (
+        -float(np.sum(fine_error * fine_truth)) / energy if fine_error.size > 100 and energy else 0
+    )
 
 
-def measure_gaussian(noisy: Sequence[Array], references: Sequence[Array]) -> Gaussian:
-    """Return the root mean square of the noise in (channels, z, y, x) images."""
-    return Gaussian(float(np.sqrt(_errors(noisy, references)[2].mean())))
+def _errors(values: Array, truth: Array) -> tuple[Array, Array]:
+    """Return the expected values and the noise, allowing for a reference that is noisy too."""
+    if reference_share(values, truth) > 0.3:
+        return (values + truth) / 2, (values - truth) / np.sqrt(2)
+    return truth, values - truth
 
 
-def measure_sensor(noisy: Sequence[Array], references: Sequence[Array]) -> PoissonGaussian:
-    """Fit each channel's noise variance against its brightness, away from clipping."""
-    lines = []
-    for channel in range(len(noisy[0])):
-        values, truth, squares = _errors(
-            *([image[channel : channel + 1] for image in images] for images in (noisy, references))
-        )
-        bins = np.array_split(np.argsort(truth), np.clip(len(truth) // 200, 1, _BINS))
-        clipped = np.isin(values, clipping_levels(values))
-        means, variances, lost = (
-            np.array([field[part].mean() for part in bins]) for field in (truth, squares, clipped)
-        )
-        kept = lost <= max(0.02, np.quantile(lost, 0.3))
-        lines.append(fit_variance_line(means[kept], variances[kept]))
-    return PoissonGaussian(*np.transpose(lines))
+def measured_level(values: Array, truth: Array) -> float:
+    """Return the noise's root mean square."""
+    return float(np.sqrt(np.mean(_errors(values, truth)[1] ** 2))) if len(values) else 0.0
+
+
+def measured_line(values: Array, truth: Array) -> tuple[float, float] | None:
+    """Fit one channel's noise variance against its brightness, away from clipping."""
+    if not len(values):
+        return None
+    expected, noise = map(np.ravel, _errors(values, truth))
+    bins = np.array_split(np.argsort(expected), np.clip(len(expected) // 200, 1, _BINS))
+    clipped = np.isin(values.ravel(), clipping_levels(values))
+    means, variances, lost = (
+        np.array([field[part].mean() for part in bins]) for field in (expected, noise**2, clipped)
+    )
+    kept = lost <= max(0.02, np.quantile(lost, 0.3))
+    return fit_variance_line(means[kept], variances[kept])
+
+
+def measured_kind(values: Array, truth: Array) -> tuple[str, Spectrum | None]:
+    """Name the noise of grey or RGB blocks as :mod:`.reader` does, and give its spectrum."""
+    if values.shape[2:] != (SIDE, SIDE) or len(values) < 100:
+        return "gaussian", None
+    noise = _errors(values, truth)[1]
+    spectrum = spectrum_of(values, noise, float(values.min()), float(values.max()))
+    if not spectrum.is_flat:
+        return "correlated", spectrum
+    rises = spectrum.curve[3] > _EVEN * spectrum.curve[1]
+    return "poisson-gaussian" if rises else "gaussian", spectrum

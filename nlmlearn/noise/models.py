@@ -1,50 +1,131 @@
-"""Noise models. Each reduces its noise to the white, uniform kind that the denoisers expect."""
+"""Noise models. Each reduces its noise to a kind that the denoisers expect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from nlmlearn._types import Array, Window
-
-#: Maps the derivative of a loss by a result to that by the model's parameters.
-Pullback: TypeAlias = Callable[[Array], Array]
-#: Denoises (image, guide, noise level).
-WhiteDenoiser: TypeAlias = Callable[[Array, Array | None, float], tuple[Array, Pullback]]
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.noise.spectrum import Spectrum
 
 _LEVEL_RATIO = 1.25  # Between the levels that serve a σ map.
 _MAP_RANGE = 100  # A map's levels go down to this fraction of its root mean square.
 _ROOT = np.sqrt(1.5)
 
 
-@dataclass(frozen=True)
-class Gaussian:
-    """White Gaussian noise of one standard deviation."""
+class Piece(NamedTuple):
+    """A part of an image on its way to a model.
 
+    Attributes
+    ----------
+    image, guide : (channels, z, y, x) floats; a model builds its graph from the guide, if any
+    level, spectrum : the noise's standard deviation; and more about it, if it is not white
+    valid : the (z, y, x) pixels that are data, or None for all
+    origin : the first pixel's place in the whole image, for models that vary by position
+    differentiate : whether the pullback will be called
+    """
+
+    image: Array
+    guide: Array | None = None
+    level: float = 1.0
+    spectrum: Spectrum | None = None
+    valid: Array | None = None
+    origin: Shape = (0, 0, 0)
+    differentiate: bool = False
+    threads: int = 1
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Piece":
+        """Apply a function to the image and the guide."""
+        guide = None if self.guide is None else function(self.guide)
+        return self._replace(image=function(self.image), guide=guide)
+
+
+#: Maps the derivative of a loss by a result to that by the model's parameters.
+Pullback: TypeAlias = Callable[[Array], Array]
+Denoiser: TypeAlias = Callable[[Piece], tuple[Array, Pullback]]
+
+
+def per_channel(values: Array) -> Array:
+    """Shape one number per channel to multiply an image."""
+    return values.reshape(-1, 1, 1, 1)
+
+
+class Noise:
+    """What every noise model offers."""
+
+    #: The level that a denoiser is told.
     level: float
+    #: How many of the image's pixels one pixel of the denoiser's may span.
+    stride = 1
 
-    def crop(self, window: Window) -> "Gaussian":
+    def crop(self, window: Window) -> Self:
         """Return the noise of a part of the image."""
         return self
 
-    def scaled(self, factor: float) -> "Gaussian":
+    def channel(self, index: int) -> "Noise":
+        """Return the noise of one channel."""
+        return self
+
+    def scaled(self, factor: float) -> Self:
         """Return noise ``factor`` times as strong."""
-        return Gaussian(self.level * factor)
+        raise NotImplementedError
 
     def variance(self, image: Array) -> Array | float:
-        """Return the noise variance at each pixel."""
+        """Return the noise variance at each pixel; for a noisy image, an unbiased estimate."""
         return self.level**2
 
-    def remove(
-        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
-    ) -> tuple[Array, Pullback]:
+    def line(self) -> tuple[Array | float, Array | float]:
+        """Return a gain and an intercept such that the variance is about that line, or less."""
+        return 0.0, self.level**2
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
         """Apply ``denoise`` as this noise requires."""
-        return denoise(image, guide, self.level)
+        return denoise(piece._replace(level=self.level))
 
 
 @dataclass(frozen=True)
-class GaussianMap:
+class Gaussian(Noise):
+    """White Gaussian noise of one standard deviation, or of ``ratios`` times that per channel."""
+
+    level: float
+    ratios: Array | None = None
+
+    @classmethod
+    def of_channels(cls, levels: Array) -> "Gaussian":
+        """Return the noise that has these positive levels."""
+        level = float(np.sqrt(np.mean(np.square(levels))))
+        return cls(level, levels / level)
+
+    def channel(self, index: int) -> "Gaussian":
+        return self if self.ratios is None else Gaussian(self.level * float(self.ratios[index]))
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, level=self.level * factor)
+
+    def variance(self, image: Array) -> Array | float:
+        return self.level**2 * (1 if self.ratios is None else per_channel(self.ratios) ** 2)
+
+    def line(self) -> tuple[Array | float, Array | float]:
+        return 0.0, self.level**2 * (1 if self.ratios is None else self.ratios**2)
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        if self.ratios is None:
+            return super().remove(denoise, piece)
+        # Scaling colours also tints their common edges, so for RGB half the way does best.
+        ratios = per_channel(self.ratios ** (0.5 if len(self.ratios) == 3 else 1)).astype(
+            piece.image.dtype
+        )
+        level = self.level * float(np.sqrt(np.mean((self.ratios / ratios.ravel()) ** 2)))
+        even = piece.mapped(lambda image: image / ratios)
+        result, pullback = denoise(even._replace(level=level))
+        return piece.image + (result - even.image) * ratios, lambda by: pullback(by * ratios)
+
+
+@dataclass(frozen=True)
+class GaussianMap(Noise):
     """Gaussian noise whose standard deviation is a (channels or 1, z, y, x) map.
 
     The image is denoised at a ladder of uniform levels through ``level``, and each pixel blends
@@ -54,26 +135,29 @@ class GaussianMap:
     sigma: Array
     level: float
 
-    def crop(self, window: Window) -> "GaussianMap":
-        """Return the noise of a part of the image."""
-        return GaussianMap(self.sigma[:, *window], self.level)
+    def crop(self, window: Window) -> Self:
+        return replace(self, sigma=self.sigma[:, *window])
+
+    def channel(self, index: int) -> Self:
+        return replace(self, sigma=self.sigma[index % len(self.sigma)][None])
 
     def variance(self, image: Array) -> Array | float:
-        """Return the noise variance at each pixel."""
         return np.square(self.sigma, dtype=float)
 
-    def remove(
-        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
-    ) -> tuple[Array, Pullback]:
-        """Apply ``denoise`` as this noise requires."""
-        relative = self.sigma / self.level
+    def line(self) -> tuple[Array | float, Array | float]:
+        return 0.0, float(self.sigma.max()) ** 2
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        image, relative = piece.image, self.sigma / self.level
         rungs = np.log(np.maximum(relative, 1 / _MAP_RANGE)) / np.log(_LEVEL_RATIO)
         strength = np.minimum(relative * _MAP_RANGE, 1)
-        result, parts = image.astype(float), []
-        for rung in range(int(np.floor(rungs.min())), int(np.ceil(rungs.max())) + 1):
+        result = image.astype(float)
+        parts: list[tuple[int, Pullback]] = []
+        first, last = int(np.floor(rungs.min())), int(np.ceil(rungs.max()))
+        for rung in range(first, last + 1):
             share = strength * np.maximum(1 - np.abs(rungs - rung), 0)
-            if share.max() > 1e-6:
-                denoised, pullback = denoise(image, guide, self.level * _LEVEL_RATIO**rung)
+            if share.max() > 1e-6 or (rung == last and not parts):
+                denoised, pullback = denoise(piece._replace(level=self.level * _LEVEL_RATIO**rung))
                 result += share * (denoised - image)
                 parts.append((rung, pullback))
 
@@ -88,7 +172,7 @@ class GaussianMap:
 
 
 @dataclass(frozen=True)
-class PoissonGaussian:
+class PoissonGaussian(Noise):
     """Sensor noise of variance ``gain · value + intercept``, with one of each per channel.
 
     The intercept is the read noise's variance less the gain times the camera's offset, so it may
@@ -100,46 +184,109 @@ class PoissonGaussian:
     intercept: Array
     level = 1.0
 
-    def crop(self, window: Window) -> "PoissonGaussian":
-        """Return the noise of a part of the image."""
-        return self
+    def channel(self, index: int) -> Self:
+        which = [index % len(self.gain)]
+        return replace(self, gain=self.gain[which], intercept=self.intercept[which])
 
-    def scaled(self, factor: float) -> "PoissonGaussian":
-        """Return noise ``factor`` times as strong."""
-        return PoissonGaussian(self.gain * factor**2, self.intercept * factor**2)
-
-    def _per_channel(self) -> tuple[Array, Array]:
-        return self.gain.reshape(-1, 1, 1, 1), self.intercept.reshape(-1, 1, 1, 1)
+    def scaled(self, factor: float) -> Self:
+        return replace(self, gain=self.gain * factor**2, intercept=self.intercept * factor**2)
 
     def variance(self, image: Array) -> Array | float:
-        """Return the noise variance at each pixel; for a noisy image, an unbiased estimate."""
-        gain, intercept = self._per_channel()
-        return gain * image + intercept
+        return np.asarray(per_channel(self.gain) * image + per_channel(self.intercept))
+
+    def line(self) -> tuple[Array | float, Array | float]:
+        return self.gain, self.intercept
+
+    def counts(self, image: Array) -> Array:
+        """Express an image in photons; read noise counts as the photons that would cause it."""
+        return np.asarray(self.variance(image) / per_channel(self.gain) ** 2)
+
+    def from_counts(self, counts: Array) -> Array:
+        """Undo :meth:`counts`."""
+        return np.asarray(per_channel(self.gain) * counts - per_channel(self.intercept / self.gain))
 
     def stabilise(self, image: Array) -> Array:
         """Apply the generalised Anscombe transform."""
-        gain, _ = self._per_channel()
-        return np.asarray(2 * np.sqrt(np.maximum(self.variance(image) / gain**2 + 0.375, 0)))
+        return np.asarray(2 * np.sqrt(np.maximum(self.counts(image) + 0.375, 0)))
 
     def restore(self, stable: Array) -> tuple[Array, Array]:
         """Return the unbiased inverse of a denoised transform, and its slope."""
-        gain, intercept = self._per_channel()
         d = np.maximum(stable, _ROOT)
         r = 1 / d
         counts = d * d / 4 - 0.125 + r * (_ROOT / 4 + r * (-1.375 + r * 0.625 * _ROOT))
         slope = d / 2 - r * r * (_ROOT / 4 + r * (-2.75 + r * 1.875 * _ROOT))
-        return gain * counts - intercept / gain, gain * slope * (stable > _ROOT)
+        return self.from_counts(counts), per_channel(self.gain) * slope * (stable > _ROOT)
 
-    def remove(
-        self, denoise: WhiteDenoiser, image: Array, guide: Array | None
-    ) -> tuple[Array, Pullback]:
-        """Apply ``denoise`` as this noise requires."""
-        stable_guide = None if guide is None else self.stabilise(guide)
-        denoised, pullback = denoise(self.stabilise(image), stable_guide, self.level)
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        image = piece.image
+        denoised, pullback = super().remove(denoise, piece.mapped(self.stabilise))
         result, slope = self.restore(denoised)
         # Where there is no noise to remove there is no bias to undo.
         flat = image.min(axis=(1, 2, 3), keepdims=True) == image.max(axis=(1, 2, 3), keepdims=True)
         return np.where(flat, image, result), lambda by_result: pullback(by_result * slope * ~flat)
 
 
-Noise: TypeAlias = Gaussian | GaussianMap | PoissonGaussian
+@cache
+def _rician_moments() -> tuple[Array, Array, Array]:
+    """Tabulate amplitudes, and the mean and variance of their magnitudes under unit noise."""
+    amplitude = np.concatenate([np.linspace(0, 6, 61), np.geomspace(6.5, 1e3, 40)])
+    half = amplitude**2 / 4
+    mean = np.sqrt(np.pi / 2) * ((1 + 2 * half) * special.i0e(half) + 2 * half * special.i1e(half))
+    return amplitude, mean, 2 + amplitude**2 - mean**2
+
+
+@dataclass(frozen=True)
+class Rician(Noise):
+    """The noise of a magnitude image, as in MRI. It lifts dark parts, which is undone.
+
+    ``zero`` is the value of no signal, and ``level`` the noise of each complex component.
+    """
+
+    level: float
+    zero: float
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, level=self.level * factor)
+
+    def variance(self, image: Array) -> Array | float:
+        _, mean, variance = _rician_moments()
+        return self.level**2 * np.interp((image - self.zero) / self.level, mean, variance)
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        denoised, pullback = super().remove(denoise, piece)
+        amplitude, mean, _ = _rician_moments()
+        # Near no signal the exact inverse is vertical, and would magnify the noise that is left.
+        amplitude, mean = np.delete(amplitude, np.s_[1:10]), np.delete(mean, np.s_[1:10])
+        above = np.maximum((denoised - self.zero) / self.level, mean[0])
+        result = self.zero + self.level * (above + np.interp(above, mean, amplitude - mean))
+
+        def pull_back_inverse(by_result: Array) -> Array:
+            slopes = np.concatenate([[0], np.diff(amplitude) / np.diff(mean), [1]])
+            return pullback(by_result * slopes[np.searchsorted(mean, above)])
+
+        return result, pull_back_inverse
+
+
+@dataclass(frozen=True)
+class Correlated(Noise):
+    """Noise of any spectrum. Only a network that was trained on such noise can be told of it."""
+
+    spectrum: Spectrum
+
+    @property
+    def level(self) -> float:  # type: ignore[override]
+        """The noise's root mean square."""
+        return self.spectrum.level
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, spectrum=replace(self.spectrum, level=self.level * factor))
+
+    def variance(self, image: Array) -> Array | float:
+        share = np.interp(image.mean(axis=0), self.spectrum.knots, self.spectrum.curve)
+        return np.asarray(self.level * share[None]) ** 2
+
+    def line(self) -> tuple[Array | float, Array | float]:
+        return 0.0, float(self.level * self.spectrum.curve.max()) ** 2
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        return super().remove(denoise, piece._replace(spectrum=self.spectrum))

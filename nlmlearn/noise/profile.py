@@ -1,69 +1,62 @@
-"""What ``fit`` learns about noise, and how that is applied to each new image."""
+"""How a model comes by the noise of each new image, and what ``fit`` learns about that."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import roughness, sample
-from nlmlearn.noise.estimation import estimate_gaussian, estimate_sensor
-from nlmlearn.noise.measurement import measure_gaussian, measure_sensor
-from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.arrangement import Arrangement, Mosaic, kinds
+from nlmlearn.noise.blocks import roughness
+from nlmlearn.noise.models import Correlated, Gaussian, GaussianMap, Noise
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.noise.spectrum import BANDS
+from nlmlearn.noise.summary import channel_levels, warn_if_faint
+from nlmlearn.noise.survey import ENOUGH_PIXELS, Source, Survey, looks_like_mosaic, warn_of_mosaic
 
-T = TypeVar("T")
-
-_MOST_IMAGES = 32  # Statistics come from this many images, spread over the set.
-_ENOUGH_PIXELS = 1024  # Smaller images say too little about their own noise.
-_WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not white.
+_WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not as assumed.
 _UNFAMILIAR = 2.0
+_COLOURED = 0.5  # With bands that differ by this much in logarithms, SURE learns to keep noise.
 
 
 class DataShiftWarning(UserWarning):
-    """An image's scale or noise level is far from what the model was fitted on."""
-
-
-def spread_over(items: Sequence[T], most: int = _MOST_IMAGES) -> list[T]:
-    """Return at most ``most`` items, evenly spaced."""
-    return list(items[:: -(-len(items) // most)])
-
-
-def find_noise(
-    sensor: bool, noisy: Sequence[Array], references: Sequence[Array] | None = None
-) -> Gaussian | PoissonGaussian:
-    """Measure the noise of the pairs, or estimate it if there are no references."""
-    if references is None:
-        return (estimate_sensor if sensor else estimate_gaussian)(spread_over(noisy))
-    measure = measure_sensor if sensor else measure_gaussian
-    return measure(spread_over(noisy), spread_over(references))
+    """An image's scale or noise is far from what the model was fitted on."""
 
 
 def typical_deviation(noise: Noise, images: Sequence[Array]) -> float:
     """Return the noise's root mean square over the images, in their units."""
-    if not isinstance(noise, PoissonGaussian):
+    if isinstance(noise, Gaussian | GaussianMap):
         return noise.level
-    means = [
-        sample([image[c : c + 1] for image in images], 500).mean() for c in range(len(images[0]))
-    ]
-    return float(np.sqrt(np.maximum(np.mean(noise.variance(np.reshape(means, (-1, 1, 1, 1)))), 0)))
+    return float(np.sqrt(np.mean(np.square(channel_levels(noise, Source(images))))))
 
 
 def calibrate(
-    sensor: bool, noisy: Sequence[Array], references: Sequence[Array] | None
+    survey: Survey, noisy: Sequence[Array], references: Sequence[Array] | None
 ) -> float | None:
     """Return the factor from blind estimates to the true noise; None if they cannot be trusted."""
     if references is None:
         return 1.0
-    ratios = []
+    ratios, plain = [], Survey("gaussian", channel_mode="together")
     for image, reference in zip(spread_over(noisy, 8), spread_over(references, 8), strict=True):
-        estimated = typical_deviation(find_noise(sensor, [image]), [image])
-        ratios.append(
-            measure_gaussian([image], [reference]).level / estimated if estimated else np.inf
-        )
+        estimated = typical_deviation(survey.of(Source([image])), [image])
+        measured = plain.of(Source([image], [reference])).level
+        ratios.append(measured / estimated if estimated else np.inf)
     factor = float(np.median(ratios))
     return factor if 1 / _WHITE < factor < _WHITE else None
+
+
+def correlation_against_sure(images: Sequence[Array]) -> float | None:
+    """Return the correlation of neighbouring pixels' noise, if it is too high for SURE."""
+    source, found = Source(spread_over(images, 8)), []
+    for part in [source] if source.channels == 3 else map(source.channel, range(source.channels)):
+        reading = Survey().reading(part)
+        if reading and reading.chances["correlated"] > 0.9:
+            spectrum = reading.spectrum
+            visible = spectrum.level > (spectrum.ceiling - spectrum.floor) / 200
+            if visible and np.ptp(spectrum.shape[1:BANDS]) > _COLOURED:
+                found.append(spectrum.correlation)
+    return max(found, default=None)
 
 
 def roughness_range(images: Sequence[Array]) -> Array:
@@ -72,48 +65,71 @@ def roughness_range(images: Sequence[Array]) -> Array:
     return np.array([min(values), max(values)])
 
 
-def warn_if_unfamiliar(images: Sequence[Array], known: Array) -> None:
-    """Warn if some of the images are far outside the ``known`` range of roughness."""
-    for index in spread_over(range(len(images)), 8):
-        if images[index].size < _ENOUGH_PIXELS / 2:
-            continue
-        value = roughness(images[index])
-        if value and not known[0] / _UNFAMILIAR <= value <= known[1] * _UNFAMILIAR:
-            warnings.warn(
-                f"Image {index} has a scale or noise level far from the fitted one: "
-                "its neighbouring "
-                f"pixels typically differ by {value:.3g}, against {known[0]:.3g} to {known[1]:.3g} "
-                "in fit. Rescale it, or fit on images like it.",
-                DataShiftWarning,
-                stacklevel=4,
-            )
-            return
-
-
 @dataclass(frozen=True)
 class NoiseProfile:
-    """The ``fitted`` noise; or, with a ``calibration``, each image's own estimate times that."""
+    """The way to an image's noise.
 
-    fitted: Noise
+    Attributes
+    ----------
+    survey : arranges each image and estimates its noise; None takes ``fitted`` as it is
+    fitted : the noise of images that are not estimated, or too small to be
+    calibration : multiplies each estimate; None takes ``fitted`` in its place
+    roughness : the range of the training images, outside which a warning is due
+    white : whether the model knows white noise only, and should warn of any other
+    """
+
+    survey: Survey | None
+    fitted: Noise | None = None
     calibration: float | None = None
+    roughness: Array | None = None
+    white: bool = False
 
-    @classmethod
-    def blind(cls, sensor: bool, images: Sequence[Array]) -> "NoiseProfile":
-        """Estimate each image's own noise; images too small for that share one estimate."""
-        small = [image for image in images if image.size < _ENOUGH_PIXELS]
-        unused = PoissonGaussian(np.ones(1), np.zeros(1)) if sensor else Gaussian(0.0)
-        return cls(
-            find_noise(sensor, [np.asarray(i) for i in spread_over(small)]) if small else unused,
-            1.0,
-        )
+    def sharing_small(self, images: Sequence[Array]) -> "NoiseProfile":
+        """Let images that are too small for an estimate of their own share one."""
+        small = [] if self.fitted else [image for image in images if image.size < ENOUGH_PIXELS]
+        if not small or self.survey is None:
+            return self
+        source = Source([np.asanyarray(image) for image in spread_over(small)])
+        return replace(self, fitted=self.survey.of(source))
 
     def of(self, *parts: Array) -> Noise:
         """Return the noise of one image, given whole or as some of its parts."""
-        fitted = self.fitted
-        if (
-            self.calibration is None
-            or isinstance(fitted, GaussianMap)
-            or parts[0].size < _ENOUGH_PIXELS
-        ):
+        fitted, source, small = self.fitted, Source(parts), parts[0].size < ENOUGH_PIXELS
+        if self.survey is not None and self.calibration is not None and not (small and fitted):
+            return self.survey.of(source).scaled(self.calibration)
+        assert fitted is not None
+        if self.survey is None or isinstance(fitted, Arrangement | Correlated):
             return fitted
-        return find_noise(isinstance(fitted, PoissonGaussian), parts).scaled(self.calibration)
+        return replace(self.survey, given=fitted).of(source)
+
+    def warn(self, noise: Noise, parts: Sequence[Array], index: int) -> bool:
+        """Say what a user should know about the noise of an image; return whether there was any."""
+        if parts[0].size < ENOUGH_PIXELS / 2:
+            return False
+        if self.roughness is None:
+            automatic = self.survey and self.survey.model == "auto" and self.calibration is not None
+            return bool(automatic) and warn_if_faint(noise, Source(parts))
+        if (
+            self.survey is None
+            and not isinstance(noise, Mosaic)
+            and looks_like_mosaic(Source(parts))
+        ):
+            warn_of_mosaic(treated=False)
+            return True
+        value, (least, most) = roughness(parts[len(parts) // 2]), self.roughness
+        if value and not least / _UNFAMILIAR <= value <= most * _UNFAMILIAR:
+            cause = (
+                "a scale or noise level far from the fitted one: its neighbouring pixels typically "
+                f"differ by {value:.3g}, against {least:.3g} to {most:.3g} in fit. Rescale it, or"
+            )
+        elif self.white and any(
+            isinstance(kind, Correlated) and kind.spectrum.correlation > 0.25
+            for kind in kinds(noise)
+        ):
+            cause = "correlated noise, but the model was fitted on white noise. Use denoise(), or"
+        else:
+            return False
+        warnings.warn(
+            f"Image {index} has {cause} fit on images like it.", DataShiftWarning, stacklevel=5
+        )
+        return True

@@ -7,7 +7,7 @@ import numpy as np
 from nlmlearn._types import Array
 
 _MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.99
-_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # From Keller Jordan's Muon optimiser (2024).
+NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # From Keller Jordan's Muon optimiser (2024).
 _CLIP = 2.0  # Gradients are cut to this multiple of their recent norm.
 
 
@@ -15,7 +15,7 @@ def _orthogonalise(matrix: Array) -> Array:
     """Bring all singular values near 1, by five Newton–Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalise(matrix.T).T
-    a, b, c = _NEWTON_SCHULZ
+    a, b, c = NEWTON_SCHULZ
     x = matrix / (np.linalg.norm(matrix) + np.float32(1e-30))
     for _ in range(5):
         gram = x @ x.T

@@ -1,0 +1,175 @@
+"""Denoising a series block by block, so that it need not fit in memory."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.cli.frames import Frames
+from nlmlearn.estimators.images import check_finite
+from nlmlearn.io.picture import check_size
+from nlmlearn.io.series import Sink, blocks, grown
+from nlmlearn.noise.models import Noise
+from nlmlearn.noise.sampling import sample, spread_over
+from nlmlearn.noise.summary import NoiseEstimate, summarise
+from nlmlearn.noise.survey import ENOUGH_PIXELS, Source
+from nlmlearn.noise.validity import as_data, float_type, is_measured
+from nlmlearn.pipeline.inference import overlap
+from nlmlearn.pipeline.method import Method, surveyed_windows
+from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.tiling import Tile
+
+_BLOCK = 1 << 24  # Values that are denoised at once.
+_SURVEYED_IMAGES, _SURVEYED_PIXELS = 8, 1 << 24
+_ONE_SCENE = 0.5
+# Rounding matters once it is this large beside both the picture's contrast and its noise.
+_ROUNDING = 0.15
+
+
+def _show_one_scene(frames: Frames) -> bool:
+    """Say whether two neighbouring images are frames of a film, rather than unrelated pages."""
+    window = surveyed_windows(frames.shape[1:])[0]
+    first, second = (
+        sample([frames.part(number, window)], 400).mean(axis=(1, 2, 3))
+        for number in (frames.count // 2 - 1, frames.count // 2)
+    )
+    known = ~np.isnan(first + second)
+    first, second = (
+        means[known] - means[known].sum() / max(known.sum(), 1) for means in (first, second)
+    )
+    return bool(first @ second > _ONE_SCENE * np.sqrt((first @ first) * (second @ second)))
+
+
+def _surveyed(frames: Frames) -> list[Array]:
+    windows = surveyed_windows(frames.shape[1:])
+    each = sum(math.prod(part.stop - part.start for part in window) for window in windows)
+    most = int(
+        np.clip(_SURVEYED_PIXELS // each, 1, max(_SURVEYED_IMAGES, 32 * ENOUGH_PIXELS // each))
+    )
+    return [frames.part(n, w) for n in spread_over(range(frames.count), most) for w in windows]
+
+
+@dataclass
+class Stream:
+    """The way of some frames from a file to a sink.
+
+    Attributes
+    ----------
+    watch : gets the number of values that are done, and the middle image with its result
+    estimate : what was found of the noise; of unrelated images, the middle one's
+    """
+
+    frames: Frames
+    method: Method
+    sink: Sink
+    max_pixels: int
+    watch: Callable[[int, tuple[Array, Array] | None], None]
+    estimate: NoiseEstimate | None = None
+    _squares: Array = field(default_factory=lambda: np.zeros(3))
+
+    def _block_shape(self, halo: Shape, lengths: Shape) -> Shape:
+        frames, roles = self.frames, self.frames.roles
+        unit = [lengths[a] if a == roles[0] else n for a, n in enumerate(frames.series.unit)]
+        for axis, rim in zip(roles[1:], halo, strict=True):
+            if axis is not None:  # Thinner blocks would be mostly overlap.
+                unit[axis] *= max(math.ceil(min(4 * rim, lengths[axis]) / unit[axis]), 1)
+        check_size(math.prod(map(min, unit, lengths)) // frames.shape[0], self.max_pixels)
+        order = [axis for axis in roles[:0:-1] if axis is not None] + frames.listing[::-1]
+        return grown(tuple(unit), lengths, min(_BLOCK, self.max_pixels), order)
+
+    def run(self) -> None:
+        """Denoise every block."""
+        frames, method, noise = self.frames, self.method, None
+        lengths, pixels = tuple(w.stop - w.start for w in frames.window), math.prod(frames.shape)
+        odd = not ENOUGH_PIXELS <= pixels <= min(_BLOCK, self.max_pixels)
+        if frames.count == 1 or frames.declared or odd or _show_one_scene(frames):
+            parts = _surveyed(frames)
+            noise = method.profile.of(*parts)
+            self._found(noise, parts)
+            if noise.level == 0 and sum(part.size for part in parts) < frames.count * pixels:
+                noise = None  # The sample holds no data, so each image looks for itself.
+            del parts
+        halo: Shape = (0, 0, 0)
+        cell = 1
+        if noise is not None or odd:
+            known = noise or method.profile.of(
+                frames.part(0, surveyed_windows(frames.shape[1:])[0])
+            )
+            halo, cell = overlap(method.model_for(frames.shape[1:], known), known)
+        for block in blocks(lengths, self._block_shape(halo, lengths)):
+            core = [
+                slice(w.start + b.start, w.start + b.stop)
+                for w, b in zip(frames.window, block, strict=True)
+            ]
+            space = tuple(slice(0, 1) if axis is None else core[axis] for axis in frames.roles[1:])
+            self._denoise(tuple(core), Tile.around(space, halo, frames.shape[1:], cell), noise)
+        self._warn_of_rounding()
+
+    def _found(self, noise: Noise, parts: list[Array]) -> None:
+        self.estimate = summarise(noise, Source(parts))
+        if self.method.profile.roughness is not None:
+            self.method.profile.warn(noise, parts, 0)
+
+    def _denoise(self, core: Window, tile: Tile, noise: Noise | None) -> None:
+        frames, method = self.frames, self.method
+        padded, kept = list(core), [slice(None)] * len(core)
+        for axis, wide, inner in zip(frames.roles[1:], tile.padded, tile.kept, strict=True):
+            if axis is not None:
+                padded[axis], kept[axis] = wide, inner
+        stored = frames.series.read(tuple(padded))
+        images, origin = frames.images(stored), tuple(part.start for part in tile.padded)
+        for image in images if method.handling.missing == "raise" else ():
+            check_finite(image, "An image, as (channel, z, y, x),")
+        scenes = [
+            Scene(
+                image,
+                (noise or method.profile.of(image)).crop(tile.padded),
+                origin=origin,
+                handling=method.handling,
+            )
+            for image in images
+        ]
+        exact = float_type(images[0])
+        results = np.empty(stored.shape, exact)
+        view = frames.inward(results)
+        outputs = [view[index] for index in np.ndindex(view.shape[:-4])]
+        method.run(scenes, outputs)
+        for image, out in zip(images, outputs, strict=True):
+            if method.handling.missing != "fill" and not is_measured(image):
+                out[np.isnan(as_data(image, exact))] = np.nan
+        results = results[tuple(kept)]
+        self.sink.store[core] = self.sink.encoded(results, stored[tuple(kept)], frames.nodata)
+        middle, shown = len(images) // 2, None
+        centres = [(w.start + w.stop - 1) // 2 for w in frames.window]
+        if all(
+            part.start <= centre < part.stop for part, centre in zip(core, centres, strict=True)
+        ):
+            shown = images[middle][:, *tile.kept], outputs[middle][:, *tile.kept]
+            if noise is None:
+                self._found(scenes[middle].noise, [images[middle]])
+        self._note_rounding(images[middle], outputs[middle])
+        self.watch(results.size, shown)
+
+    def _note_rounding(self, image: Array, result: Array) -> None:
+        before, after = (sample([a], 500).ravel() / self.sink.scale[0] for a in (image, result))
+        known = ~np.isnan(before + after)
+        if known.any() and np.dtype(self.sink.dtype).kind in "iub":
+            shift = self.sink.scale[1] / self.sink.scale[0]
+            before, after = before[known] - shift, after[known] - shift
+            self._squares += (
+                np.mean((np.rint(after) - after) ** 2),
+                after.var(),
+                np.mean((before - after) ** 2),
+            )
+
+    def _warn_of_rounding(self) -> None:
+        rounding, contrast, noise = np.sqrt(self._squares)
+        if rounding > _ROUNDING * max(contrast, noise):
+            warnings.warn(
+                "The result is too faint for the file's whole numbers, and rounding loses much of "
+                "it. Pass --dtype float32, and write a TIFF, NIfTI, OME-Zarr or NPY file.",
+                stacklevel=2,
+            )

@@ -1,0 +1,106 @@
+"""The functions that need no training."""
+
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Shape
+from nlmlearn.estimators.images import Images, read_images
+from nlmlearn.estimators.options import Options, apply, fill_docstring
+from nlmlearn.estimators.rules import NONE, RULES, check_parameters
+from nlmlearn.noise.profile import NoiseProfile
+from nlmlearn.noise.summary import NoiseEstimate, summarise
+from nlmlearn.noise.survey import Source
+from nlmlearn.pipeline.method import Method, Preset
+
+_RULES = RULES | {"search_radius": RULES["search_radius"] | NONE}
+
+
+def untrained(options: Options, images: Images, preset: Preset) -> Method:
+    """Return the method of a shipped preset, for these images."""
+    survey = options.survey(images)
+    if survey.given is None and options.sigma is not None:
+        raise ValueError("For sensor noise, give both sigma (the read noise) and gain, or neither.")
+    profile = NoiseProfile(survey, survey.given, None if survey.given else 1.0)
+    handling = options.handling._replace(keeps_flux=True)
+    return Method(preset, np.empty(0), profile, handling, options.budget)
+
+
+@fill_docstring
+def denoise(
+    image: Any,
+    sigma: Any = None,
+    *,
+    preset: str = "balanced",
+    noise_model: str = "auto",
+    strength: float = 1.0,
+    missing: str = "keep",
+    nodata: float | None = None,
+    hot_pixels: str = "keep",
+    bayer: bool = False,
+    channel_axis: int | None = None,
+    channel_mode: str = "auto",
+    spatial_ndim: int = 2,
+    gain: Any = None,
+    camera_offset: Any = 0.0,
+    search_radius: int | Shape | None = None,
+    image_shape: Shape | None = None,
+    max_memory: int | str = "512MB",
+    n_threads: int | None = None,
+    n_jobs: int | None = None,
+) -> Any:
+    """Remove whatever noise an image has, with a shipped cascade and no training.
+
+    Parameters
+    ----------
+    image : array, list of arrays, masked array, Dask array or xarray ``DataArray``
+        One image or several, on any scale. Each has its own noise.
+    preset : {"fast", "balanced", "best"}
+    search_radius : int, one per spatial axis, or None
+        The nonlocal problem's window. None keeps the preset's.
+    <common>
+
+    Returns
+    -------
+    array or list of arrays
+        The denoised image in the form and units of the input: float64 for float64, else float32.
+
+    Warns
+    -----
+    FaintNoiseWarning
+        If so little noise is found that almost nothing is removed.
+    """
+    arguments = dict(locals())
+    check_parameters(arguments, _RULES)
+    options = Options.among(arguments)
+    images = read_images(image, options.form, lazy=True)
+    search = (
+        None if search_radius is None else options.layout.per_axis("search_radius", search_radius)
+    )
+    method = untrained(options, images, Preset(preset, search)).sharing_small(images)
+    return apply(method, images).for_user(missing == "fill")
+
+
+def estimate_noise(
+    image: Any,
+    *,
+    channel_axis: int | None = None,
+    spatial_ndim: int = 2,
+    nodata: float | None = None,
+    bayer: bool = False,
+) -> NoiseEstimate | list[NoiseEstimate]:
+    """Say what noise :func:`denoise` finds in an image; the arguments are that function's.
+
+    Returns
+    -------
+    NoiseEstimate, or a list of them for a stack or a list of images
+    """
+    arguments = dict(locals(), missing="keep")
+    check_parameters(arguments, RULES)
+    options = Options.among(arguments)
+    images = read_images(image, options.form, lazy=True)
+    method, found = untrained(options, images, Preset("balanced")).sharing_small(images), []
+    for each in images:
+        noise, parts = method.surveyed(each)
+        found.append(summarise(noise, Source(parts)))
+    return found[0] if images.form == "single" else found

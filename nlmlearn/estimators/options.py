@@ -1,0 +1,226 @@
+"""The arguments that ``denoise`` and the estimators share, in the pipeline's terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.estimators.images import Form, Images, check_finite, check_map_fits, read_map
+from nlmlearn.estimators.rules import memory_in_bytes
+from nlmlearn.layout import Layout
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.survey import Survey
+from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.inference import Budget
+from nlmlearn.pipeline.method import Method
+from nlmlearn.runtime.threads import available_threads
+
+COMMON_PARAMETERS = """noise_model : {"auto", "gaussian", "poisson-gaussian"}
+        "auto" finds whatever noise the image has; with ``sigma`` it means "gaussian", which is
+        white noise. The third is sensor noise, whose variance grows with brightness.
+    sigma : float, one per channel, array or None
+        The noise's standard deviation, or a map of it with one image's shape. None finds it from
+        the images. For sensor noise it is the read noise.
+    gain, camera_offset : float, or one per channel
+        For sensor noise that is known: its variance is gain · (value − camera_offset) + sigma².
+    strength : float
+        Above 1 removes more, below 1 less; 0 returns the input.
+    missing : {"raise", "keep", "fill"}
+        For NaN, infinity, masked entries and ``nodata``, which never influence other pixels.
+        "keep" returns them as they came, and "fill" estimates them.
+    nodata : float or None
+        A value that marks missing pixels.
+    hot_pixels : {"keep", "fill"}
+        Isolated extreme pixels stay by default, because they may be stars or molecules.
+    bayer : bool
+        True for a raw 2 × 2 colour mosaic.
+    channel_axis : int or None
+        The axis of one image that holds its channels.
+    channel_mode : {"auto", "together", "apart"}
+        Whether channels are denoised together. "auto" parts those that show different things.
+    spatial_ndim : {1, 2, 3}
+        3 for volumes.
+    image_shape : tuple or None
+        Reads a 2-D ``X`` as one flattened image of this shape per row.
+    max_memory : int or str
+        Working memory per process, beyond input and output. Larger images are tiled.
+    n_threads : int or None
+        None uses the cores that this process may use.
+    n_jobs : int or None
+        Spreads images over the active joblib backend."""
+_DATA_RANGE = """
+    data_range : float or None
+        For PSNR and SSIM. None infers it from the clean images."""
+
+
+def fill_docstring(documented: Any) -> Any:
+    """Put the common parameters in the docstring of a class or a function."""
+    text = COMMON_PARAMETERS + _DATA_RANGE * isinstance(documented, type)
+    documented.__doc__ = (documented.__doc__ or "").replace("<common>", text)
+    return documented
+
+
+def check_channels(images: Images, channels: int, source: str) -> None:
+    """Refuse images with another number of channels than ``source`` has."""
+    for index in range(len(images) if images.form == "list" else 1):
+        if len(images[index]) != channels:
+            raise ValueError(
+                f"Image {index} has {len(images[index])} channels, but {source} {channels}. "
+                "Fit one model for each number of channels."
+            )
+
+
+@dataclass(frozen=True)
+class Options:
+    """The shared arguments, already checked one by one."""
+
+    noise_model: str = "auto"
+    sigma: Any = None
+    gain: Any = None
+    camera_offset: Any = 0.0
+    strength: float = 1.0
+    missing: str = "raise"
+    nodata: float | None = None
+    hot_pixels: str = "keep"
+    bayer: bool = False
+    channel_axis: int | None = None
+    channel_mode: str = "auto"
+    spatial_ndim: int = 2
+    image_shape: Shape | None = None
+    max_memory: int | str = "512MB"
+    n_threads: int | None = None
+    n_jobs: int | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the shared arguments out of others."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    @property
+    def layout(self) -> Layout:
+        """The axes of one image."""
+        return Layout(self.spatial_ndim, self.channel_axis)
+
+    @property
+    def form(self) -> Form:
+        """How arrays are read."""
+        layout = self.layout
+        if self.image_shape is not None and len(self.image_shape) != layout.ndim:
+            raise ValueError(
+                f"image_shape={self.image_shape} must have {layout.ndim} entries: spatial_ndim, "
+                "and one more if channel_axis is set."
+            )
+        return Form(layout, self.image_shape, self.missing, self.nodata)
+
+    @property
+    def budget(self) -> Budget:
+        """Memory, threads and jobs."""
+        threads = self.n_threads or available_threads()
+        return Budget(memory_in_bytes(self.max_memory), threads, self.n_jobs, self.n_threads)
+
+    @property
+    def handling(self) -> Handling:
+        """What becomes of awkward pixels."""
+        return Handling(self.missing, self.hot_pixels, float(self.strength))
+
+    @property
+    def sensor(self) -> bool:
+        """Whether the noise model is that of a sensor."""
+        return self.noise_model == "poisson-gaussian"
+
+    def _per_channel(self, name: str, channels: int) -> Array:
+        values = np.asarray(getattr(self, name), float)
+        if values.ndim and values.shape != (channels,):
+            raise ValueError(
+                f"{name} has shape {values.shape}, but the images have {channels} channel(s). "
+                "Give one number, or one per channel."
+            )
+        return np.broadcast_to(values, channels).copy()
+
+    def is_map(self, sigma: Any) -> bool:
+        """Tell a map of σ from one number, and from one per channel."""
+        return np.ndim(sigma) >= min(self.spatial_ndim, 2)
+
+    def gaussian(self, sigma: Any) -> Noise:
+        """Return white noise of one level, or of a map of levels."""
+        if not self.is_map(sigma):
+            return Gaussian(float(sigma))
+        pixels = read_map(sigma, self.layout, "sigma")
+        return GaussianMap(pixels, float(np.sqrt(np.mean(np.square(pixels, dtype=float)))))
+
+    def with_read_noise(self, gain: Array) -> PoissonGaussian:
+        """Return sensor noise of this gain, and the read noise and offset that were given."""
+        sigma, offset = (self._per_channel(name, len(gain)) for name in ("sigma", "camera_offset"))
+        return PoissonGaussian(gain, sigma**2 - gain * offset)
+
+    def given_noise(self, channels: int) -> Noise | None:
+        """Return the noise if the arguments fix it."""
+        if not self.sensor and (self.gain is not None or np.any(self.camera_offset)):
+            raise ValueError(
+                "gain and camera_offset describe sensor noise: set noise_model='poisson-gaussian'."
+            )
+        if self.sensor and self.is_map(self.sigma):
+            raise ValueError(
+                "A sigma map already says how noise varies: use it with noise_model='gaussian'."
+            )
+        if self.gain is not None:
+            if self.sigma is None:
+                raise ValueError(
+                    "gain needs sigma, the read noise (0 if there is none). Give both or neither."
+                )
+            return self.with_read_noise(self._per_channel("gain", channels))
+        if self.sigma is None or self.sensor:
+            return None
+        if np.ndim(self.sigma) and not self.is_map(self.sigma):
+            levels = self._per_channel("sigma", channels)
+            return Gaussian.of_channels(np.maximum(levels, 1e-6 * levels.max()))
+        return self.gaussian(self.sigma)
+
+    def survey(self, images: Images) -> Survey:
+        """Return the way to find the images' noise; refuse arguments that do not suit them."""
+        channels = len(images[0])
+        check_channels(images, channels, "image 0 has")
+        given = self.given_noise(channels)
+        if isinstance(given, GaussianMap):
+            check_map_fits(given.sigma, images, "the sigma map")
+        if self.bayer:
+            self.check_mosaics(images)
+        return Survey(self.noise_model, given, self.channel_mode, self.bayer or None)
+
+    def check_mosaics(self, images: Images) -> None:
+        """Refuse what cannot be taken apart as a mosaic."""
+        if self.is_map(self.sigma):
+            raise ValueError("bayer=True takes one sigma, not a map. Leave out either.")
+        for index in range(len(images) if images.form == "list" else 1):
+            if len(images[index]) > 1 or min(images[index].shape[2:]) < 2:
+                raise ValueError(
+                    f"Image {index} has shape {images.original(index).shape}, but a raw mosaic has "
+                    "one channel and at least 2 × 2 pixels. Leave out bayer for other images."
+                )
+
+
+def _check_chunk(part: Array, origin: Shape) -> None:
+    check_finite(
+        part, f"The (channel, z, y, x) chunk of the Dask array that starts at {(0, *origin)}"
+    )
+
+
+def apply(method: Method, images: Images, guides: Images | None = None) -> Images:
+    """Denoise images, lazily if they are lazy."""
+    if images.lazy:
+        from nlmlearn.pipeline.lazy import denoise_lazily  # It imports Dask.
+
+        check = _check_chunk if method.handling.missing == "raise" else None
+        return images.rebuilt(
+            [
+                denoise_lazily(
+                    method, image, None if guides is None else guides[index], index, check
+                )
+                for index, image in enumerate(images)
+            ]
+        )
+    results = images.empty_like()
+    method.run(method.scenes(images, guides), results)
+    return results

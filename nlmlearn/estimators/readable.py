@@ -1,0 +1,129 @@
+"""Between the paper model's parameters as users write them, and as the model holds them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.estimators.images import read_map
+from nlmlearn.estimators.rules import RULES, check_parameters
+from nlmlearn.layout import Layout
+from nlmlearn.models.paper.values import EXTRAS, Values, automatic_values, suggested_pass
+
+#: The parameters of a pass; a later one also has its own ``RADII``.
+PASS = ("fidelity", "kernel_weight", *EXTRAS)
+RADII = ("patch_radius", "search_radius")
+_WIDER = (1, 2)  # A later pass has a cleaner guide, and can look this much further.
+
+
+def is_auto(value: Any) -> bool:
+    """Say whether a parameter is left to the noise level."""
+    return isinstance(value, str)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the meaning of a pass's parameters depends on."""
+
+    layout: Layout
+    kernel: str
+    patch: Shape
+    search: Shape
+    level: float
+    channels: int
+
+    def _kernel_weight(self, weight: Any) -> tuple[Array, float]:
+        """Return w(τ) and the centre's extra weight."""
+        weight, combined = np.asarray(weight, float), self.kernel == "combined"
+        if weight.ndim == 0 or (combined and weight.shape == (2,)):
+            return np.full((1, 1, 1), weight.flat[-1]), float(weight.flat[0]) * combined
+        sizes = tuple(2 * radius + 1 for radius in self.patch)
+        shape = sizes[-self.layout.spatial_ndim :]
+        if combined or weight.shape != shape:
+            wanted = "a pair (centre, patch)" if combined else f"an array of shape {shape}"
+            raise ValueError(
+                f"kernel_weight has shape {weight.shape}; with kernel={self.kernel!r} and this "
+                f"patch_radius it must be a number or {wanted}."
+            )
+        return weight.reshape(sizes), 0.0
+
+    def _overridden(self, values: Values, given: Mapping[str, Any]) -> Values:
+        changes: dict[str, Any] = {
+            name: np.array([[1], [1]] if value is None else value, float)
+            if name == "offset_weights"
+            else float(value)
+            for name, value in given.items()
+            if name in EXTRAS and (value is not None or name == "offset_weights")
+        }
+        if not is_auto(fidelity := given.get("fidelity", "auto")):
+            pixels = read_map(fidelity, self.layout, "fidelity") if np.ndim(fidelity) else fidelity
+            changes["fidelity"] = np.array(pixels, float, ndmin=4, copy=None)
+        if not is_auto(weight := given.get("kernel_weight", "auto")):
+            changes["patch"], changes["centre"] = self._kernel_weight(weight)
+        return values._replace(**changes)
+
+    def _later(self, given: Mapping[str, Any]) -> "Notation":
+        """Return the notation for a later pass, which has its own windows."""
+        if unknown := set(given) - {*PASS, *RADII}:
+            raise ValueError(
+                f"later_passes has no parameter {unknown.pop()!r}. "
+                f"Choose from {', '.join((*PASS, *RADII))}."
+            )
+        check_parameters(given, RULES)
+        flat = self.layout.spatial_ndim < 3
+        patch, search = (
+            self.layout.per_axis(name, given[name])
+            if name in given
+            else tuple(radius and radius + more * flat for radius in radii)
+            for name, radii, more in zip(RADII, (self.patch, self.search), _WIDER, strict=True)
+        )
+        return replace(
+            self, patch=(0, 0, 0) if self.kernel == "yaroslavsky" else patch, search=search
+        )
+
+    def _automatic(self, weight: Any = "auto", ceiling: float = np.inf) -> Values:
+        kernel = None if is_auto(weight) else self._kernel_weight(weight)
+        combined = self.kernel == "combined"
+        return automatic_values(
+            self.level, self.channels, self.patch, self.search, kernel, combined, ceiling
+        )
+
+    def read(
+        self, passes: Sequence[Mapping[str, Any]], ceiling: float = np.inf, suggest: bool = False
+    ) -> list[Values]:
+        """Resolve each pass. Omitted values are suggested: the first's only with ``suggest``."""
+        first = self._automatic(passes[0]["kernel_weight"], ceiling)
+        if suggest:
+            first = suggested_pass(self._automatic(), 0, len(passes))
+        found = [self._overridden(first, passes[0])]
+        for index, given in enumerate(passes[1:], 1):
+            notation = self._later(given)
+            found.append(
+                notation._overridden(
+                    suggested_pass(notation._automatic(), index, len(passes)), given
+                )
+            )
+        return found
+
+    def _written(self, values: Values) -> dict[str, Any]:
+        (fidelity, patch, centre), layout = values[:3], self.layout
+        weight = patch.item() if patch.size == 1 else layout.spatial(patch).copy()
+        pixels = layout.spatial(fidelity[0]) if len(fidelity) == 1 else layout.outward(fidelity)
+        offsets = values.offset_weights
+        return {
+            "fidelity": fidelity.item() if fidelity.size == 1 else pixels.copy(),
+            "kernel_weight": np.array([centre, weight]) if self.kernel == "combined" else weight,
+            "offset_weights": None if (offsets == 1).all() else offsets.copy(),
+        } | {name: float(getattr(values, name)) for name in EXTRAS[1:]}
+
+    def write(self, passes: Sequence[Values]) -> dict[str, Any]:
+        """Return the fitted attributes for these passes: the inverse of :meth:`read`."""
+        later = [
+            self._written(values)
+            | {n: getattr(values, n)[-self.layout.spatial_ndim :] for n in RADII}
+            for values in passes[1:]
+        ]
+        first = {f"{name}_": value for name, value in self._written(passes[0]).items()}
+        return first | {"later_passes_": later}

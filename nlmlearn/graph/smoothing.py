@@ -1,0 +1,136 @@
+"""Rescaling each edge by its two ends and blurring the planes of weights, with the adjoint."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.graph.assembly import Assembly, passes_adjoint
+from nlmlearn.graph.distance import Passes, apply_pass, filtered, patch_passes
+from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.memory import aligned
+from nlmlearn.runtime.simd import LANES, keep_above, load, store, zeros_like
+from nlmlearn.runtime.threads import thread_map
+
+
+class _Plan(NamedTuple):
+    """What both directions need. Pixel x is at column ``origin + x`` of a scratch row."""
+
+    weights: Array
+    shifts: Array
+    factors: Array
+    ends: Array
+    ends_inside: float
+    passes: Passes
+    low: int
+    high: int
+    origin: int
+
+
+@kernel
+def _first_passes(plan: _Plan, k: int, rows: Array) -> None:
+    """Put one plane, rescaled, in ``rows[0]``, and the blur's first pass over it in ``rows[1]``."""
+    passes, shift, origin = plan.passes, plan.shifts[k], plan.origin
+    for x in range(plan.low, plan.high, LANES):
+        both = load(plan.factors, x) * load(plan.factors, x + shift)
+        store(rows, origin + x, load(plan.weights, k * plan.weights.shape[1] + x) * both)
+    end, reach = passes.bounds[1], passes.reach[1]
+    low, high = plan.low - reach, plan.high + reach
+    apply_pass(
+        rows, origin, origin + rows.shape[1], low, high, passes.shifts[:end], passes.taps[:end]
+    )
+
+
+@kernel
+def _smooth(plan: _Plan, planes: Array, rows: Array, out: Array) -> None:
+    first = plan.passes.bounds[1]
+    shifts, taps = plan.passes.shifts[first:], plan.passes.taps[first:]
+    for k in planes:
+        _first_passes(plan, k, rows)
+        for x in range(plan.low, plan.high, LANES):
+            weight = filtered(rows, rows.shape[1] + plan.origin + x, shifts, taps)
+            ends = load(plan.ends, x) + load(plan.ends, x + plan.shifts[k])
+            store(out, k * out.shape[1] + x, keep_above(weight, ends, plan.ends_inside))
+
+
+@kernel
+def _smooth_adjoint(
+    plan: _Plan,
+    mirrored: Array,
+    state: Array,
+    adjoint: Array,
+    rows: Array,
+    back: Array,
+    by_taps: Array,
+    by_weights: Array,
+    by_log_factors: Array,
+) -> None:
+    size, origin = state.shape[1], plan.origin
+    for k, shift in enumerate(plan.shifts):
+        _first_passes(plan, k, rows)
+        for x in range(plan.low, plan.high, LANES):
+            by_weight = zeros_like(load(rows, 0))
+            for channel in range(len(state)):
+                at = channel * size + x
+                jump = load(state, at) - load(state, at + shift)
+                by_weight -= jump * (load(adjoint, at) - load(adjoint, at + shift))
+            ends = load(plan.ends, x) + load(plan.ends, x + shift)
+            store(
+                back, 2 * back.shape[1] + origin + x, keep_above(by_weight, ends, plan.ends_inside)
+            )
+        passes_adjoint(plan.passes, mirrored, plan.low, plan.high, rows, back, origin, by_taps)
+        for x in range(plan.low, plan.high, LANES):
+            both = load(plan.factors, x) * load(plan.factors, x + shift)
+            store(by_weights, k * size + x, load(back, origin + x) * both)
+        for end in (0, shift):  # One sweep per end: overlapping stores in one sweep would stall.
+            for x in range(plan.low, plan.high, LANES):
+                by_log = load(back, origin + x) * load(rows, origin + x)
+                store(by_log_factors, x + end, load(by_log_factors, x + end) + by_log)
+
+
+class Smoothing:
+    """The graph whose weights are γ_k(x) · n(x) · n(x + k), blurred along y and x by ``taps``.
+
+    ``factors`` n is a flat plane. The blur lets an edge speak for the edges beside it, as NL-means
+    does when it averages whole patches. The grid's patch must be at least as wide as the taps.
+    """
+
+    def __init__(self, assembly: Assembly, factors: Array, taps: Array) -> None:
+        source = assembly.laplacian
+        grid, threads = source.grid, source.threads
+        passes = patch_passes(grid, [taps[None, :, None], taps[None, None]], source.dtype)
+        reach = int(passes.reach[0])
+        self._width = grid.stop - grid.first_edge + 4 * reach
+        self._plan = plan = _Plan(
+            source.weights,
+            grid.shifts,
+            factors,
+            assembly.ends,
+            assembly.ends_inside,
+            passes,
+            grid.first_edge,
+            grid.stop,
+            2 * reach - grid.first_edge,
+        )
+        weights = aligned(source.weights.shape, source.weights.dtype)
+        thread_map(
+            lambda planes: _smooth(plan, planes, aligned((2, self._width), source.dtype), weights),
+            np.array_split(np.arange(len(weights)), threads),
+            threads,
+        )
+        self.laplacian = Laplacian(grid, weights, source.inside, threads)
+
+    def gradient(self, state: Array, adjoint: Array) -> tuple[Array, Array, Array]:
+        """Pull back ∂L/∂γ_xy = −Σ_c (p_x − p_y)(v_x − v_y).
+
+        Return the derivatives by the assembly's weights, by log n, and by the taps.
+        """
+        plan, grid, dtype = self._plan, self.laplacian.grid, self.laplacian.dtype
+        rows, back = aligned((2, self._width), dtype), aligned((3, self._width), dtype)
+        by_weights, by_log = grid.zeros(len(plan.shifts), dtype), grid.zeros(1, dtype)[0]
+        by_taps = np.zeros(len(plan.passes.taps))
+        _smooth_adjoint(
+            plan, -plan.passes.shifts, state, adjoint, rows, back, by_taps, by_weights, by_log
+        )
+        return by_weights, by_log, by_taps.reshape(2, -1).sum(axis=0)

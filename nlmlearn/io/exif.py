@@ -1,0 +1,121 @@
+"""EXIF and XMP, which travel between formats as bytes."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+from PIL import Image
+
+ORIENTATION = 274
+EXIF_IFD, GPS_IFD, INTEROP_IFD = 34665, 34853, 40965
+#: The text tags of a first directory that describe the photograph rather than its storage.
+DESCRIPTIVE = (270, 271, 272, 305, 306, 315, 33432)
+PREFIX = b"Exif\0\0"
+
+_ACROSS_AND_DOWN = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))
+_XMP_ACROSS_AND_DOWN = (
+    (b"tiff:ImageWidth", b"tiff:ImageLength"),
+    (b"tiff:XResolution", b"tiff:YResolution"),
+    (b"exif:PixelXDimension", b"exif:PixelYDimension"),
+)
+
+
+class MetadataWarning(UserWarning):
+    """Something that a file holds beside its pixels could not be kept."""
+
+
+@contextmanager
+def quiet_pillow() -> Iterator[None]:
+    """Hide Pillow's remarks on damaged metadata; :func:`checked_exif` says what is lost."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        yield
+
+
+def parsed(data: bytes) -> Any:
+    """Return EXIF with its inner directories loaded as dictionaries."""
+    exif = Image.Exif()
+    exif.load(data)
+    _load_directories(exif)
+    return exif
+
+
+def _load_directories(exif: Any) -> None:
+    for tag in {EXIF_IFD, GPS_IFD} & set(exif):
+        inner = dict(exif.get_ifd(tag))
+        if INTEROP_IFD in inner:
+            inner[INTEROP_IFD] = dict(exif.get_ifd(INTEROP_IFD))
+        exif[tag] = inner
+
+
+def checked_exif(data: bytes) -> tuple[bytes, int | None]:
+    """Return EXIF that can be written again, and its orientation; warn of what cannot be."""
+    if not data:
+        return b"", None
+    orientation = None
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always")
+        try:
+            exif = Image.Exif()
+            exif.load(data)
+            orientation = exif.get(ORIENTATION)
+            rewritten = parsed(data).tobytes()
+        except Exception:  # Pillow raises whatever the damage happens to cause.
+            rewritten = b""
+    if remarks or not rewritten:
+        lost = "is partly left out" if rewritten else "is left out"
+        warnings.warn(f"The EXIF data is malformed, and {lost}.", MetadataWarning, stacklevel=2)
+        data = rewritten
+    # Untouched bytes keep a maker's notes, which hold offsets that rewriting would break.
+    data = data and PREFIX + data.removeprefix(PREFIX)
+    return data, orientation if isinstance(orientation, int) else None
+
+
+def exif_dpi(data: bytes) -> tuple[float, float] | None:
+    """Return the resolution that checked EXIF gives, if any."""
+    with quiet_pillow():
+        exif = parsed(data)
+    per_inch = {2: 1.0, 3: 2.54}.get(exif.get(296, 2), 0.0)
+    try:
+        across, down = (float(exif[tag]) * per_inch for tag in (282, 283))
+    except (KeyError, TypeError, ValueError):
+        return None
+    return (across, down) if across > 0 and down > 0 else None
+
+
+def tiff_exif(file: BinaryIO, offset: int, order: str, big: bool) -> bytes:
+    """Gather the EXIF of the TIFF directory at an offset."""
+    source, exif = Image.Exif(), Image.Exif()
+    source.bigtiff, source.endian = big, order
+    try:
+        with quiet_pillow():
+            source.load_from_fp(file, offset)
+            _load_directories(source)
+            exif.update(
+                {t: source[t] for t in (*DESCRIPTIVE[1:], EXIF_IFD, GPS_IFD) if t in source}
+            )
+            return exif.tobytes() if exif else b""
+    except Exception:  # Pillow raises whatever the damage happens to cause.
+        warnings.warn("The EXIF data is malformed, and is left out.", MetadataWarning, stacklevel=2)
+        return b""
+
+
+def turned_exif(data: bytes, swapped: bool) -> bytes:
+    """Describe the picture as upright; if it was ``swapped``, exchange width and height."""
+    with quiet_pillow():
+        exif = parsed(data)
+        exif.pop(ORIENTATION, None)
+        for tags in (exif, exif.get(EXIF_IFD, {})) if swapped else ():
+            for across, down in _ACROSS_AND_DOWN:
+                if across in tags and down in tags:
+                    tags[across], tags[down] = tags[down], tags[across]
+        return bytes(exif.tobytes())
+
+
+def turned_xmp(data: bytes, swapped: bool) -> bytes:
+    """Do for XMP what :func:`turned_exif` does."""
+    data = re.sub(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""", rb"\g<1>1", data)
+    others = {a: b for pair in _XMP_ACROSS_AND_DOWN for a, b in (pair, pair[::-1])}
+    return re.sub(b"|".join(others), lambda found: others[found[0]], data) if swapped else data

@@ -1,0 +1,17 @@
+"""Libraries that only some formats need."""
+
+from importlib import import_module
+from typing import Any
+
+from nlmlearn.io.picture import ImageFileError
+
+
+def needed(module: str, extra: str) -> Any:
+    """Import a library, or name the extra that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImageFileError(
+            f"this format needs {module.partition('.')[0]}. Install the extra: "
+            f'pip install "nlmlearn[{extra}]", or ".[{extra}]" in a clone'
+        ) from error

@@ -1,0 +1,170 @@
+"""An array in a file, read and written a block at a time."""
+
+import itertools
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.io.picture import rounded
+
+_IN_MEMORY = 256_000_000  # Bytes of results; more wait on disk.
+_ZEROS = 1 << 24
+
+
+@dataclass(frozen=True)
+class Series:
+    """An array with a letter for each axis.
+
+    Attributes
+    ----------
+    axes : Y and X; Z, T, C for channels and S for a pixel's samples; Q where the file does not say
+    read : returns a block, given a slice for every axis; it is masked where a pixel has no colour
+    unit : the smallest block that is read at once
+    colours : how many of the samples are one colour; others are bands of their own
+    peak : the largest value that the file can hold, if that is less than the dtype's
+    scale : the slope and intercept from stored values to real ones
+    declared : the shape that the file gives, if it has further axes of length 1
+    plain : whether the file is a bare array, which does not even say where Y and X are
+    """
+
+    axes: str
+    shape: Shape
+    dtype: Any
+    read: Callable[[Window], Array]
+    unit: Shape
+    nodata: float | None = None
+    colours: int | None = None
+    peak: int | None = None
+    scale: tuple[float, float] = (1.0, 0.0)
+    declared: Shape = ()
+    plain: bool = False
+
+    def real(self, stored: Array) -> Array:
+        """Turn stored values into real ones."""
+        slope, intercept = self.scale
+        return stored if self.scale == (1, 0) else stored * np.float64(slope) + intercept
+
+
+def whole(shape: Shape) -> Window:
+    """Return the window of all of an array."""
+    return tuple(slice(0, n) for n in shape)
+
+
+def blocks(shape: Shape, block: Shape) -> Iterator[Window]:
+    """Cover a shape with blocks, in C order."""
+    cuts = (
+        [slice(a, min(a + step, n)) for a in range(0, n, step)]
+        for n, step in zip(shape, block, strict=True)
+    )
+    return itertools.product(*cuts)
+
+
+def grown(unit: Shape, shape: Shape, most: int, order: list[int]) -> Shape:
+    """Widen a block by whole units along axes in some order, to at most so many values."""
+    block = list(map(min, unit, shape))
+    for axis in order:
+        block[axis] = min(block[axis] * max(most // math.prod(block), 1), shape[axis])
+    return tuple(block)
+
+
+def in_order(store: Any, shape: Shape) -> Iterator[Array]:
+    """Yield an array's values in C order, a few megabytes at a time."""
+    block = grown((1,) * len(shape), shape, 1 << 22, list(range(len(shape)))[::-1])
+    return (np.asarray(store[window]) for window in blocks(shape, block))
+
+
+class MappedArray:
+    """An array in an open file. It is mapped only during an access, so it takes no memory."""
+
+    def __init__(
+        self, file: BinaryIO, shape: Shape, dtype: Any, offset: int = 0, order: Any = "C"
+    ) -> None:
+        self._file, self._options = (
+            file,
+            {"dtype": dtype, "offset": offset, "shape": shape, "order": order},
+        )
+
+    def __getitem__(self, window: Any) -> Array:
+        return np.array(np.memmap(self._file, mode="r", **self._options)[window])
+
+    def __setitem__(self, window: Any, values: Array) -> None:
+        np.memmap(self._file, mode="r+", **self._options)[window] = values
+
+
+def scratch(shape: Shape, dtype: Any, folder: Path, closing: ExitStack) -> Any:
+    """Return room for results: in memory, or in a nameless file in ``folder``."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= _IN_MEMORY:
+        return np.zeros(shape, dtype)
+    file = closing.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+    # A full disk is an error here, but would kill the process if it met a mapped page.
+    file.writelines(bytes(min(_ZEROS, size - at)) for at in range(0, size, _ZEROS))
+    file.flush()
+    return MappedArray(file, shape, dtype)
+
+
+@dataclass(frozen=True)
+class Sink:
+    """Takes the real values of a series' blocks, and stores them as the output holds them."""
+
+    series: Series
+    store: Any
+    dtype: Any
+    scale: tuple[float, float] = (1.0, 0.0)
+
+    def encoded(self, values: Array, source: Array, nodata: float | None) -> Array:
+        """Round a block. NaN stands for the ``source``'s own value, and no other is nodata."""
+        own = np.isnan(values)
+        if self.scale != (1, 0):
+            values = (values - self.scale[1]) / self.scale[0]
+        out = rounded(
+            np.where(own, 0, values) if own.any() else values, self.dtype, self.series.peak
+        )
+        if nodata is not None and out.dtype.kind in "iu" and (hit := out == nodata).any():
+            limits = np.iinfo(out.dtype)
+            up = (values[hit] >= nodata) | (nodata == limits.min)
+            up &= nodata < (self.series.peak or limits.max)
+            out[hit] = np.where(up, int(nodata) + 1, int(nodata) - 1)
+        if own.any():
+            source = np.ma.getdata(source)
+            out[own] = (source if self.scale == self.series.scale else self.series.real(source))[
+                own
+            ]
+        return out
+
+
+class Dataset:
+    """An open image file, as a list of series."""
+
+    series: list[Series]
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.closing = path, ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.closing.close()
+
+    @property
+    def contents(self) -> list[str]:
+        """Name what a format of another family would not keep."""
+        return []
+
+    def holds(self, suffix: str) -> bool:
+        """Say whether :meth:`writing` can make files with this extension."""
+        raise NotImplementedError
+
+    def writing(
+        self, path: Path, dtype: Any, overwrite: bool
+    ) -> AbstractContextManager[list[Sink]]:
+        """Give a sink for each series; once they are filled, write a file like this one."""
+        raise NotImplementedError

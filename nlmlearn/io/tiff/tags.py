@@ -1,0 +1,99 @@
+"""Carrying TIFF tags from one file to another, byte for byte."""
+
+import os
+import struct
+from collections.abc import Mapping
+from typing import Any, BinaryIO, NamedTuple
+
+import tifffile
+from PIL import TiffImagePlugin
+
+from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, parsed, quiet_pillow
+
+DESCRIPTION, SOFTWARE, COLOUR_MAP, XMP, NODATA = 270, 305, 320, 700, 42113
+# The tags that say how pixels are stored, or that other fields of a picture stand for.
+_STORAGE = {
+    *(254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 282, 283, 284, 288, 289),
+    *(292, 293, 296, 317, 322, 323, 324, 325, 330, 338, 339, 347, *range(512, 522)),
+    *(*range(529, 533), XMP, 32997, 32998, EXIF_IFD, 34675, GPS_IFD, 40965, 50674),
+}
+# Makers' tags that hold positions in their file, and so mean nothing in another.
+_POINTING = {400, 33629, 33630, 33631, 33628, 34412, 43314, 65420, 65426, 65432, 65439, 65459}
+_DIRECTORY_TYPES = (13, 18)
+_INNER = {EXIF_IFD: "ExifTag", GPS_IFD: "GPSTag"}
+
+
+class Tag(NamedTuple):
+    """A tag as tifffile writes it, with its value packed in the file's byte order."""
+
+    code: int | str
+    kind: int
+    items: int
+    value: Any
+    first_page_only: bool = True
+
+
+def raw_value(tiff: Any, tag: Any) -> bytes:
+    """Return a tag's bytes."""
+    tiff.filehandle.seek(tag.valueoffset)
+    return bytes(tiff.filehandle.read(tag.valuebytecount))
+
+
+def carried_tags(tiff: Any, page: Any, without: set[int]) -> tuple[list[Tag], list[str]]:
+    """Return the tags that another file can hold, and the names of those that it cannot."""
+    tags, lost = [], []
+    for tag in page.tags:
+        if tag.code in _STORAGE or tag.code in without:
+            continue
+        if (
+            tag.code in _POINTING
+            or tag.dtype in _DIRECTORY_TYPES
+            or tag.code in tifffile.TIFF.TAG_FILTERED
+        ):
+            lost.append(tag.name)
+        else:
+            tags.append(Tag(tag.code, int(tag.dtype), tag.count, raw_value(tiff, tag)))
+    return tags, lost
+
+
+def exif_tags(exif: bytes, present: set[int | str]) -> tuple[list[Tag], dict[int, Any]]:
+    """Return the tags that hold EXIF, and the directories that :func:`add_directories` must add."""
+    with quiet_pillow():
+        found = parsed(exif)
+    tags = [
+        Tag(code, 2, 0, found[code].encode("latin-1", "replace"))
+        for code in DESCRIPTIVE
+        if isinstance(found.get(code), str) and code not in present
+    ]
+    inner = {code: found[code] for code in _INNER if found.get(code)}
+    # tifffile writes no directories, but lets a tag that is given by name keep a place for one.
+    return tags + [Tag(_INNER[code], 4, 1, 8) for code in inner], inner
+
+
+def add_directories(file: BinaryIO, inner: Mapping[int, Mapping[int, Any]]) -> None:
+    """Append EXIF directories to a finished TIFF, and point the tags of its pages at them."""
+    file.seek(0)
+    header = file.read(16)
+    places = {}
+    with tifffile.TiffFile(file, offset=0) as tiff:
+        big, order, form = tiff.is_bigtiff, tiff.byteorder, tiff.tiff
+        for number, directories in inner.items():
+            file.seek(tiff.pages[number].offset)
+            for _ in range(*struct.unpack(form.tagnoformat, file.read(form.tagnosize))):
+                (code,) = struct.unpack_from(f"{order}H", file.read(form.tagsize))
+                if code in directories:
+                    places[number, code] = file.tell() - form.tagsize
+    for (number, code), place in places.items():
+        directory = TiffImagePlugin.ImageFileDirectory_v2(header[: 16 if big else 8], group=code)
+        directory._bigtiff = big  # Pillow's own test for BigTIFF misses big-endian files.
+        directory.update(inner[number][code])
+        file.write(b"\0" * (file.seek(0, os.SEEK_END) % 2))
+        offset = file.tell()
+        with quiet_pillow():
+            file.write(directory.tobytes(offset))
+        file.seek(place + 2)
+        file.write(
+            struct.pack(f"{order}HQQ", 18, 1, offset)
+            if big
+            else struct.pack(f"{order}HII", 4, 1, offset)
+        )

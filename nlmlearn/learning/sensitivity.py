@@ -1,0 +1,58 @@
+"""A metric in which parameters are as far apart as the pictures that they give."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from nlmlearn._types import Array
+from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.learning.tuning import crop
+from nlmlearn.models.protocol import Model
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.pipeline.scene import run_scene
+from nlmlearn.runtime.threads import thread_map
+
+_WINDOWS, _WINDOW, _VOLUME_WINDOW = 3, (1, 56, 56), (6, 24, 24)
+_STEP = 0.05
+_DAMPING = 3e-3  # Of the mean sensitivity; it keeps steps short along directions that do little.
+
+
+class Sensitivity:
+    """The Gauss–Newton matrix JᵀJ of the results on a few small windows, by finite differences.
+
+    With a dozen or more parameters the loss has many narrow valleys, and this matrix knows them
+    all. It only scales the optimiser's model; gradients still come from the adjoint.
+    """
+
+    def __init__(
+        self, objective: Objective, model: Model, theta: Array, tasks: Sequence[Task]
+    ) -> None:
+        rng, some = np.random.default_rng(0), spread_over(tasks, _WINDOWS)
+        windows = [
+            crop(task, _VOLUME_WINDOW if task.shape[0] > 1 else _WINDOW, rng)
+            for task in (some * math.ceil(_WINDOWS / len(some)))[:_WINDOWS]
+        ]
+        scenes = [objective.scenes[task.scene].crop(task.window) for task in windows]
+
+        def results(point: Array) -> Array:
+            return np.concatenate(
+                [run_scene(model, point, s)[0].ravel() for s in scenes], dtype=float
+            )
+
+        here, *moved = thread_map(
+            results, [theta, *(theta + _STEP * np.eye(len(theta)))], objective.budget.threads
+        )
+        jacobian = np.nan_to_num(np.array(moved) - here)
+        matrix = jacobian @ jacobian.T
+        self._matrix = matrix / (np.trace(matrix) / len(theta) or 1) + _DAMPING * np.eye(len(theta))
+        self._factor = linalg.cho_factor(self._matrix)
+
+    def apply(self, vector: Array) -> Array:
+        """Multiply by the matrix."""
+        return np.asarray(self._matrix @ vector)
+
+    def solve(self, vector: Array) -> Array:
+        """Turn a derivative into the gradient for this metric."""
+        return np.asarray(linalg.cho_solve(self._factor, vector))

@@ -1,0 +1,1 @@
+"""The cascade: a small convolutional network that sets up the paper's nonlocal problem."""

@@ -1,0 +1,155 @@
+"""The sizes of a cascade, and where each of its parameters sits in one flat vector."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.models.cascade.filters import ANALYSIS_SIZE
+from nlmlearn.models.cascade.problem import OFFSET_FEATURES
+from nlmlearn.noise.spectrum import context_sizes
+from nlmlearn.runtime.simd import NARROW_LANES, round_up
+
+#: Predicted per pixel and channel: a data correction, log λ, and two guide corrections.
+MAPS = 4
+#: The side in pixels of a cell of the coarsest scale. Tiles start on multiples of it.
+CELL = 8
+#: The first features are cut off here, so that no contrast can drive the network out of range.
+LARGEST_FEATURE = 32.0
+#: The parameters whose size or meaning depends on the kind of image. Presets share the others.
+PORT = (
+    "analysis", "context", "spectrum", "head", "head_bias",
+    "guide_gain", "fidelity", "profile", "centre", "bias", "scale",
+)  # fmt: skip
+_LARGEST_SIZE = 100
+
+
+@dataclass(frozen=True)
+class Design:
+    """A cascade's architecture.
+
+    Attributes
+    ----------
+    widths : features at 1/2, 1/4 and 1/8 of the image's size, in multiples of 16
+    blocks : residual blocks on each scale; the finer two have as many again on the way up
+    search : the (z, y, x) radii of the nonlocal problem
+    channels : 3 for RGB; a design for 1 takes any number of channels, each on its own
+    slices : how many slices of a volume the first filters see
+    correlated : whether the network is told the noise's spectrum and its level at each pixel
+    views : how many mirrored views of the image are solved, and their results averaged
+    solver_tol : the parameters are trained with it, so a tighter one gains nothing
+    """
+
+    widths: Shape
+    blocks: Shape
+    search: Shape
+    patch_radius: int = 1
+    channels: int = 1
+    slices: int = 1
+    correlated: bool = False
+    views: int = 1
+    solver_tol: float = 0.03
+
+    def to_json(self) -> str:
+        """Write the design as text."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Design":
+        """Read what :meth:`to_json` wrote."""
+        fields: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in json.loads(text).items()
+        }
+        design = cls(**fields)
+        # The kernels check no bounds, so a design from a file must be one that they can run.
+        sizes = [design.patch_radius, design.slices, *design.blocks, *design.search]
+        if (
+            not len(design.widths) == len(design.blocks) == len(design.search) == 3
+            or not all(
+                isinstance(n, int) and n > 0 and n % NARROW_LANES == 0 for n in design.widths
+            )
+            or not all(isinstance(n, int) and 0 <= n <= _LARGEST_SIZE for n in sizes)
+            or design.channels not in (1, 3)
+            or design.slices % 2 == 0
+            or design.views not in range(1, 5)
+        ):
+            raise ValueError(f"This is not a valid design: {text}")
+        return design
+
+    def with_search(self, radii: Shape) -> "Design":
+        """Return the design with another search window."""
+        return replace(self, search=(0, *radii[1:]) if self.correlated else radii)
+
+    def block_names(self, scale: int, way: str) -> list[str]:
+        """Name one scale's blocks on the way ``"down"`` or ``"up"``."""
+        return [
+            f"{way}{scale}.{i}" for i in range(self.blocks[scale] * (way == "down" or scale < 2))
+        ]
+
+    @cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """Each parameter's shape. A filter bank's last axes are its outputs."""
+        channels, first = self.channels, self.widths[0]
+        shapes: dict[str, Shape] = {
+            "analysis": (channels, self.slices, ANALYSIS_SIZE, ANALYSIS_SIZE, first),
+            "head": (3, 3, first, MAPS * channels * 4),
+            "head_bias": (MAPS * channels * 4,),
+            "guide_gain": (2, channels),
+            "fidelity": (3, channels),
+            "profile": (self.patch_radius + 1,),
+            "centre": (1,),
+            "bias": (OFFSET_FEATURES,),
+            "scale": (OFFSET_FEATURES,),
+        }
+        if self.correlated:
+            maps, numbers = context_sizes(channels)
+            shapes |= {"context": (1, 1, maps, first), "spectrum": (numbers, first)}
+        for scale, width in enumerate(self.widths):
+            for block in self.block_names(scale, "down") + self.block_names(scale, "up"):
+                for layer in "expand", "reduce":
+                    shapes[f"{block}.{layer}"] = (3, 3, width, width)
+                    shapes[f"{block}.{layer}_bias"] = (width,)
+            for coarser in self.widths[scale + 1 : scale + 2]:
+                shapes[f"descend{scale}"] = (2, 2, width, coarser)
+                shapes[f"ascend{scale}"] = (coarser, 2, 2, width)
+        return shapes
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        sizes = [round_up(math.prod(shape), NARROW_LANES) for shape in self.shapes.values()]
+        return list(map(int, np.cumsum([0, *sizes])))
+
+    @property
+    def size(self) -> int:
+        """The length of the parameter vector."""
+        return self._firsts[-1]
+
+    def unpack(self, vector: Array) -> dict[str, Array]:
+        """View a parameter vector as named arrays."""
+        return {
+            name: vector[first : first + math.prod(shape)].reshape(shape)
+            for (name, shape), first in zip(self.shapes.items(), self._firsts, strict=False)
+        }
+
+    def filter_matrices(self) -> list[Array]:
+        """Index each filter bank of the vector as an (inputs, outputs) matrix."""
+        return [
+            bank.reshape(matrix_shape(name, bank.shape))
+            for name, bank in self.unpack(np.arange(self.size)).items()
+            if is_bank(name, bank.shape)
+        ]
+
+
+def is_bank(name: str, shape: Shape) -> bool:
+    """Say whether a parameter is a filter bank, and so takes orthogonalised steps."""
+    return len(shape) >= 4 and name != "context"
+
+
+def matrix_shape(name: str, shape: Shape) -> tuple[int, int]:
+    """Return the (inputs, outputs) of a filter bank."""
+    outputs = math.prod(shape[1:]) if name.startswith("ascend") else shape[-1]
+    return math.prod(shape) // outputs, outputs

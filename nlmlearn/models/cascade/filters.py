@@ -1,0 +1,271 @@
+"""The layers of the cascade's network, each returned with its pullback.
+
+Features live on cells of pixels, as (slices, y, x, features) with a border of zeros one cell
+wide. Images are (groups, channels, z, y, x): every group is filtered alike, on its own.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.runtime.matmul import WIDE, Indexed, Rows, dense, gather, multiply, scatter_add
+from nlmlearn.runtime.memory import aligned
+from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
+from nlmlearn.runtime.simd import NARROW_LANES, round_up
+from nlmlearn.runtime.threads import thread_map
+from nlmlearn.runtime.winograd import convolve_3x3
+
+#: Side of the filters that read images: a 2×2 cell and two pixels around it.
+ANALYSIS_SIZE = 6
+_PIXELS_AT_ONCE = 256  # In a weight gradient; both operands then stay near the L1 cache.
+_FEWEST_TRANSFORMED = 80  # With fewer cells, transforming the filters costs more than it saves.
+_FEWEST_SHARED = 4_000_000  # Multiply-adds that are worth handing to another thread.
+
+
+@lru_cache(maxsize=128)
+def _table(shape: Shape, counts: Shape, steps: Shape, first: int = 0) -> Array:
+    """List the flat indices of a lattice of ``counts`` points in an array of ``shape``."""
+    index, stride = np.array([first]), 1
+    for length, count, step in zip(shape[::-1], counts[::-1], steps[::-1], strict=True):
+        index = (np.arange(count)[:, None] * (step * stride) + index).ravel()
+        stride *= length
+    return index
+
+
+def _cells(features: Array) -> Rows:
+    """The matrix with one row of features per cell."""
+    slices, height, width, depth = features.shape
+    counts = (slices, height - 2, width - 2, 1)
+    starts = _table(features.shape, counts, (1, 1, 1, 1), (width + 1) * depth)
+    return Rows(features.reshape(-1), starts, depth)
+
+
+def _neighbourhoods(features: Array, size: int) -> Indexed:
+    """The matrix with one row of size × size cells' features per cell."""
+    _, _, width, depth = features.shape
+    corner = (1 - size // 2) * (width + 1) * depth
+    columns = _table(features.shape, (1, size, size, depth), (1, 1, 1, 1), corner)
+    counts = (len(features), features.shape[1] - 2, width - 2, 1)
+    return Indexed(features.reshape(-1), _table(features.shape, counts, (1, 1, 1, 1)), columns)
+
+
+def _patches(images: Array, size: Shape) -> Indexed:
+    """The matrix with one row of all channels' (z, y, x) patch of pixels per 2×2 cell."""
+    groups, channels, depth, height, width = images.shape
+    counts = (
+        groups,
+        1,
+        depth - size[0] + 1,
+        (height - size[1]) // 2 + 1,
+        (width - size[2]) // 2 + 1,
+    )
+    rows = _table(images.shape, counts, (1, 1, 1, 2, 2))
+    return Indexed(images.reshape(-1), rows, _table(images.shape, (1, channels, *size), (1,) * 5))
+
+
+def _quads(features: Array) -> Indexed:
+    """The matrix with one row of features per 2×2 cells."""
+    slices, height, width, depth = features.shape
+    counts = (slices, height // 2 - 1, width // 2 - 1, 1)
+    rows = _table(features.shape, counts, (1, 2, 2, 1), (width + 1) * depth)
+    return Indexed(features.reshape(-1), rows, _table(features.shape, (1, 2, 2, depth), (1,) * 4))
+
+
+def _product(
+    left: Indexed,
+    right: Rows,
+    out: Rows,
+    bias: Array | None = None,
+    base: Array | None = None,
+    rectify: bool = False,
+    threads: int = 1,
+) -> None:
+    # Read-only parameters would compile the kernel a second time.
+    bias = np.zeros(out.width, out.data.dtype) if bias is None else np.array(bias)
+    right = right if right.data.flags.writeable else right._replace(data=right.data.copy())
+    flat = out.data[:0] if base is None else base.reshape(-1)
+    count = len(left.rows)
+    threads = min(threads, count * len(left.columns) * out.width // _FEWEST_SHARED)
+    if threads <= 1:
+        return multiply(left, right, bias, flat, rectify, out, WIDE)
+
+    def part(index: int) -> None:
+        rows = slice(count * index // threads, count * (index + 1) // threads)
+        some = out._replace(starts=out.starts[rows])
+        multiply(left._replace(rows=left.rows[rows]), right, bias, flat, rectify, some, WIDE)
+
+    thread_map(part, range(threads), threads)
+
+
+def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
+    cells = _cells(by_output)
+    gradient = aligned((len(inputs.columns), cells.width), by_output.dtype)
+    out, bias = dense(gradient), np.zeros(cells.width, by_output.dtype)
+    for first in range(0, len(inputs.rows), _PIXELS_AT_ONCE):
+        part = slice(first, first + _PIXELS_AT_ONCE)
+        left = inputs._replace(rows=inputs.rows[part]).transposed()
+        _product(left, cells._replace(starts=cells.starts[part]), out, bias, gradient)
+    return gradient
+
+
+def _filtered(
+    features: Array,
+    weights: Array,
+    bias: Array,
+    base: Array | None,
+    rectify: bool = False,
+    threads: int = 1,
+) -> Array:
+    slices, height, width, _ = features.shape
+    out = aligned((slices, height, width, len(bias)), features.dtype)
+    if min(height, width) >= 4 and out.size // len(bias) >= _FEWEST_TRANSFORMED:
+        threads = min(threads, 1 + out.size * weights[..., 0].size // (2 * _FEWEST_SHARED))
+        convolve_3x3(features, weights, bias, base, rectify, threads, out)
+    else:
+        matrix = dense(np.ascontiguousarray(weights).reshape(-1, len(bias)))
+        _product(_neighbourhoods(features, 3), matrix, _cells(out), bias, base, rectify, threads)
+    return out
+
+
+def convolve(
+    features: Array,
+    weights: Array,
+    bias: Array,
+    *,
+    base: Array | None = None,
+    rectify: bool = False,
+    threads: int = 1,
+) -> tuple[Array, Callable[..., tuple[Array, Array, Array]]]:
+    """Filter features by (3, 3, in, out) ``weights``; add ``bias`` and ``base``.
+
+    The pullback gives the derivatives by features (plus its own ``base``), weights and bias.
+    """
+    out = _filtered(features, weights, bias, base, rectify, threads)
+
+    def pullback(by_out: Array, base: Array | None = None) -> tuple[Array, Array, Array]:
+        if rectify:
+            by_out = by_out * (out > 0)
+        flipped = weights[::-1, ::-1].swapaxes(2, 3)
+        by_features = _filtered(by_out, flipped, np.zeros(features.shape[3], out.dtype), base)
+        by_weights = _weight_gradient(_neighbourhoods(features, 3), by_out).reshape(weights.shape)
+        return by_features, by_weights, by_out.sum(axis=1).sum(axis=(0, 1))
+
+    return out, pullback
+
+
+def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Array:
+    slices, height, width, _ = fine.shape
+    out = aligned((slices, height // 2 + 1, width // 2 + 1, weights.shape[3]), fine.dtype)
+    matrix = dense(np.ascontiguousarray(weights).reshape(-1, weights.shape[3]))
+    _product(_quads(fine), matrix, _cells(out), base=base, threads=threads)
+    return out
+
+
+def _spread(coarse: Array, weights: Array, base: Array | None, threads: int) -> Array:
+    slices, height, width, depth = coarse.shape
+    out = aligned((slices, 2 * height - 2, 2 * width - 2, weights.shape[3]), coarse.dtype)
+    quads = _quads(out)
+    for row in range(2):  # A row's two cells lie side by side in memory.
+        pairs = Rows(quads.data, quads.rows + row * out[0, 0].size, 2 * weights.shape[3])
+        matrix = dense(np.ascontiguousarray(weights[:, row]).reshape(depth, -1))
+        _product(_neighbourhoods(coarse, 1), matrix, pairs, base=base, threads=threads)
+    return out
+
+
+def descend(
+    features: Array, weights: Array, threads: int = 1
+) -> tuple[Array, Callable[[Array, Array], tuple[Array, Array]]]:
+    """Merge each 2×2 cells by (2, 2, in, out) ``weights``.
+
+    The pullback gives the derivatives by features, plus its own ``base``, and by weights.
+    """
+
+    def pullback(by_out: Array, base: Array) -> tuple[Array, Array]:
+        by_weights = _weight_gradient(_quads(features), by_out).reshape(weights.shape)
+        return _spread(by_out, np.moveaxis(weights, 3, 0), base, 1), by_weights
+
+    return _merged(features, weights, None, threads), pullback
+
+
+def ascend(
+    features: Array, weights: Array, base: Array, threads: int = 1
+) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
+    """Spread each cell over 2×2 by (in, 2, 2, out) ``weights``, and add ``base``.
+
+    The pullback gives the derivatives by features and by weights.
+    """
+
+    def pullback(by_out: Array) -> tuple[Array, Array]:
+        by_weights = _weight_gradient(_quads(by_out), features).T.reshape(weights.shape)
+        return _merged(by_out, np.moveaxis(weights, 0, 3), None, 1), by_weights
+
+    return _spread(features, weights, base, threads), pullback
+
+
+def add_maps(
+    features: Array, maps: Array, weights: Array, bias: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Add (in, slices, y, x) ``maps`` to the features, through (in, out) ``weights``.
+
+    The pullback gives the derivatives by weights and bias.
+    """
+    count = maps[0].size
+    inputs = Indexed(maps.reshape(-1), np.arange(count), np.arange(len(maps)) * count)
+    _product(inputs, dense(weights), _cells(features), bias, features)
+    return lambda by_out: (_weight_gradient(inputs, by_out), by_out.sum(axis=1).sum(axis=(0, 1)))
+
+
+def analyse(
+    images: Array, weights: Array, base: Array | None, threads: int = 1
+) -> tuple[Array, Callable[[Array, bool], tuple[Array | None, Array]]]:
+    """Turn images into features by (channels, z, 6, 6, out) ``weights``, and add ``base``.
+
+    Each filter's mean is removed, so that features ignore brightness. The pullback gives the
+    derivatives by images (if asked) and weights.
+    """
+    groups, channels, depth, height, width = images.shape
+    size, count, rim = weights.shape[1:4], weights.shape[4], ANALYSIS_SIZE // 2 - 1
+    widths = [(size[0] // 2, size[0] // 2), (rim, rim + height % 2), (rim, rim + width % 2)]
+    lengths = (n + sum(pair) for n, pair in zip(images.shape[2:], widths, strict=True))
+    padded = np.zeros((groups, channels, *lengths), images.dtype)
+    interior(padded, widths)[...] = images
+    mirror(padded, widths)
+    inputs = _patches(padded, size)
+    matrix = (weights - weights.mean(axis=(1, 2, 3), keepdims=True)).reshape(-1, count)
+    cells = (groups * depth, (height + 1) // 2 + 2, (width + 1) // 2 + 2)
+    out = aligned((*cells, count), images.dtype)
+    _product(inputs, dense(matrix), _cells(out), base=base, threads=threads)
+
+    def pullback(by_out: Array, need_images: bool) -> tuple[Array | None, Array]:
+        by_weights = _weight_gradient(inputs, by_out).reshape(weights.shape)
+        by_weights -= by_weights.mean(axis=(1, 2, 3), keepdims=True)
+        if not need_images:
+            return None, by_weights
+        transposed = np.zeros((count, round_up(len(matrix), NARROW_LANES)), images.dtype)
+        transposed[:, : len(matrix)] = matrix.T
+        by_patches = dense(np.empty((len(inputs.rows), transposed.shape[1]), images.dtype))
+        _product(_neighbourhoods(by_out, 1), dense(transposed), by_patches)
+        by_padded = np.zeros_like(padded)
+        scatter_add(by_patches, _patches(by_padded, size))
+        return mirror_adjoint(by_padded, widths), by_weights
+
+    return out, pullback
+
+
+def unfold(features: Array, shape: Shape) -> tuple[Array, Callable[[Array], Array]]:
+    """Spread each four features over their cell's pixels, as images of ``shape`` (z, y, x)."""
+    slices, rows, columns, count = features.shape
+    full = (slices // shape[0], count // 4, shape[0], 2 * (rows - 2), 2 * (columns - 2))
+    crop = (..., slice(shape[1]), slice(shape[2]))
+    images = np.zeros(full, features.dtype)
+    scatter_add(_cells(features), _patches(images, (1, 2, 2)))
+
+    def pullback(by_images: Array) -> Array:
+        by_full, by_features = np.zeros(full, images.dtype), aligned(features.shape, images.dtype)
+        by_full[crop] = by_images
+        gather(_patches(by_full, (1, 2, 2)), _cells(by_features))
+        return by_features
+
+    return images[crop], pullback

@@ -1,0 +1,192 @@
+"""The cascade as a model: its network sets up one nonlocal problem, which is then solved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.graph.grid import half_window
+from nlmlearn.models.cascade.design import CELL, Design
+from nlmlearn.models.cascade.network import Network, whole_cells
+from nlmlearn.models.cascade.presets import load_preset
+from nlmlearn.models.cascade.problem import Setting, solve_problem
+from nlmlearn.models.cascade.units import in_noise_units
+from nlmlearn.noise.models import Piece, Pullback
+from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, context_sizes
+
+# Tiles of at least the first size give a small picture to two threads; beyond the second, a
+# larger tile saves little overlap.
+_TILE_PIXELS, _TILE_VOXELS = (160_000, 420_000), 900_000
+_VIEWS = [
+    (slice(None), slice(None, None, y), slice(None, None, x))
+    for y, x in ((1, 1), (-1, -1), (1, -1), (-1, 1))
+]
+
+
+def run_cascade(
+    design: Design,
+    parameters: Array,
+    piece: Piece,
+    context: Context | None = None,
+    view: Window = _VIEWS[0],
+) -> tuple[Array, Pullback]:
+    """Denoise a piece whose noise has unit variance; its channels are the design's, decorrelated.
+
+    The network sees it through ``view``, which may mirror it. The pullback costs one more solve.
+    """
+    p = design.unpack(parameters)
+    network = Network(design, p, piece.differentiate, piece.threads, view)
+    problem, local, back_network = network.set_up(piece.image, context)
+    if not piece.differentiate:
+        del back_network
+    sharpness = None if local is None else 1 / local
+    setting = Setting(design.search, design.solver_tol, sharpness, piece.valid, piece.threads)
+    result, back_solve = solve_problem(p, problem, setting)
+
+    def pullback(by_result: Array) -> Array:
+        gradient = np.zeros_like(parameters)
+        g = design.unpack(gradient)
+        back_network(back_solve(by_result.astype(parameters.dtype), g), g)
+        return gradient
+
+    return result, pullback
+
+
+def _mixed(matrix: Array, image: Array) -> Array:
+    if matrix.shape == (1, 1):
+        return image
+    return np.asarray(np.einsum("ij,j...->i...", matrix.astype(image.dtype), image))
+
+
+@dataclass(frozen=True)
+class CascadeModel:
+    """A cascade for images in any units; it treats noise as ``strength`` times its level.
+
+    A design for one channel takes several related ones apart by a cosine transform. A design for
+    RGB takes a single channel as the luminance of a grey picture.
+    """
+
+    design: Design
+    strength: float = 1.0
+    cell, shares_threads = CELL, True
+
+    @property
+    def halo(self) -> Shape:
+        """The overlap that tiles need. The network sees further, but too faintly to matter."""
+        design = self.design
+        rim = CELL * (2 + min(design.blocks[2], 2)) + max(*design.search[1:], 5) - 5
+        return (design.search[0] + design.slices // 2, rim, rim)
+
+    least_halo = halo
+
+    def tile_pixels(self, pixels: int) -> int:
+        """Return the size of tile that runs fastest."""
+        return _TILE_VOXELS if self.halo[0] else int(np.clip(pixels // 6, *_TILE_PIXELS))
+
+    def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
+        """Bound the working memory of :meth:`run`."""
+        design = self.design
+        layers = [4 + (4 * n + 4) * differentiate for n in design.blocks]
+        features = sum(
+            w * n // 4**i for i, (w, n) in enumerate(zip(design.widths, layers, strict=True))
+        )
+        edges = len(half_window(design.search, design.search, disc=True))
+        one = 2 * edges + features + (150 + 40 * design.correlated) * design.channels
+        return 50 * channels + one * (
+            max(channels // design.channels, 1) * design.views if differentiate else 1
+        )
+
+    def _context(self, piece: Piece, level: float, view: Window) -> Context:
+        image, channels = piece.image, self.design.channels
+        if len(image) > channels:
+            image = image.mean(axis=0, keepdims=True)
+        spectrum = piece.spectrum
+        if spectrum is None or len(spectrum.shape) != context_sizes(len(image))[1]:
+            spectrum = Spectrum.white(level, image)
+        if len(image) < channels:
+            image, spectrum = image.repeat(channels, axis=0), spectrum.tripled()
+        return replace(spectrum, level=level).context(whole_cells(image)[:, *view])
+
+    def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
+        """Denoise a piece."""
+        design, channels, spectrum = self.design, len(piece.image), piece.spectrum
+        level, tripled = piece.level * self.strength, design.channels > channels
+        if design.channels == 3:
+            basis = np.array([[np.sqrt(3)], [0], [0]]) if tripled else OPPONENT
+        else:
+            basis = fft.dct(np.eye(channels), axis=0, norm="ortho")
+        inverse = basis.T / (3 if tripled else 1)
+        if spectrum is not None and not design.correlated:
+            level *= spectrum.white_level / spectrum.level
+        if tripled and not design.correlated:
+            level *= np.sqrt(3)
+
+        def denoise(unit: Array) -> tuple[Array, Pullback]:
+            mixed = _mixed(basis, unit)
+            change, tape = np.zeros_like(mixed), []
+            for view in _VIEWS[: design.views]:
+                context = self._context(piece, level, view) if design.correlated else None
+                for first in range(0, len(mixed), design.channels):
+                    part = slice(first, first + design.channels)
+                    some = piece._replace(image=mixed[part])
+                    result, back = run_cascade(design, parameters, some, context, view)
+                    change[part] += result - mixed[part]
+                    tape += [(part, back)] * piece.differentiate
+                    del back
+
+            def pullback(by_change: Array) -> Array:
+                by_mixed = _mixed(inverse.T, by_change) / design.views
+                return np.asarray(sum(back(by_mixed[part]) for part, back in tape))
+
+            return _mixed(inverse, change if design.views == 1 else change / design.views), pullback
+
+        return in_noise_units(denoise, piece.image, float(level), parameters)
+
+
+def shipped(
+    preset: str, search: Shape | None, channels: int, volume: bool, correlated: bool
+) -> tuple[CascadeModel, Array]:
+    """Return the preset's network for a kind of image and of noise.
+
+    Correlated noise is removed slice by slice, since its correlation along z is not known.
+    """
+    kind = "volume" if volume and not correlated else "colour" if channels == 3 else "grey"
+    design, parameters = load_preset(preset, kind, correlated)
+    return CascadeModel(design if search is None else design.with_search(search)), parameters
+
+
+@dataclass(frozen=True)
+class PresetModel:
+    """A preset that gives each piece to the network for its kind; it has no parameters."""
+
+    preset: str
+    search: Shape | None
+    volume: bool
+    correlated: bool
+    cell, shares_threads = CELL, True
+
+    def _widest(self, channels: int) -> CascadeModel:
+        return shipped(self.preset, self.search, channels, self.volume, self.correlated)[0]
+
+    @property
+    def halo(self) -> Shape:
+        """The overlap that tiles need."""
+        return self._widest(1).halo
+
+    least_halo = halo
+
+    def tile_pixels(self, pixels: int) -> int:
+        """Return the size of tile that runs fastest."""
+        return self._widest(1).tile_pixels(pixels)
+
+    def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
+        """Bound the working memory of :meth:`run`."""
+        return self._widest(channels).bytes_per_pixel(channels, differentiate)
+
+    def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
+        """Denoise a piece."""
+        model, parameters = shipped(
+            self.preset, self.search, len(piece.image), self.volume, piece.spectrum is not None
+        )
+        return model.run(parameters, piece)

@@ -1,0 +1,145 @@
+"""The network that sets up the nonlocal problem, and its pullback.
+
+Residual blocks work at 1/2, 1/4 and 1/8 of the image's size, on the way down and on the way up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmlearn._types import Array, Window
+from nlmlearn.models.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
+from nlmlearn.models.cascade.filters import add_maps, analyse, ascend, convolve, descend, unfold
+from nlmlearn.models.cascade.problem import LARGEST_CORRECTION, Named, Problem
+from nlmlearn.noise.spectrum import Context
+
+#: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
+Back = Callable[[Array, Named], Array]
+
+
+def whole_cells(image: Array) -> Array:
+    """Mirror a (channels, z, y, x) image out to whole cells of the coarsest scale."""
+    widths = [(0, 0), (0, 0), *((0, -n % CELL) for n in image.shape[2:])]
+    return np.pad(image, widths, "reflect") if any(map(any, widths)) else image
+
+
+@dataclass(frozen=True)
+class Network:
+    """A design with its parameters. Without ``differentiate``, layers are freed as they end.
+
+    ``view`` may mirror the image for the network. It mirrors whole cells, so that all tiles of an
+    image keep one lattice.
+    """
+
+    design: Design
+    p: Named
+    differentiate: bool = False
+    threads: int = 1
+    view: Window = (slice(None),) * 3
+
+    def _block(self, name: str, features: Array) -> tuple[Array, Back]:
+        p, expand, reduce = self.p, f"{name}.expand", f"{name}.reduce"
+        hidden, back_expand = convolve(
+            features, p[expand], p[f"{expand}_bias"], rectify=True, threads=self.threads
+        )
+        out, back_reduce = convolve(
+            hidden, p[reduce], p[f"{reduce}_bias"], base=features, threads=self.threads
+        )
+
+        def pullback(by_out: Array, g: Named) -> Array:
+            by_hidden, g[reduce][...], g[f"{reduce}_bias"][...] = back_reduce(by_out)
+            by_features, g[expand][...], g[f"{expand}_bias"][...] = back_expand(by_hidden, by_out)
+            return by_features
+
+        return out, pullback
+
+    def _detour(self, scale: int, features: Array) -> tuple[Array, Back]:
+        """Add what the coarser scales make of the features."""
+        down, up = f"descend{scale}", f"ascend{scale}"
+        coarse, back_down = descend(features, self.p[down], self.threads)
+        coarse, back_scale = self._scale(scale + 1, coarse)
+        out, back_up = ascend(coarse, self.p[up], features, self.threads)
+
+        def pullback(by_out: Array, g: Named) -> Array:
+            by_coarse, g[up][...] = back_up(by_out)
+            by_features, g[down][...] = back_down(back_scale(by_coarse, g), by_out)
+            return by_features
+
+        return out, pullback
+
+    def _scale(self, scale: int, features: Array) -> tuple[Array, Back]:
+        before, after = (self.design.block_names(scale, way) for way in ("down", "up"))
+        tape: list[Back] = []
+        for name in [*before, *([""] if scale < 2 else []), *after]:
+            features, back = self._block(name, features) if name else self._detour(scale, features)
+            tape += [back] * self.differentiate
+            del back
+
+        def pullback(by_features: Array, g: Named) -> Array:
+            for back in reversed(tape):
+                by_features = back(by_features, g)
+            return by_features
+
+        return features, pullback
+
+    def _first_features(
+        self, image: Array, context: Context | None
+    ) -> tuple[Array, Callable[[Array, Named], None]]:
+        p, dtype = self.p, image.dtype
+        features, back_analyse = analyse(
+            whole_cells(image)[None, :, *self.view], p["analysis"], None, self.threads
+        )
+        if context is not None:
+            inverse = np.pad(1 / context.local.astype(dtype), [(0, 0), (1, 1), (1, 1)])[..., None]
+            features *= inverse
+        passed = np.abs(features) < LARGEST_FEATURE if self.differentiate else None
+        np.clip(features, -LARGEST_FEATURE, LARGEST_FEATURE, out=features)
+        if context is not None:
+            bias = np.einsum("i,ij", context.numbers.astype(dtype), p["spectrum"])
+            back_maps = add_maps(features, context.maps.astype(dtype), p["context"][0, 0], bias)
+
+        def pullback(by_features: Array, g: Named) -> None:
+            if context is not None:
+                g["context"][...], by_bias = back_maps(by_features)
+                g["spectrum"][...] = np.outer(context.numbers, by_bias)
+                by_features = by_features * inverse
+            g["analysis"][...] = back_analyse(by_features * passed, False)[1]
+
+        return features, pullback
+
+    def set_up(
+        self, image: Array, context: Context | None
+    ) -> tuple[Problem, Array | None, Callable[[Problem, Named], None]]:
+        """Return the problem for an image with unit noise, and each pixel's share of that noise."""
+        p, (channels, *shape) = self.p, image.shape
+        features, back_first = self._first_features(image, context)
+        features, back_trunk = self._scale(0, features)
+        cells, back_head = convolve(features, p["head"], p["head_bias"], threads=self.threads)
+        whole = (shape[0], *(n + -n % CELL for n in shape[1:]))
+        maps, back_unfold = unfold(cells, whole)
+        seen: Window = (slice(None), *self.view)
+        inside = (..., slice(shape[1]), slice(shape[2]))
+        raw, log_fidelity, guides = np.split(maps[0][seen][inside], [channels, 2 * channels])
+        correction, local = np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION), None
+        if context is not None:
+            local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
+            correction *= local
+            guides *= local
+        data, gains = image + correction, p["guide_gain"][..., None, None, None]
+        guides[:channels] += gains[0] * data
+        guides[channels:] += gains[1] * image
+
+        def pullback(by: Problem, g: Named) -> None:
+            by_first, by_second = np.split(by.guides, 2)
+            terms = by_first * data, by_second * image
+            g["guide_gain"][...] = [term.sum(axis=(1, 2, 3)) for term in terms]
+            share = 1 if local is None else local
+            by_raw = (by.data + gains[0] * by_first) * (np.abs(raw) < LARGEST_CORRECTION) * share
+            by_maps = np.zeros((1, MAPS * channels, *whole), image.dtype)
+            by_maps[0][seen][inside] = np.concatenate([by_raw, by.log_fidelity, by.guides * share])
+            by_cells = back_unfold(by_maps)
+            by_features, g["head"][...], g["head_bias"][...] = back_head(by_cells)
+            back_first(back_trunk(by_features, g), g)
+
+        return Problem(data, guides, log_fidelity), local, pullback

@@ -1,0 +1,56 @@
+"""The trained networks that ship with the package; ``training/`` in the repository makes them.
+
+A file holds one trunk, and for each kind of image the parameters named ``kind/name``.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.models.cascade.design import Design
+
+FOLDER = Path(__file__).parent
+# Each preset's network, and how many mirrored views it averages.
+_NETWORKS = {"fast": ("fast", 1), "balanced": ("balanced", 1), "best": ("balanced", 4)}
+
+
+def read_network(path: Path) -> tuple[dict[str, tuple[Design, dict[str, Array]]], dict[str, float]]:
+    """Return each kind's design and named parameters, and the training that went into them."""
+    with np.load(path) as file:
+        arrays = dict(file)
+    header, kinds = json.loads(str(arrays["header"])), {}
+    for kind, text in header["designs"].items():
+        design = Design.from_json(text)
+        keys = {n: f"{kind}/{n}" if f"{kind}/{n}" in arrays else n for n in design.shapes}
+        kinds[kind] = design, {name: arrays[key] for name, key in keys.items()}
+    return kinds, header["effort"]
+
+
+def write_network(
+    path: Path, designs: Mapping[str, Design], arrays: Mapping[str, Array], effort: dict[str, float]
+) -> None:
+    """Write what :func:`read_network` reads; float16 halves the file."""
+    header = {"designs": {kind: d.to_json() for kind, d in designs.items()}, "effort": effort}
+    halves: dict[str, Any] = {key: value.astype(np.float16) for key, value in arrays.items()}
+    np.savez(path, header=json.dumps(header), **halves)
+
+
+@cache
+def load_preset(preset: str, kind: str, correlated: bool = False) -> tuple[Design, Array]:
+    """Return a preset's design and its parameters, which are shared and so read-only."""
+    size, views = _NETWORKS[preset]
+    names = ["correlated"] if correlated else [kind, "white"]
+    path = next(path for name in names if (path := FOLDER / f"{size}-{name}.npz").exists())
+    design, named = read_network(path)[0][kind]
+    design = replace(design, views=views)
+    parameters = np.zeros(design.size, np.float32)
+    for name, view in design.unpack(parameters).items():
+        view[...] = named[name]
+    parameters.flags.writeable = False
+    return design, parameters

@@ -1,0 +1,1 @@
+"""The paper's model, and the space in which its parameters are learned."""

@@ -1,0 +1,102 @@
+"""Whether an image's channels belong together, and whether it is a colour mosaic."""
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
+
+_FEWEST_BLOCKS, _MOST_BLOCKS = 30, 800
+_STRUCTURE = 5.0  # A block with this many times the energy of flat ones shows the scene.
+_SHARED_NOISE = 0.25
+_MOSAIC = 8.0
+
+
+def is_repeated(blocks: Array) -> bool:
+    """Say whether (blocks, channels, y, x) have equal channels, as grey stored as RGB has."""
+    return blocks.shape[1] > 1 and all(
+        np.array_equal(some, np.broadcast_to(some[:, :1], some.shape), equal_nan=True)
+        for some in (blocks[:8], blocks)
+    )
+
+
+def _cosines(first: Array, second: Array) -> Array:
+    """Return the cosine between the rows of two arrays."""
+    squares = np.einsum("bk,bk->b", first, first) * np.einsum("bk,bk->b", second, second)
+    return np.asarray(np.einsum("bk,bk->b", first, second) / np.sqrt(squares + 1e-300))
+
+
+def _agreement(first: Array, second: Array, busy: Array, signed: bool) -> float:
+    """Say how far beyond chance two channels' (blocks, frequencies) have the same shapes."""
+    both, least = busy.all(axis=0), max(0.01 * len(first), 10)
+    if np.count_nonzero(both) < least:
+        return 0.0 if np.count_nonzero(busy, axis=1).min() >= 3 * least else np.nan
+    if signed:
+        either = busy.any(axis=0)
+        return float(_cosines(first[either], second[either]).mean())
+    first, second = (
+        part[both] / np.sqrt(np.mean(part[both] ** 2, axis=0) + 1e-300) for part in (first, second)
+    )
+    found, chance = (
+        np.mean(_cosines(first, np.roll(second, n, 0)) ** 2) for n in (0, len(first) // 3)
+    )
+    return float((found - chance) / max(1 - chance, 0.1))
+
+
+def likeness(blocks: Array) -> float:
+    """Return how well the channels' edges agree, from about 0 to 1; NaN if there is no telling.
+
+    Of three channels, one may fall where another rises, as between colours; and if their noise
+    agrees they come from one camera, and get 1. Other numbers of channels must rise together.
+    """
+    blocks, channels = blocks[:: -(-len(blocks) // _MOST_BLOCKS) or 1], blocks.shape[1]
+    if blocks.shape[2:] != (SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
+        return np.nan
+    spans = np.ptp(blocks, axis=(2, 3)).mean(axis=0)
+    if not spans.all():
+        return 0.0
+    spectra = cosines(blocks / spans[:, None, None]).swapaxes(0, 1).astype(float)
+    coarse, fine = spectra[..., (BAND_OF == 0) | (BAND_OF == 1)], spectra[..., BAND_OF >= 2]
+    energy = np.einsum("cbk,cbk->cb", coarse, coarse)
+    flat = np.quantile(energy, 0.2, axis=1) + 1e-4 * energy.mean(axis=1) + 1e-300
+    relative = energy / flat[:, None]
+    pairs = [[first, (first + 1) % channels] for first in range(channels - (channels != 3))]
+    calm = relative.mean(axis=0) <= np.quantile(relative.mean(axis=0), 0.25)
+    if (
+        channels == 3
+        and np.median([_cosines(*fine[p][:, calm]).mean() for p in pairs]) > _SHARED_NOISE
+    ):
+        return 1.0
+    found = np.array(
+        [
+            _agreement(coarse[p[0]], coarse[p[1]], relative[p] > _STRUCTURE, channels != 3)
+            for p in pairs
+        ]
+    )
+    known = found[~np.isnan(found)]
+    if channels != 3 or not len(known):
+        return float(found.min())
+    return float(np.sort(known)[(len(known) - 1) // 2])
+
+
+def is_mosaic(blocks: Array) -> bool:
+    """Say whether (blocks, 1, 8, 8) alternate in brightness from pixel to pixel, as a mosaic does.
+
+    A mosaic's alternation keeps its sign across a block. Noise and texture are as strong with the
+    sign turned in half of the block.
+    """
+    if blocks.shape[1:] != (1, SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
+        return False
+    # These weights alternate, and ignore ramps.
+    steady = np.convolve([1, -1, 1, -1, 1, -1], [1, -2, 1]) / 4
+    turned = np.convolve([1, -1, 1, 1, -1, 1], [1, -2, 1]) / 4
+    turned = turned * np.sqrt(np.sum(steady**2) / np.sum(turned**2))
+    across = np.einsum("byx,ky->bkx", blocks[:, 0], np.array([np.ones(SIDE), steady, turned]))
+    energy = np.median(
+        np.einsum("bkx,lx->bkl", across, np.array([np.ones(SIDE), steady, turned])) ** 2, 0
+    )
+    least = 1e-12 * np.ptp(blocks) ** 2
+    rows, columns, both = (
+        energy[mine] > _MOSAIC * energy[other] + least
+        for mine, other in (((0, 1), (0, 2)), ((1, 0), (2, 0)), ((1, 1), (2, 2)))
+    )
+    return bool(both or (rows and columns))

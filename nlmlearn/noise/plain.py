@@ -1,0 +1,54 @@
+"""The nearest noise that a model of a few numbers can be fitted to, and be told again by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nlmlearn.noise.arrangement import Apart, Arrangement, Mosaic, kinds
+from nlmlearn.noise.counts import FewCounts
+from nlmlearn.noise.models import Correlated, Gaussian, Noise, PoissonGaussian, Rician
+from nlmlearn.noise.survey import Source, Survey
+
+_ONE_LEVEL = 1.5  # Channels whose levels differ by no more than this share a graph.
+
+
+def _white(noise: Noise, binned: bool) -> Noise:
+    if isinstance(noise, Correlated):
+        return Gaussian(noise.spectrum.white_level)
+    if isinstance(noise, FewCounts) and not binned:
+        return PoissonGaussian(noise.gain, noise.intercept)
+    return Gaussian(noise.level) if isinstance(noise, Rician) else noise
+
+
+def plain_noise(noise: Noise, survey: Survey, source: Source, binned: bool) -> Noise:
+    """Return white or sensor noise, of one kind, for all channels together or for each apart.
+
+    All planes of a mosaic get the same. Unless ``binned``, sparse counts keep their pixels.
+    """
+    parts = [_white(part, binned) for part in kinds(noise)]
+    if isinstance(noise, Mosaic):
+        sensor = any(isinstance(part, PoissonGaussian) for part in parts)
+        lines = np.concatenate(
+            [
+                np.broadcast_arrays(*map(np.atleast_1d, p.line()))
+                for p in parts
+                if isinstance(p, PoissonGaussian) == sensor
+            ],
+            1,
+        )
+        gain, intercept = lines.mean(axis=1, keepdims=True)
+        plane = (
+            PoissonGaussian(gain, intercept) if sensor else Gaussian(float(np.sqrt(intercept[0])))
+        )
+        return Mosaic((Apart((survey.given or plane,) * 4),))
+    if len({isinstance(part, PoissonGaussian) for part in parts}) > 1:
+        survey = replace(survey, model="poisson-gaussian", channel_mode="apart")
+        return plain_noise(survey.of(source), survey, source, binned)
+    if isinstance(noise, Arrangement):
+        return Apart(tuple(parts * (source.channels // len(parts))))
+    (only,) = parts
+    if isinstance(only, Gaussian) and only.ratios is not None and survey.given is None:
+        if only.ratios.max() > _ONE_LEVEL * only.ratios.min():
+            return Apart(tuple(map(only.channel, range(source.channels))))
+        return Gaussian(only.level)
+    return only

@@ -1,0 +1,127 @@
+"""A small network that reads the noise of one picture off the statistics of its blocks.
+
+It learned from simulated noise which blocks are flat, and what their spectra say. ``training/``
+in the repository makes its parameters.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nlmlearn._types import Array
+from nlmlearn.noise.spectrum import Spectrum, cosines, energies, place_knots, total_energy
+from nlmlearn.runtime.matmul import product
+
+#: White noise of one level; white, with a variance in line with brightness; that of a magnitude
+#: image; and any other.
+KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
+QUANTILES = (0.02, 0.08, 0.2, 0.5, 0.85)
+HEADS = 2
+FILE = Path(__file__).with_name("reader.npz")
+
+#: Parameters by name, for ``grey/`` and ``colour/`` pictures.
+Reader = Mapping[str, Array]
+
+
+class Evidence(NamedTuple):
+    """Per block, its ``features`` and its ``shares`` in the knots; all in units of ``unit``."""
+
+    features: Array
+    shares: Array
+    overall: Array
+    unit: float
+    knots: Array
+    floor: float
+    ceiling: float
+
+
+class Reading(NamedTuple):
+    """The noise, and the probability of each of ``KINDS``."""
+
+    spectrum: Spectrum
+    chances: dict[str, float]
+
+
+@cache
+def shipped_reader() -> Reader:
+    """Return the parameters that come with the package."""
+    with np.load(FILE) as file:
+        return dict(file)
+
+
+def evidence(blocks: Array, pixels: int) -> Evidence:
+    """Describe (blocks, 1 or 3, 8, 8) of a picture of so many pixels, whatever its scale."""
+    floor, ceiling = float(blocks.min()), float(blocks.max())
+    span, flat = ceiling - floor, blocks.reshape(*blocks.shape[:2], -1)
+    scaled = np.multiply(flat - floor, 1 / span, out=np.empty(flat.shape, np.float32))
+    spectra, means = cosines(scaled), np.einsum("bck->b", scaled) / scaled[0].size
+    energy = energies(spectra)
+    typical = max(float(np.quantile(total_energy(energy), 0.25)), 1e-14)
+    knots, shares = place_knots(means)
+    # Noise spreads evenly over a block's pixels and frequencies, where edges and texture do not.
+    light = np.einsum("bck->bk", scaled)
+    peakedness = []
+    for part in light[:, 8:] - light[:, :-8], np.einsum("bck->bk", spectra)[:, 1:]:
+        size, square = np.einsum("bk->b", np.abs(part)), np.einsum("bk,bk->b", part, part)
+        peakedness.append(3 * np.log((square * part.shape[1] + 1e-20) / (size**2 + 1e-20)) - 1.5)
+    deviation = np.sqrt(typical)
+    features = np.column_stack(
+        [
+            np.clip(0.5 * np.log(energy / typical + 1e-4), None, 4),
+            *peakedness,
+            2 * means - 1,
+            3 * deviation / (deviation + means),
+            *(
+                3 * np.count_nonzero(scaled == end, axis=(1, 2)) / scaled[0].size
+                for end in (0, scaled.max())
+            ),
+        ]
+    ).astype(np.float32)
+    overall = [np.log(np.clip(deviation, 2e-3, 1)) + 3, np.log(min(pixels, 256**2)) - 10]
+    return Evidence(
+        features, shares.astype(np.float32), np.array(overall, np.float32),
+        float(span * deviation), floor + span * knots.astype(float), floor, ceiling,
+    )  # fmt: skip
+
+
+def outputs(p: Reader, seen: Evidence) -> tuple[Array, Array]:
+    """Return the log noise at each knot; and the log level, the shape and the kinds' logits."""
+
+    def layer(name: str, x: Array) -> Array:
+        return product(x, p[name][:-1]) + p[name][-1]
+
+    def rectified(name: str, x: Array) -> Array:
+        return np.maximum(layer(name, x), 0)
+
+    features = seen.features
+    ranks = (np.array(QUANTILES) * (len(features) - 1)).astype(int)
+    quantiles = np.sort(features.T, axis=1)[:, ranks].T.ravel()
+    summary = rectified("summary", np.concatenate([quantiles, seen.overall])[None])
+    hidden = np.maximum(layer("first", features) + layer("hint", summary), 0)
+    second = layer("second", hidden)
+    values = np.hstack([np.maximum(second[:, HEADS:], 0), features])
+    attention = np.exp(second[:, :HEADS] - second[:, :HEADS].max(axis=0)) + 1e-12
+    groups = np.hstack([np.ones_like(features[:, :1]), seen.shares])
+    weights = (groups[:, :, None] * attention[:, None]).reshape(len(groups), -1)
+    pooled = product((weights / weights.sum(axis=0)).T, values).reshape(groups.shape[1], -1)
+    local = rectified("knot", np.hstack([pooled[1:], np.log(seen.shares.mean(axis=0))[:, None]]))
+    whole = rectified("whole", np.hstack([pooled[:1], summary, local.reshape(1, -1)]))
+    both = rectified("both", np.hstack([local, np.repeat(whole, len(local), axis=0)]))
+    return layer("curve", both)[:, 0], layer("out", rectified("last", whole))[0]
+
+
+def read_noise(reader: Reader, blocks: Array, pixels: int) -> Reading:
+    """Read the noise of (blocks, 1 or 3, 8, 8), from a picture of so many pixels."""
+    seen, kind = evidence(blocks, pixels), "grey/" if blocks.shape[1] == 1 else "colour/"
+    p = {name.removeprefix(kind): value for name, value in reader.items()}
+    curve, whole = (part.astype(float) for part in outputs(p, seen))
+    level, shape, logits = whole[0], whole[1 : -len(KINDS)], whole[-len(KINDS) :]
+    spectrum = Spectrum(
+        seen.unit * float(np.exp(level)), seen.knots, np.exp(curve - level), shape,
+        seen.floor, seen.ceiling,
+    )  # fmt: skip
+    return Reading(spectrum, dict(zip(KINDS, special.softmax(logits).tolist(), strict=True)))

@@ -1,0 +1,212 @@
+"""Cutting small blocks from images, and keeping those that can tell something about noise."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import TypeVar
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from nlmlearn._types import Array
+from nlmlearn.noise.validity import as_data, constant_regions, fill_values, hot_pixels
+from nlmlearn.runtime.tiling import tiles
+
+T = TypeVar("T")
+
+MOST_BLOCKS = 6000
+_SIDE = 8
+_MOST_IMAGES = 32  # Statistics come from this many images, spread over the set.
+_REPEATS = 0.6  # A block with more equal neighbours along an axis is drawn or masked, not noisy.
+_ENOUGH = 0.25  # With a smaller share of usable blocks, the images are searched for more.
+_SPIKE = 15.0
+_SEARCH_PIXELS, _FEWEST_WHOLE = 1 << 18, 200
+# Holes are patched from this far away, so that white noise stays white.
+_DONORS = [
+    (0, 2),
+    (2, 0),
+    (1, -2),
+    (-2, -1),
+    (0, -2),
+    (-2, 0),
+    (-1, 2),
+    (2, 1),
+    (3, 0),
+    (0, 3),
+    (4, 4),
+]
+
+
+def spread_over(items: Sequence[T], most: int = _MOST_IMAGES) -> list[T]:
+    """Return at most ``most`` items, evenly spaced."""
+    return list(items[:: -(-len(items) // most)])
+
+
+def _block_shape(images: Sequence[Array]) -> tuple[int, int]:
+    height = min(_SIDE, *(image.shape[2] for image in images))
+    return height, min(max(_SIDE, 32 // height), *(image.shape[3] for image in images))
+
+
+def _places(total: int, count: int) -> Array:
+    # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
+    steps = np.arange(count)
+    return ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
+
+
+def _windows(image: Array, shape: tuple[int, int], together: bool) -> Array:
+    """View every block as (channels or 1, z, y, x, 1 or channels, height, width)."""
+    windows = sliding_window_view(image, shape, axis=(2, 3))[:, :, :, :, None]
+    return windows.swapaxes(0, 4) if together else windows
+
+
+def sample(images: Sequence[Array], most: int = MOST_BLOCKS, together: bool = False) -> Array:
+    """Cut evenly spread (blocks, channels, y, x) from (channels, z, y, x) images.
+
+    They are float64, with NaN where there is no data. Unless channels are kept ``together``, each
+    block has just one of them.
+    """
+    shape, parts = _block_shape(images), []
+    for image in images:
+        windows = _windows(np.ma.getdata(image), shape, together)
+        total = math.prod(windows.shape[:4])
+        count = min(math.ceil(total / 4), math.ceil(most / len(images)))
+        where = np.unravel_index(_places(total, count), windows.shape[:4])
+        blocks = windows[where]
+        if np.ma.getmask(image) is not np.ma.nomask:
+            blocks = np.ma.array(
+                blocks, mask=_windows(np.ma.getmaskarray(image), shape, together)[where]
+            )
+        parts.append(as_data(blocks, float))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def without_fill_values(image: Array) -> Array:
+    """Put NaN in place of each channel's fill values, in place."""
+    for plane in image:
+        if values := fill_values(plane):
+            plane[np.isin(plane, values)] = np.nan
+    return image
+
+
+def _without_spikes(blocks: Array) -> None:
+    """Put NaN in place of hot pixels, judged by the steps between a few blocks' pixels."""
+    for plane in blocks.swapaxes(0, 1):
+        steps = np.abs(np.diff(plane[:: -(-len(plane) // 64)]))
+        steps = steps[steps > 0]
+        level = float(np.quantile(steps, 0.8)) if len(steps) > 50 else np.inf
+        if np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) > _SPIKE * level:
+            marks = hot_pixels(
+                np.ascontiguousarray(plane)[None], np.zeros(1), np.array([level**2]), _SPIKE
+            )
+            if marks is not None:
+                plane[marks[0] > 0] = np.nan
+
+
+def is_usable(blocks: Array) -> Array:
+    """Say which blocks hold only data, and could be noisy."""
+    flat = blocks.reshape(*blocks.shape[:2], -1)
+    size, width = flat.shape[2], blocks.shape[3]
+    across = reduce(np.logical_and, (blocks[..., 1:] == blocks[..., :-1]).swapaxes(0, 1))
+    down = reduce(np.logical_and, (flat[..., width:] == flat[..., :-width]).swapaxes(0, 1))
+    repeats = np.maximum(np.count_nonzero(across, axis=(1, 2)), np.count_nonzero(down, axis=1))
+    usable = (repeats < _REPEATS * size) & ~np.isnan(np.einsum("bck->b", flat))
+    if min(blocks.shape[2:]) > 4 and repeats.max() >= size - min(blocks.shape[2:]):
+        # There are constant regions, and a block with a constant row or column reaches into one.
+        rim = across.all(axis=2).any(axis=1)
+        rim |= down.reshape(len(blocks), -1, width).all(axis=1).any(axis=1)
+        if np.count_nonzero(rim & usable) > 0.01 * np.count_nonzero(usable):
+            usable &= ~rim
+    return np.asarray(usable)
+
+
+def _candidates(
+    images: Sequence[Array], most: int, judged: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each part's least damaged blocks, their share of holes, and what each stands for."""
+    shape = _block_shape(images)
+    for image in images:
+        for tile in tiles(image.shape[1:], (0, shape[0] // 2, shape[1] // 2), _SEARCH_PIXELS):
+            data: Array = without_fill_values(as_data(image[:, *tile.padded], float))
+            holes = np.asarray(np.isnan(data).any(axis=0), np.float32)
+            constant = constant_regions(data[:judged])
+            if constant is not None:
+                # Thin lines between such regions are a drawing's soft edges.
+                constant = ~ndimage.binary_opening(~constant, np.ones((1, *np.minimum(shape, 5))))
+                data[:, constant] = np.nan
+                holes[constant] = 2  # Next to such regions, what is left may be a drawing's edge.
+            if holes.min() > 0 or any(np.less(holes.shape[1:], shape)):
+                continue
+            inner = (
+                slice(n // 2, m - (n - 1) // 2) for n, m in zip(shape, holes.shape[1:], strict=True)
+            )
+            share = ndimage.uniform_filter(holes, (1, *shape))[:, *inner]
+            rank = min(_FEWEST_WHOLE, share.size - 1)
+            limit = min(float(np.partition(share, rank, axis=None)[rank]), 0.7)
+            good = np.flatnonzero(share <= limit + (1e-3 if limit < 1e-3 else 0.05))
+            if len(good):
+                count = min(math.ceil(len(good) / 4), math.ceil(most / len(images)))
+                where = np.unravel_index(good[_places(len(good), count)], share.shape)
+                blocks = _windows(data, shape, True)[0][where]
+                yield blocks, share[where], np.full(count, len(good) / count)
+
+
+def _patched(blocks: Array) -> Array:
+    for turn in range(2 * len(_DONORS)):
+        for first in range(4):
+            part = blocks[first::4]
+            donors = np.roll(part, _DONORS[(turn + 3 * first) % len(_DONORS)], axis=(2, 3))
+            np.copyto(part, donors, where=np.isnan(part))
+        if not np.isnan(blocks).any():
+            break
+    return blocks
+
+
+def _search(images: Sequence[Array], most: int, judged: int) -> Array | None:
+    """Find blocks wherever there is data, and patch their holes if too few are whole."""
+    rng, kept = np.random.default_rng(0), None
+    for blocks, holes, weights in _candidates(images, most, judged):
+        found: tuple[Array, ...] = blocks, holes, rng.exponential(size=len(blocks)) / weights
+        if kept is not None:
+            found = tuple(map(np.concatenate, zip(kept, found, strict=True)))
+        limit = np.sort(found[1])[: _FEWEST_WHOLE // 4][-1]
+        good = np.flatnonzero(found[1] <= limit + (1e-3 if limit < 1e-3 else 0.1))
+        best = good[np.argsort(found[2][good])[:most]]
+        kept = tuple(field[best] for field in found)
+    return None if kept is None else _patched(kept[0])
+
+
+def usable_blocks(
+    images: Sequence[Array],
+    most: int = MOST_BLOCKS,
+    together: bool = False,
+    references: Sequence[Array] | None = None,
+) -> Array:
+    """Like :func:`sample`, but only where there is data that could be noisy; there may be none.
+
+    The same blocks of ``references`` follow as further channels.
+    """
+    blocks = sample(images, most, together)
+    judged = blocks.shape[1]
+    if references is not None:
+        blocks = np.concatenate([blocks, sample(references, most, together)], axis=1)
+    without_fill_values(blocks.swapaxes(0, 1))
+    _without_spikes(blocks)
+
+    def usable(blocks: Array) -> Array:
+        return is_usable(blocks[:, :judged]) & ~np.isnan(blocks[:, judged:].sum(axis=(1, 2, 3)))
+
+    good = usable(blocks)
+    if good.mean() < _ENOUGH:
+        sets = zip(images, *([] if references is None else [references]), strict=True)
+        parts = [
+            pair[0][channel] if len(pair) == 1 else np.ma.concatenate([a[channel] for a in pair])
+            for pair in sets
+            for channel in ([slice(None)] if together else np.arange(len(pair[0]))[:, None])
+        ]
+        found = _search(parts, most, judged)
+        if found is None:
+            return blocks[:0]
+        _without_spikes(found)
+        blocks, good = found, usable(_patched(found))
+    return blocks if good.all() else blocks[good]

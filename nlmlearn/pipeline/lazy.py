@@ -1,0 +1,147 @@
+"""Denoising Dask arrays chunk by chunk. Only this module imports Dask."""
+
+import itertools
+import math
+import operator
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.noise.counts import FewCounts
+from nlmlearn.noise.models import Noise
+from nlmlearn.noise.sampling import sample
+from nlmlearn.pipeline.inference import overlap, result_dtype
+from nlmlearn.pipeline.method import Method, surveyed_windows
+from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.tiling import Tile
+
+#: Refuses a (channels, z, y, x) part that starts at some (z, y, x), if it must.
+Check = Callable[[Array, Shape], None]
+
+
+def _joined(shape: Shape, places: list[Window], *parts: Array) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    masked = any(map(np.ma.isMaskedArray, parts))
+    out = (np.ma.zeros if masked else np.empty)(shape, parts[0].dtype)
+    for place, part in zip(places, parts, strict=True):
+        out[place] = part
+        np.ma.getdata(out)[place] = np.ma.getdata(part)
+    return np.asanyarray(out)
+
+
+class _Graph:
+    """Tasks that refer to their sources' chunks by key, so that each is computed once."""
+
+    def __init__(self) -> None:
+        self.name = f"denoise-{uuid.uuid4().hex}"
+        self.tasks: dict[Any, Any] = {}
+
+    def add(self, job: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        key = (f"{job}-{self.name}", len(self.tasks))
+        self.tasks[key] = (function, *arguments)
+        return key
+
+    def window(self, array: Any, window: Window) -> Any:
+        """Add the tasks that gather a (z, y, x) window of all channels."""
+        spans, lengths = [], []
+        for part, sizes in zip((slice(0, len(array)), *window), array.chunks, strict=True):
+            edges = np.cumsum((0, *sizes)).tolist()
+            touched = range(
+                int(np.searchsorted(edges, part.start, "right")) - 1,
+                int(np.searchsorted(edges, part.stop)),
+            )
+            ends = [(i, max(edges[i], part.start), min(edges[i + 1], part.stop)) for i in touched]
+            spans.append(
+                [
+                    (i, slice(a - edges[i], b - edges[i]), slice(a - part.start, b - part.start))
+                    for i, a, b in ends
+                ]
+            )
+            lengths.append(part.stop - part.start)
+        keys, places = [], []
+        for pieces in itertools.product(*spans):
+            index, inside, place = zip(*pieces, strict=True)
+            keys.append(self.add("cut", operator.itemgetter(inside), (array.name, *index)))
+            places.append(place)
+        return self.add("join", partial(_joined, tuple(lengths), places), *keys)
+
+
+def _survey(method: Method, index: int, *parts: Array) -> tuple[Noise | None, Array]:
+    """Return the noise, or None if each chunk must look for itself; and a typical value."""
+    noise = method.profile.of(*parts)
+    blocks = np.ma.masked_invalid(sample(parts, 200, together=True))
+    typical = np.ma.filled(np.ma.median(blocks, axis=(0, 2, 3)), np.nan).reshape(-1, 1, 1, 1)
+    if noise.level == 0 and len(parts) > 1:
+        return None, typical
+    method.profile.warn(noise, parts, index)
+    return noise, typical
+
+
+def _chunk(
+    method: Method,
+    check: Check | None,
+    tile: Tile,
+    found: tuple[Noise | None, Array],
+    *images: Array,
+) -> Array:
+    noisy, guide = images[0], images[1] if len(images) > 1 else None
+    origin = tuple(part.start for part in tile.padded)
+    if check is not None:
+        check(noisy, origin)
+    noise = method.profile.of(noisy) if found[0] is None else found[0].crop(tile.padded)
+    scene = Scene(noisy, noise, guide, origin=origin, handling=method.handling)
+    halo, cell = overlap(method.model_for(scene.shape, noise), noise)
+    inner = Tile.around(tile.kept, halo, scene.shape, cell)
+    result = method.result(scene.crop(inner.padded))[:, *inner.kept]
+    return (
+        np.where(np.isnan(result), found[1], result).astype(result.dtype)
+        if method.handling.missing == "fill"
+        else result
+    )
+
+
+def denoise_lazily(method: Method, image: Any, guide: Any, index: int, check: Check | None) -> Any:
+    """Return a lazy result in the image's spatial chunks, which share one estimate of the noise."""
+    sources = [da.asanyarray(array) for array in (image, guide) if array is not None]
+    image = sources[0]
+    if math.isnan(image.size):
+        raise ValueError(
+            "The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first."
+        )
+    shape, graph, profile = image.shape[1:], _Graph(), method.profile
+    # Dask runs chunks side by side.
+    method = replace(
+        method, budget=method.budget._replace(threads=method.budget.fixed_threads or 1)
+    )
+    parts = [graph.window(image, window) for window in surveyed_windows(shape)]
+    found = graph.add("noise", partial(_survey, method, index), *parts)
+    # The noise is not known yet, so a chunk is given all that any noise could need.
+    stride = profile.fitted.stride if profile.fitted else 1
+    if profile.survey is not None:
+        counting = profile.survey.model != "gaussian"
+        stride = max(
+            stride,
+            (FewCounts.stride if counting else 1) * (1 if profile.survey.bayer is False else 2),
+        )
+    model = method.model_for(shape, None)
+    halo = (model.halo[0], *(rim * min(stride, FewCounts.stride) for rim in model.halo[1:]))
+    cuts = [
+        [slice(int(a), int(b)) for a, b in itertools.pairwise(np.cumsum((0, *sizes))) if b > a]
+        for sizes in image.chunks[1:]
+    ]
+    for place in np.ndindex(*map(len, cuts)):
+        core = tuple(axis[i] for axis, i in zip(cuts, place, strict=True))
+        tile = Tile.around(core, halo, shape, model.cell * stride)
+        windows = [graph.window(source, tile.padded) for source in sources]
+        graph.tasks[graph.name, 0, *place] = (partial(_chunk, method, check, tile), found, *windows)
+    chunks = ((len(image),), *(tuple(part.stop - part.start for part in axis) for axis in cuts))
+    layers = HighLevelGraph.from_collections(graph.name, graph.tasks, dependencies=sources)
+    return da.Array(layers, graph.name, chunks, result_dtype(image))

@@ -1,0 +1,114 @@
+"""From images to their results: the one way that ``denoise`` and every estimator take."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from nlmlearn._types import Array, Shape, Window
+from nlmlearn.models.cascade.model import PresetModel
+from nlmlearn.models.protocol import Model
+from nlmlearn.noise.arrangement import kinds
+from nlmlearn.noise.models import Correlated, Noise
+from nlmlearn.noise.profile import NoiseProfile
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.inference import Budget, denoise_scene, denoise_scenes
+from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.remote import run_remotely
+from nlmlearn.runtime.tiling import tiles
+
+# The noise of an image with more pixels than the first is found in a few parts of it.
+_SURVEYED_WHOLE, _PARTS, _PART_PIXELS = 1 << 25, 7, 1 << 20
+_MOST_WARNED = 8
+
+
+def surveyed_windows(shape: Shape) -> list[Window]:
+    """Return where an image's noise is looked for; lazy and eager images agree on it."""
+    most = _SURVEYED_WHOLE if math.prod(shape) <= _SURVEYED_WHOLE else _PART_PIXELS
+    return [tile.core for tile in spread_over(tiles(shape, (0, 0, 0), most), _PARTS)]
+
+
+@dataclass(frozen=True)
+class Preset:
+    """The shipped networks of one size, with another search window if ``search`` gives one."""
+
+    name: str
+    search: Shape | None = None
+
+    def model(self, shape: Shape, noise: Noise | None) -> PresetModel:
+        """Return the model for an image's shape and noise; for unknown noise, the widest."""
+        correlated = noise is not None and all(isinstance(n, Correlated) for n in kinds(noise))
+        return PresetModel(self.name, self.search, shape[0] > 1, correlated)
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that decides a result: a model with its parameters, the noise, and the budget."""
+
+    model: Model | Preset
+    parameters: Array
+    profile: NoiseProfile
+    handling: Handling
+    budget: Budget
+
+    def model_for(self, shape: Shape, noise: Noise | None) -> Model:
+        """Return the model that denoises such an image."""
+        return self.model.model(shape, noise) if isinstance(self.model, Preset) else self.model
+
+    def sharing_small(self, images: Sequence[Array]) -> "Method":
+        """Let images that are too small for an estimate of their own share one."""
+        return replace(self, profile=self.profile.sharing_small(images))
+
+    def surveyed(self, image: Array) -> tuple[Noise, list[Array]]:
+        """Return an image's noise, and the parts in which it was found; lazy ones are computed."""
+        lazy, parts = hasattr(image, "compute"), [image]
+        if image[0].size > _SURVEYED_WHOLE:
+            parts = [image[:, *window] for window in surveyed_windows(image.shape[1:])]
+        parts = [part.compute() if hasattr(part, "compute") else part for part in parts]
+        noise = self.profile.of(*parts)
+        if noise.level == 0 and len(parts) > 1 and not lazy:  # The data may lie elsewhere.
+            return self.profile.of(image), [image]
+        return noise, parts
+
+    def scenes(self, images: Sequence[Array], guides: Sequence[Array] | None = None) -> list[Scene]:
+        """Give each image its noise, and warn of what the user should know about that."""
+        scenes, warned = [], set(spread_over(range(len(images)), _MOST_WARNED))
+        for index, image in enumerate(images):
+            noise, parts = self.surveyed(image)
+            if index in warned and self.profile.warn(noise, parts, index):
+                warned.clear()
+            guide = None if guides is None else guides[index]
+            scenes.append(Scene(image, noise, guide, handling=self.handling))
+        return scenes
+
+    def result(self, scene: Scene) -> Array:
+        """Denoise one scene."""
+        model = self.model_for(scene.shape, scene.noise)
+        return denoise_scene(model, self.parameters, scene, self.budget)
+
+    def run(self, scenes: Sequence[Scene], outputs: Sequence[Array]) -> None:
+        """Write each scene's result to its output."""
+        budget, jobs = self.budget, effective_n_jobs(self.budget.jobs)
+        models = [self.model_for(scene.shape, scene.noise) for scene in scenes]
+        if jobs > 1 and len(scenes) > 1:
+            budget = budget._replace(threads=budget.fixed_threads or max(1, budget.threads // jobs))
+            calls = (
+                partial(denoise_scene, model, self.parameters, scene, budget)
+                for model, scene in zip(models, scenes, strict=True)
+            )
+            for out, result in zip(outputs, run_remotely(calls, budget.jobs), strict=True):
+                out[...] = result
+            return
+        for model in dict.fromkeys(models) if isinstance(self.model, Preset) else models[:1]:
+            some = np.flatnonzero([other is model or other == model for other in models])
+            denoise_scenes(
+                model,
+                self.parameters,
+                [scenes[i] for i in some.tolist()],
+                [outputs[i] for i in some.tolist()],
+                budget,
+            )

@@ -1,0 +1,1 @@
+"""Machinery that knows no graph: vectors, compiling, matrix products, threads and memory."""

@@ -1,0 +1,74 @@
+"""Compiled kernels on disk.
+
+Numba's own cache notices a change only in a kernel's own file, raises for ever once a file is
+damaged, and leaves folders in the install that outlive it. This one keeps a checksummed file per
+kernel in the user's cache folder, under a digest of every file that kernels are made from.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching, compiler, serialize
+
+_DIGEST_BYTES = 32
+
+
+def _home() -> Path:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME"):
+        return Path(chosen)
+    if sys.platform == "win32":
+        return Path(os.environ["LOCALAPPDATA"])
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+@cache
+def _sources() -> str:
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        text = path.read_bytes()
+        if b"\n@kernel" in text or b"\nimport numba" in text or b"\nfrom numba" in text:
+            digest.update(text)
+    return digest.hexdigest()[:16]
+
+
+class KernelCache(caching.NullCache):
+    """One kernel's cache. Whatever goes wrong with it, the kernel is simply compiled again."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        _sources()  # Now, while the files are the ones that were imported.
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:16]
+        return _home() / "nlmlearn" / _sources() / f"{self._name}-{key}.nbc"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return a compiled kernel, or None."""
+        target_context.refresh()
+        with suppress(Exception):
+            content = self._path(sig, target_context.codegen()).read_bytes()
+            digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+            if hashlib.sha256(payload).digest() == digest:
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        """Keep a compiled kernel, if that is possible."""
+        with suppress(Exception):
+            path, payload = self._path(sig, cres.codegen), serialize.dumps(cres._reduce())
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft = path.with_name(f"{uuid.uuid4().hex}.part")
+            try:
+                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)

@@ -1,0 +1,22 @@
+"""How kernels are compiled: lazily, without the GIL, and cached on disk where possible."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from nlmlearn.runtime.cache import KernelCache
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile ``function`` on its first call.
+
+    Kernels are serial. Threads come from :mod:`.threads`, because Numba's own threading layers
+    hang or abort after ``fork`` or when entered from two threads.
+    """
+    # Kernels allocate nothing, so Numba need not count references, which it would do atomically.
+    dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(
+        function
+    )
+    dispatcher._cache = KernelCache(function)
+    return dispatcher

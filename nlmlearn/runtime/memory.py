@@ -1,0 +1,59 @@
+"""Work arrays: aligned, and reused from call to call."""
+
+import math
+import weakref
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.runtime.threads import thread_map
+
+_CACHE_LINE, _PAGE = 64, 4096
+_KEPT_BY_ALLOCATOR, _LARGEST_SPARE = 32_000_000, 256_000_000
+
+_spare: deque[Array] = deque(maxlen=1)
+
+# glibc keeps freed memory up to twice the largest block it has seen freed, for blocks under 32 MiB
+# (see mallopt(3)). After this one, which is never touched, each tile reuses the pages of the tile
+# before it; otherwise the threads spend a fifth of their time on page faults.
+np.empty(_KEPT_BY_ALLOCATOR, np.uint8)
+
+
+def _view(raw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    first = -raw.ctypes.data % _CACHE_LINE
+    return raw[first:][: math.prod(shape) * np.dtype(dtype).itemsize].view(dtype).reshape(shape)
+
+
+def _bytes(shape: tuple[int, ...], dtype: Any) -> int:
+    return math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate zeros that start on a cache line."""
+    return _view(np.zeros(_bytes(shape, dtype), np.uint8), shape, dtype)
+
+
+def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
+    """Return an aligned array of any contents, in the last large array's memory if that is free.
+
+    A virtual machine may hand freed pages back to its host within seconds, and mapping them again
+    can take longer than the whole solve. One block of at most 256 MB is therefore kept.
+    """
+    size = _bytes(shape, dtype)
+    if size < _KEPT_BY_ALLOCATOR:
+        return _view(np.empty(size, np.uint8), shape, dtype)
+    try:
+        block = _spare.pop()
+    except IndexError:
+        block = np.empty(0, np.uint8)
+    if len(block) < size:
+        del block
+        block = np.empty(size, np.uint8)
+        # Threads that first wrote to one huge page together would each wait while it is cleared.
+        thread_map(lambda pages: pages.fill(0), np.array_split(block[::_PAGE], threads), threads)
+    lease = np.frombuffer(block.data, np.uint8)  # Every view keeps this alive, not just ``block``.
+    if len(block) <= _LARGEST_SPARE:
+        weakref.finalize(lease, _spare.append, block)
+    return _view(lease, shape, dtype)

@@ -1,0 +1,230 @@
+"""Explicit vectors for Numba kernels.
+
+A :class:`Vector` is a run of consecutive array elements held in registers. It is an LLVM vector
+of no particular instruction set, so one kernel serves AVX2, AVX-512 and NEON, in float32 and
+float64. Unlike Numba's automatic vectoriser, it lets a sum stay in registers across an inner loop.
+
+``load`` and ``store`` take a flat index into a C-contiguous array and check no bounds:
+:class:`~nlmlearn.graph.grid.Grid` provides the margins that make them safe.
+
+A ``uint16`` array holds non-negative float32 numbers without their sign and their 15 lowest bits.
+That keeps float32's whole range at a relative error of 0.2%, and needs only integer shifts.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+#: Elements in a vector from :func:`load`: four AVX2 registers, enough to hide FMA latency.
+LANES = 32
+#: Elements in a vector from :func:`load_narrow`, for kernels that keep many sums at once.
+NARROW_LANES = 16
+
+_DROPPED_BITS = 15
+_FUSE = ("contract",)
+# By width in bits: mantissa bits, exponent bias, Taylor degree, lowest argument.
+_EXP = {32: (23, 127, 5, -80.0), 64: (52, 1023, 13, -700.0)}
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    """Return the first multiple that is at least ``count``."""
+    return -(-count // multiple) * multiple
+
+
+class Vector(types.Type):
+    """Numba's type for ``lanes`` floats."""
+
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _constant(vector: Any, value: float) -> Any:
+    return ir.Constant(vector, [value] * vector.count)
+
+
+def _integers(bits: int, lanes: int) -> Any:
+    return ir.VectorType(ir.IntType(bits), lanes)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, _constant(_integers(32, vector.lanes), 0))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: int) -> tuple[Any, Any]:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    stored = ir.VectorType(context.get_data_type(array.dtype), lanes)
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [index]), stored.as_pointer()), stored
+
+
+def _loading(array: Any, lanes: int) -> tuple[Vector, Callable[..., Any]]:
+    packed = array.dtype == types.uint16
+    vector = Vector(types.float32 if packed else array.dtype, lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, stored = _address(context, builder, signature, args, lanes)
+        value = builder.load(address, align=1, typ=stored)
+        if not packed:
+            return value
+        wide = _integers(32, lanes)
+        bits = builder.shl(builder.zext(value, wide), _constant(wide, _DROPPED_BITS))
+        return builder.bitcast(bits, context.get_value_type(vector))
+
+    return vector, generate
+
+
+def _loader(lanes: int) -> Any:
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        vector, generate = _loading(array, lanes)
+        return (vector(array, index), generate) if array.layout == "C" else None
+
+    return intrinsic(typer)
+
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Read as many elements as another vector has."""
+    vector, generate = _loading(array, like.lanes)
+    return (vector(array, index, like), generate) if array.layout == "C" else None
+
+
+load = _loader(LANES)
+load_narrow = _loader(NARROW_LANES)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at a flat index."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, stored = _address(context, builder, signature, args, vector.lanes)
+        value = args[2]
+        if array.dtype == types.uint16:
+            wide = _integers(32, vector.lanes)
+            half = _constant(wide, 1 << (_DROPPED_BITS - 1))
+            rounded = builder.add(builder.bitcast(value, wide), half)
+            value = builder.trunc(builder.lshr(rounded, _constant(wide, _DROPPED_BITS)), stored)
+        builder.store(value, address, align=1)
+
+    return (types.void(array, index, vector), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask the L2 cache for the line at a flat index, which may be out of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, _ = _address(context, builder, signature, args, 1)
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.bitcast(address, pointer), word(0), word(2), word(1)])
+
+    return types.void(array, index), generate
+
+
+@intrinsic
+def zeros_like(_: Any, vector: Any) -> Any:
+    """Return a vector of zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _constant(args[0].type, 0.0)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add up a vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes = args[0], vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            picks = (list(range(first, first + lanes)) for first in (0, lanes))
+            masks = [ir.Constant(_integers(32, lanes), pick) for pick in picks]
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def keep_above(_: Any, vector: Any, test: Any, limit: Any) -> Any:
+    """Return ``vector`` where ``test > limit``, and zero elsewhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        above = builder.fcmp_ordered(
+            ">", args[1], _as_vector(context, builder, args[2], limit, vector)
+        )
+        return builder.select(above, args[0], _constant(args[0].type, 0.0))
+
+    return vector(vector, test, limit), generate
+
+
+@intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """Return 2ⁿ·p(x − n·log 2), to 4e-6 in float32 and 1e-13 in float64; x must be below 80."""
+    mantissa, bias, degree, lowest = _EXP[vector.dtype.bitwidth]
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floats, integers = args[0].type, _integers(vector.dtype.bitwidth, vector.lanes)
+
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+        floor = _constant(floats, lowest)
+        x = builder.select(builder.fcmp_ordered(">", args[0], floor), args[0], floor)
+        # Adding this number rounds to an integer and leaves n + bias in the lowest bits.
+        magic = _constant(floats, 1.5 * 2.0**mantissa + bias)
+        shifted = multiply_add(x, _constant(floats, 1 / math.log(2)), magic)
+        rest = multiply_add(builder.fsub(shifted, magic), _constant(floats, -math.log(2)), x)
+        series = _constant(floats, 1 / math.factorial(degree))
+        for power in reversed(range(degree)):
+            series = multiply_add(series, rest, _constant(floats, 1 / math.factorial(power)))
+        scale = builder.shl(builder.bitcast(shifted, integers), _constant(integers, mantissa))
+        return builder.fmul(series, builder.bitcast(scale, floats))
+
+    return vector(vector), generate
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Give vectors an arithmetic operator; a number on either side goes to every lane."""
+
+    def typer(left: Any, right: Any) -> Vector | None:
+        return next((side for side in (left, right) if isinstance(side, Vector)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sides = [
+            _as_vector(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(args, signature.args, strict=True)
+        ]
+        return getattr(builder, instruction)(*sides, flags=_FUSE)
+
+    type_callable(operation)(lambda _: typer)
+    for sides in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(operation, *sides)(generate)
+
+
+for _name in "add", "sub", "mul":
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")

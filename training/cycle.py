@@ -1,0 +1,156 @@
+"""One cycle of training: the rate rises, holds and falls to zero within a given time."""
+
+import pickle
+import signal
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nlmlearn._types import Array
+from nlmlearn.models.cascade.design import PORT, Design
+from nlmlearn.models.cascade.presets import FOLDER, read_network, write_network
+from nlmlearn.optimize.momentum import trapezoid
+from training import twin
+from training.batches import Batch, batches
+from training.optimiser import Optimiser
+from training.recipes import RECIPES
+from training.scenes import Scenes
+from training.start import inherit, random_start
+
+_CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 240, 8
+_AVERAGE_EVERY, _AVERAGE_SHARE = 8, 0.04
+_LOSS_FLOOR = 0.015  # Of the noise's variance: flat crops would otherwise outweigh all others.
+# A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
+_MEAN_DISCOUNT = 0.6
+
+
+def _key(kind: str, name: str) -> str:
+    return f"{kind}/{name}" if name in PORT else name
+
+
+def _view(parameters: Mapping[str, Tensor], kind: str, design: Design) -> dict[str, Tensor]:
+    return {name: parameters[_key(kind, name)] for name in design.shapes}
+
+
+@dataclass
+class _State:
+    """All that a checkpoint holds. ``average`` follows the parameters, and is what ships."""
+
+    parameters: dict[str, Tensor]
+    average: dict[str, Tensor]
+    optimiser: Optimiser
+    effort: dict[str, float]
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)
+    progress: float = 0.0
+
+
+def _start(name: str, precision: torch.dtype, afresh: bool) -> _State:
+    """Continue from the shipped network, or else from its parent, or else from chance."""
+    recipe, rng = RECIPES[name], np.random.default_rng(0)
+    paths = [FOLDER / f"{source}.npz" for source in (name, recipe.parent) if source and not afresh]
+    path = next((path for path in paths if path.exists()), None)
+    trained, effort = read_network(path) if path else ({}, {})
+    arrays: dict[str, Array] = {}
+    for kind, design in recipe.designs.items():
+        source = trained.get(kind) or trained.get("grey")
+        named = inherit(design, source[1], rng) if source else random_start(design, rng)
+        arrays = {_key(kind, key): value for key, value in named.items()} | arrays
+    parameters = {key: torch.tensor(value, requires_grad=True) for key, value in arrays.items()}
+    average = {key: torch.tensor(value) for key, value in arrays.items()}
+    effort = {"steps": 0.0, "minutes": 0.0} | effort
+    return _State(
+        parameters,
+        average,
+        Optimiser(precision),
+        effort,
+        np.random.default_rng(int(effort["steps"])),
+    )
+
+
+def _errors(result: Tensor, batch: Batch, design: Design) -> Tensor:
+    """Return the mean squared error of each picture, or of the one volume."""
+    difference = result - torch.from_numpy(batch.clean)
+    errors = difference.square().mean((0, 2, 3))
+    if design.correlated:
+        errors = errors - _MEAN_DISCOUNT * difference.mean((2, 3)).square().mean(0)
+    return errors if design.slices == 1 else errors.mean()[None]
+
+
+def run_cycle(
+    name: str,
+    root: Path,
+    folder: Path,
+    *,
+    minutes: float,
+    rate: float,
+    afresh: bool = False,
+    solve: bool = True,
+) -> Path:
+    """Train a network, or resume its checkpoint in ``folder``; return the file of the result."""
+    recipe, checkpoint = RECIPES[name], folder / f"{name}.pickle"
+    result = checkpoint.with_suffix(".npz")
+    precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+    resumed = checkpoint.exists()
+    state = pickle.loads(checkpoint.read_bytes()) if resumed else _start(name, precision, afresh)
+    scenes, held_out = Scenes.load(root)
+    designs, kinds = recipe.designs, list(recipe.designs)
+    streams = {k: batches(state.rng, scenes, designs[k], recipe.crops) for k in kinds}
+    validation = {
+        k: list(islice(batches(np.random.default_rng(0), held_out, d, 6), _VALIDATION_BATCHES))
+        for k, d in designs.items()
+    }
+
+    def errors(parameters: Mapping[str, Tensor], kind: str, batch: Batch) -> Tensor:
+        named = _view(parameters, kind, designs[kind])
+        return _errors(
+            twin.forward(designs[kind], named, batch, precision, solve), batch, designs[kind]
+        )
+
+    def save() -> None:
+        draft = checkpoint.with_suffix(".part")
+        draft.write_bytes(pickle.dumps(state))
+        draft.replace(checkpoint)
+        arrays = {key: value.numpy() for key, value in state.average.items()}
+        write_network(result, designs, arrays, state.effort)
+        gains = {
+            kind: -10 * torch.cat([errors(state.average, kind, b) for b in some]).log10().mean()
+            for kind, some in validation.items()
+        }
+        print(
+            f"{name}: {state.progress:.0%}, {state.effort['steps']:.0f} steps,",
+            f"{state.effort['minutes']:.1f} CPU minutes; validation gains in dB:",
+            *(f"{kind} {gain:.3f}" for kind, gain in gains.items()),
+            flush=True,
+        )
+
+    stopped: list[int] = []
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda number, _: stopped.append(number))
+    clock = saved = time.monotonic()
+    work = time.process_time()
+    while state.progress < 1:
+        kind = str(state.rng.choice(kinds, p=[recipe.shares[k] for k in kinds]))
+        (errors(state.parameters, kind, next(streams[kind])) + _LOSS_FLOOR).log().mean().backward()
+        state.optimiser.step(state.parameters, kind, rate * trapezoid(state.progress))
+        state.effort["steps"] += 1
+        if state.effort["steps"] % _AVERAGE_EVERY == 0:
+            share = max(_AVERAGE_SHARE, 40 / (40 + state.effort["steps"]))
+            for key, value in state.average.items():
+                value.lerp_(state.parameters[key].detach(), share)
+        now, used = time.monotonic(), time.process_time()
+        state.progress += (now - clock) / (60 * minutes)
+        state.effort["minutes"] += (used - work) / 60
+        clock, work = now, used
+        if now - saved > _CHECKPOINT_SECONDS or state.progress >= 1 or stopped:
+            save()
+            saved = now
+        if stopped:
+            raise SystemExit("Stopped. The same command resumes this cycle.")
+    checkpoint.unlink(missing_ok=True)
+    return result
