@@ -1,8 +1,27 @@
 """Write the tables and figures of docs/benchmarks.md. Run it on an idle machine."""
 
-from benchmarks import fingerprints, headline, page, photographs, real, resources, speed
+from benchmarks import (
+    damage,
+    defaults,
+    fingerprints,
+    headline,
+    matching,
+    page,
+    photographs,
+    readable,
+    real,
+    resources,
+    speed,
+    stacks,
+)
 
 SECTIONS = {
+    "defaults": defaults.quality,
+    "cost": defaults.cost,
+    "damage": damage.damage,
+    "readable": readable.readable,
+    "matching": matching.matching,
+    "stacks": stacks.stacks,
     "speed": speed.ratios,
     "learning": speed.learning,
     "grey": photographs.grey,

@@ -30,7 +30,7 @@ def noisy_set(folder: str, sigma: float) -> Pairs:
 
 
 def tuning_set(sigma: float) -> Pairs:
-    """Return five of the crops that validate the presets; the peers are tuned on them."""
+    """Return five Berkeley crops; the peers are tuned on them."""
     clean = images("train400")[::80]
     return add_noise(clean, sigma, random_state=1), clean
 

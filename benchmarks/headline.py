@@ -3,21 +3,25 @@
 from matplotlib import pyplot as plt
 from skimage import data as pictures
 
-from benchmarks import peers
+from benchmarks import defaults
 from benchmarks.page import FIGURES, table
-from benchmarks.peers import BM3D, OPENCV, PEERS
+from benchmarks.peers import PEERS
 from benchmarks.photographs import GREY_METHODS, set12
 from benchmarks.speed import seconds
 from nlmlearn import denoise, plot
-from nlmlearn.datasets import add_noise
+from nlmlearn.datasets import add_camera_noise
 
 
 def _picture() -> None:
-    clean = pictures.camera()[60:316, 130:386]
-    noisy = add_noise(clean, 25, random_state=0)
-    results = {name: PEERS[name](noisy, 25, **peers.tuned(name, 25)) for name in (OPENCV, BM3D)}
-    images = {"noisy": noisy, **results, "nlmlearn, balanced": denoise(noisy, 25)}
-    plot.comparison(images, clean, zoom=(60, 110, 90)).savefig(FIGURES / "comparison.png", dpi=90)
+    clean = pictures.astronaut()[20:276, 100:356]
+    noisy = add_camera_noise(clean, 24, random_state=0)
+    images = {
+        "simulated camera": noisy,
+        "OpenCV, no settings": defaults.opencv(noisy),
+        "nlmlearn, no settings": denoise(noisy, channel_axis=-1),
+    }
+    figure = plot.comparison(images, clean, zoom=(60, 80, 90), channel_axis=-1)
+    figure.savefig(FIGURES / "comparison.png", dpi=90)
 
 
 def summary() -> str:

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 from benchmarks.checkpoint import resuming
-from nlmlearn.graph.threads import available_threads
+from nlmlearn.runtime.threads import available_threads
 
 ROOT = Path(__file__).parent.parent
 FIGURES, OUTPUT = ROOT / "docs" / "images", ROOT / "output"

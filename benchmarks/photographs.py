@@ -6,8 +6,8 @@ from benchmarks.page import at_least, at_most, table
 from benchmarks.peers import BM3D, PEERS
 from benchmarks.speed import PAPER, paper_model
 from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn._choices import PRESETS
 from nlmlearn.metrics import psnr
-from nlmlearn.models.presets import PRESETS
 
 GREY_METHODS = (*PRESETS, PAPER, *PEERS)
 _DEFAULT_PAPER = f"{PAPER}, default windows"
@@ -34,13 +34,13 @@ def grey() -> str:
     rows[3:3] = [[f"{p}, σ estimated", *(set12(p, s, True) for s in levels)] for p in PRESETS]
     targets: list[list[object]] = [
         [f"{preset} at σ = 25", set12(preset, 25), at_least(set12(preset, 25), floor, " dB")]
-        for preset, floor in zip(PRESETS, (29.6, 30.0, 30.2), strict=True)
+        for preset, floor in zip(PRESETS, (30.0, 30.3, 30.5), strict=True)
     ]
     for preset, floor in ("balanced", -0.1), ("best", 0):
         lead = min(set12(preset, sigma) - set12(BM3D, sigma) for sigma in levels)
         targets.append([f"{preset}: least lead over bm3d", lead, at_least(lead, floor, " dB")])
     cost = max(set12(p, sigma) - set12(p, sigma, True) for p in PRESETS for sigma in levels)
-    targets.append(["greatest cost of estimating σ", cost, at_most(cost, 0.1, " dB")])
+    targets.append(["greatest cost of estimating σ", cost, at_most(cost, 0.05, " dB")])
     scores = table(["Set12, dB", *(f"σ = {sigma}" for sigma in levels)], rows)
     return f"{scores}\n\n{table(['Figure', 'dB', 'Target'], targets)}"
 

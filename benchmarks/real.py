@@ -13,24 +13,24 @@ from benchmarks.page import at_least, table
 from benchmarks.peers import BM3D
 from benchmarks.timing import medians
 from nlmlearn import NonlocalCascadeRegressor, denoise
+from nlmlearn._choices import PRESETS
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
 from nlmlearn.metrics import psnr
-from nlmlearn.models.presets import PRESETS
-from nlmlearn.noise.measurement import measure_sensor
+from nlmlearn.noise.measurement import measured_line
+from nlmlearn.noise.models import PoissonGaussian
 
 # The colour channels of one specimen show one scene, so they are held out together.
 _SPECIMENS = ("Confocal_FISH", "Confocal_BPAE", "TwoPhoton_BPAE")
 # Some objects appear in several crops; none is on both sides of this split.
 _CAMERA_TRAIN = ("5dmark3*_[12]_*", "d600*_[23]_*", "d800_iso1600*", "d800_iso6400_[12]_*")
 _CAMERA_TEST = ("5dmark3*_3_*", "d600*_1_*", "d800_iso3200*", "d800_iso6400_3_*")
-_SENSOR: dict[str, Any] = {"noise_model": "poisson-gaussian"}
 _VOLUME_SIGMA = 20
 
 
 def _anscombe_bm3d(noisy: Array, clean: Array) -> Array:
     """Run BM3D between Anscombe transforms, with the noise measured against the reference."""
-    noise = measure_sensor([noisy[None, None]], [clean[None, None]])
+    noise = PoissonGaussian(*np.reshape(measured_line(noisy[None], clean[None]) or (), (2, 1)))
     stable = noise.stabilise(noisy[None, None])[0, 0]
     low, scale = stable.min(), 255 / np.ptp(stable)
     denoised = peers.block_matching((stable - low) * scale, scale) / scale + low
@@ -44,10 +44,10 @@ def on_specimen(method: str, specimen: str) -> list[float]:
     if method == BM3D:
         results = list(map(_anscombe_bm3d, noisy, clean))
     elif method == "blind":
-        results = denoise(noisy, **_SENSOR)
+        results = denoise(noisy)
     else:
         train = data.real_pairs("fmd", *(f"{other}*" for other in _SPECIMENS if other != specimen))
-        model = NonlocalCascadeRegressor(max_time=FIT_TIME, random_state=0, **_SENSOR)
+        model = NonlocalCascadeRegressor(max_time=FIT_TIME, random_state=0)
         results = model.fit(*train).transform(noisy)
     return [psnr(*pair, data_range=255) for pair in zip(clean, results, strict=True)]
 

@@ -12,10 +12,11 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import lgmres
 
 from nlmlearn import BilevelNonlocalRegressor
-from nlmlearn._types import Array, Shape
-from nlmlearn.models.paper import LEARNING_TOL, PaperModel
-from nlmlearn.models.space import Space, Values
-from nlmlearn.noise.models import Pullback
+from nlmlearn._types import Array
+from nlmlearn.models.paper.model import LEARNING_TOL, PaperModel
+from nlmlearn.models.paper.space import Spaces
+from nlmlearn.models.paper.values import Values
+from nlmlearn.noise.models import Piece, Pullback
 
 
 def patch_distances(image: Array, patch: int, search: int) -> sparse.csr_array:
@@ -43,19 +44,15 @@ class SparseModel(PaperModel):
 
     distances: dict[bytes, sparse.csr_array] = field(default_factory=dict)
 
-    def run(
-        self, parameters: Array, image: Array, guide: Array | None, level: float,
-        *, origin: Shape, differentiate: bool, threads: int,
-    ) -> tuple[Array, Pullback]:  # fmt: skip
+    def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Solve for u; the pullback solves for the adjoint."""
-        values, key, data = (
-            self.space.values(parameters),
-            image.tobytes(),
-            image.ravel().astype(float),
-        )
+        (values,), image = self.space.values(parameters), piece.image
+        key, data = image.tobytes(), image.ravel().astype(float)
         if key not in self.distances:
             plane = data.reshape(image.shape[2:])
-            self.distances[key] = patch_distances(plane, self.patch[2], self.search[2])
+            self.distances[key] = patch_distances(
+                plane, values.patch_radius[2], values.search_radius[2]
+            )
         distance, fidelity, weight = (
             self.distances[key],
             values.fidelity.item(),
@@ -82,7 +79,9 @@ class SparseModel(PaperModel):
             adjoint, slope = solve(by_result.ravel()), like_distance(kernel.data * distance.data)
             by_weight = weight * adjoint @ (slope.sum(axis=1) * state - slope @ state)
             by_fidelity = np.full((1, 1, 1, 1), -adjoint @ change)
-            return self.space.gradient(parameters, Values(by_fidelity, np.asarray(by_weight)))
+            return self.space.passes[0].gradient(
+                parameters, Values(by_fidelity, np.asarray(by_weight))
+            )
 
         return state.reshape(image.shape), pullback
 
@@ -90,7 +89,7 @@ class SparseModel(PaperModel):
 class SparseRegressor(BilevelNonlocalRegressor):
     """Learns λ and w as its parent does, on a :class:`SparseModel`."""
 
-    def _paper_model(self, space: Space) -> PaperModel:
+    def _paper_model(self, space: Spaces) -> PaperModel:
         model = super()._paper_model(space)
         settings: dict[str, Any] = {f.name: getattr(model, f.name) for f in fields(model)}
         return SparseModel(**settings)

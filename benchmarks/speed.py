@@ -15,13 +15,14 @@ from benchmarks.peers import BM3D, OPENCV, SKIMAGE
 from benchmarks.sparse_baseline import SparseRegressor
 from benchmarks.timing import medians, timed
 from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn._choices import PRESETS
 from nlmlearn._types import Array
-from nlmlearn.graph.threads import thread_map
 from nlmlearn.metrics import psnr
-from nlmlearn.models.cascade import CascadeModel
-from nlmlearn.models.presets import PRESETS, load_preset
-from nlmlearn.models.scene import Scene, run_scene
-from nlmlearn.noise.models import Gaussian
+from nlmlearn.models.cascade.model import CascadeModel
+from nlmlearn.models.cascade.presets import load_preset
+from nlmlearn.noise.models import Gaussian, Piece
+from nlmlearn.pipeline.scene import Scene, run_scene
+from nlmlearn.runtime.threads import thread_map
 
 PAPER = "paper model"
 SAME_WINDOWS = "scikit-image NL-means, same windows"
@@ -74,8 +75,9 @@ def _read(words: Array) -> int:
 def product_seconds() -> dict[str, float]:
     """Time one product with the paper model's matrix, and one plain read of its weights."""
     model, _ = paper_model(25)._model()
-    assembly, _ = model.assemble(model.space.start, data.timing_pair()[0][None, None], 25, 2)
-    laplacian = assembly.laplacian
+    laplacian = model.first_kernel(
+        Piece(data.timing_pair()[0][None, None], level=25, threads=2)
+    ).laplacian
     vector, out = laplacian.grid.zeros(2, np.float32) + laplacian.degree
     halves = np.array_split(laplacian.weights.reshape(-1).view(np.int64), 2)
     jobs: dict[str, Callable[[], object]] = {

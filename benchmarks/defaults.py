@@ -1,0 +1,154 @@
+"""The call with no settings, on real noise: its quality, and what it costs."""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+from skimage.restoration import denoise_nl_means
+
+from benchmarks import data, peers
+from benchmarks.checkpoint import step
+from benchmarks.page import at_least, at_most, table
+from benchmarks.timing import medians, timed
+from nlmlearn import FaintNoiseWarning, denoise, estimate_noise
+from nlmlearn._types import Array
+from nlmlearn.io import write_image
+from nlmlearn.metrics import psnr
+
+TARGETS = {"sidd": 36.0, "cc15": 37.5, "polyu": 38.0, "fmd": 34.8, "widefield": 32.7, "kodak24": 45}
+_SAMPLED, _SAMPLE_SIDE, _SIGMA_RATIO = 4, 160, 1.25
+
+
+def _axis(image: Array) -> int | None:
+    return -1 if image.ndim == 3 else None
+
+
+def _ours(image: Array) -> Array:
+    with warnings.catch_warnings(action="ignore", category=FaintNoiseWarning):
+        return np.asarray(denoise(image, channel_axis=_axis(image)))
+
+
+def opencv(image: Array) -> Array:
+    """Run OpenCV's NL-means at its defaults, on a grey or RGB picture."""
+    run = cv2.fastNlMeansDenoisingColored if image.ndim == 3 else cv2.fastNlMeansDenoising
+    order = np.s_[..., ::-1] if image.ndim == 3 else np.s_[...]
+    return np.asarray(run(np.ascontiguousarray(peers.to_bytes(image)[order]))[order])
+
+
+_METHODS: dict[str, Callable[[Array], Array]] = {
+    "Input": np.asarray,
+    "OpenCV": opencv,
+    "scikit-image": lambda image: 255 * denoise_nl_means(image / 255, channel_axis=_axis(image)),
+    "nlmlearn": _ours,
+}
+
+
+def _pairs(folder: str) -> data.Pairs:
+    return (data.images(folder),) * 2 if folder == "kodak24" else data.real_pairs(folder, "*")
+
+
+def _psnr(clean: Array, result: Array) -> float:
+    return psnr(clean, result, data_range=255, channel_axis=_axis(clean))
+
+
+@step
+def real_scores(method: str, folder: str) -> list[float]:
+    """Return the PSNR of each image of a set."""
+    return [_psnr(c, _METHODS[method](n)) for n, c in zip(*_pairs(folder), strict=True)]
+
+
+@step
+def sample_score(folder: str, sigma: float | None) -> float:
+    """Return the PSNR on the middles of a few images: BM3D's at one σ, or else ours."""
+    noisy, clean = _pairs(folder)
+    scores = []
+    for index in np.linspace(0, len(noisy) - 1, _SAMPLED).round().astype(int):
+        top = (len(noisy[index]) - _SAMPLE_SIDE) // 2
+        middle = (slice(top, top + _SAMPLE_SIDE),) * 2
+        image = noisy[index]
+        result = peers.block_matching(image[middle], sigma) if sigma else _ours(image)[middle]
+        scores.append(_psnr(clean[index][middle], result))
+    return float(np.mean(scores))
+
+
+def _best_sigma(folder: str) -> float:
+    """Climb in steps of a quarter, from about three times the set's noise."""
+    sigma: float = 3.2 * 255 * 10 ** (-float(np.mean(real_scores("Input", folder))) / 20)
+
+    def ladder(rung: int) -> int:
+        return round(sigma * _SIGMA_RATIO**rung)
+
+    rung = 0
+    for change in -1, 1:
+        while sample_score(folder, ladder(rung + change)) > sample_score(folder, ladder(rung)):
+            rung += change
+    return ladder(rung)
+
+
+def quality() -> str:
+    """Tabulate the whole sets, and a sample of each beside BM3D."""
+    whole, sample = [], []
+    for folder, floor in TARGETS.items():
+        peer_names = [name for name in _METHODS if folder != "kodak24" or name != "Input"]
+        means = {name: float(np.mean(real_scores(name, folder))) for name in peer_names}
+        verdict = at_least(means["nlmlearn"], floor, " dB")
+        if folder == "kodak24":
+            whole.append([f"clean `{folder}`", "", *means.values(), verdict, ""])
+            continue
+        gains = np.subtract(real_scores("nlmlearn", folder), real_scores("Input", folder))
+        whole.append([f"`{folder}`", *means.values(), verdict, float(gains.min())])
+        sigma = _best_sigma(folder)
+        sample.append([f"`{folder}`", sigma, *(sample_score(folder, s) for s in (sigma, None))])
+    return "\n\n".join(
+        [
+            table(["Mean PSNR, dB", *_METHODS, "Target", "Least gain of an image"], whole),
+            table(["On the sample, dB", "Best σ", "bm3d", "nlmlearn"], sample),
+        ]
+    )
+
+
+@step
+def finding_seconds(folder: str) -> dict[str, float]:
+    """Time the estimate and the whole call on one 512 × 512 image."""
+    image = data.timing_pair()[0] if folder == "set12" else _pairs(folder)[0][0]
+    find = partial(estimate_noise, image, channel_axis=_axis(image))
+    return medians({"find": find, "all": partial(_ours, image)}, 9)
+
+
+@step
+def photograph_seconds() -> dict[str, float]:
+    """Time the command on a 12-megapixel JPEG, from start to exit; and OpenCV's call alone."""
+    crops = data.real_pairs("polyu", "*")[0]
+    rows = [np.hstack([crops[(8 * y + x) % len(crops)] for x in range(8)]) for y in range(6)]
+    photograph = peers.to_bytes(np.vstack(rows)[:3000, :4000])
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "noisy.jpg"), Path(folder, "clean.jpg")
+        write_image(source, photograph)
+        command = [sys.executable, "-m", "nlmlearn", "denoise", source, "-o", target, "--overwrite"]
+        run = partial(subprocess.run, list(map(str, command)), check=True, capture_output=True)
+        _ours(crops[0])
+        times = [(timed(run)[0], timed(partial(opencv, photograph))[0]) for _ in range(2)]
+    return dict(zip(("ours", "OpenCV"), np.min(times, axis=0).tolist(), strict=True))
+
+
+def cost() -> str:
+    """Tabulate the share of finding the noise, and time a large photograph."""
+    rows = []
+    for folder in "set12", "fmd", "cc15":
+        times = finding_seconds(folder)
+        share = 100 * times["find"] / times["all"]
+        cells = (f"{1e3 * seconds:.0f}" for seconds in times.values())
+        rows.append([f"`{folder}`", *cells, f"{share:.0f}%", at_most(share, 15, "%")])
+    ours, theirs = photograph_seconds().values()
+    header = ["512 × 512 from", "`estimate_noise`, ms", "`denoise`, ms", "Share", "Target"]
+    return table(header, rows) + (
+        f"\n\nA 12-megapixel colour JPEG takes {ours:.1f} s through the command line, from start "
+        f"to exit. OpenCV's `fastNlMeansDenoisingColored` takes {theirs:.1f} s on the decoded "
+        f"picture: {theirs / ours:.2f}× as long ({at_least(theirs / ours, 1, '×')})."
+    )

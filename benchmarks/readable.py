@@ -1,0 +1,64 @@
+"""The paper's estimator with everything learned: quality, time to fit, and speed."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+from benchmarks import data, peers
+from benchmarks.checkpoint import step
+from benchmarks.page import FIGURES, at_least, at_most, table
+from benchmarks.peers import OPENCV
+from benchmarks.timing import medians, timed
+from nlmlearn import BilevelNonlocalRegressor, plot
+
+# For each count of passes: dB on Set12 and on prints, seconds to fit, and speed beside OpenCV.
+_TARGETS = {1: (29.0, 23.4, 10, 2), 3: (29.5, 24.0, 30, 1)}
+
+
+@cache
+def _fitted(passes: int, prints: bool) -> tuple[float, BilevelNonlocalRegressor]:
+    noisy, clean = data.prints(3) if prints else data.tuning_set(25)
+    model = BilevelNonlocalRegressor("all", n_passes=passes, max_iter=1)
+    model.fit(noisy[0][:64, :64], clean[0][:64, :64])  # Loads the kernels.
+    return timed(
+        partial(BilevelNonlocalRegressor("all", n_passes=passes).fit, noisy[:5], clean[:5])
+    )
+
+
+@step
+def readable_score(passes: int, prints: bool) -> list[float]:
+    """Return the PSNR on the test set, and the seconds that ``fit`` took."""
+    seconds, model = _fitted(passes, prints)
+    if passes == 3 and not prints:
+        plot.learned(model).savefig(FIGURES / "learned.png", dpi=80)
+    return [model.score(*(data.prints(1) if prints else data.noisy_set("set12", 25))), seconds]
+
+
+@step
+def readable_seconds() -> dict[str, float]:
+    """Time one and three passes beside OpenCV."""
+    image = data.timing_pair()[0]
+    jobs: dict[str, Callable[[], object]] = {
+        str(passes): partial(_fitted(passes, False)[1].transform, image) for passes in _TARGETS
+    }
+    return medians(jobs | {OPENCV: partial(peers.opencv_means, peers.to_bytes(image), 25)}, 9)
+
+
+def readable() -> str:
+    """Tabulate ``learn="all"``."""
+    rows, times = [], readable_seconds()
+    for passes, (*floors, longest, speed) in _TARGETS.items():
+        runs = [readable_score(passes, prints) for prints in (False, True)]
+        fit, ratio = max(seconds for _, seconds in runs), times[OPENCV] / times[str(passes)]
+        scores = (
+            f"{score:.2f} ({at_least(score, floor, '')})"
+            for (score, _), floor in zip(runs, floors, strict=True)
+        )
+        rows.append(
+            [
+                passes,
+                *scores,
+                f"{fit:.1f} s ({at_most(fit, longest, ' s')})",
+                f"{ratio:.2f}× ({at_least(ratio, speed, '×')})",
+            ]
+        )
+    return table(["Passes", "Set12, dB", "Prints, dB", "Slower `fit`", "Speed beside OpenCV"], rows)
