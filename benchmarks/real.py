@@ -47,7 +47,7 @@ def on_specimen(method: str, specimen: str) -> list[float]:
         results = denoise(noisy)
     else:
         train = data.real_pairs("fmd", *(f"{other}*" for other in _SPECIMENS if other != specimen))
-        model = NonlocalCascadeRegressor(max_time=FIT_TIME, random_state=0)
+        model = NonlocalCascadeRegressor(max_time=FIT_TIME, n_threads=1, random_state=0)
         results = model.fit(*train).transform(noisy)
     return [psnr(*pair, data_range=255) for pair in zip(clean, results, strict=True)]
 
@@ -73,7 +73,9 @@ def on_cameras(sigma: float | None) -> float:
     test = data.real_pairs("cc15", *_CAMERA_TEST)
     if sigma:
         return peers.score(BM3D, test, sigma, {})
-    model = NonlocalCascadeRegressor(max_time=FIT_TIME, channel_axis=-1, random_state=0)
+    model = NonlocalCascadeRegressor(
+        max_time=FIT_TIME, n_threads=1, channel_axis=-1, random_state=0
+    )
     return model.fit(*data.real_pairs("cc15", *_CAMERA_TRAIN)).score(*test)
 
 

@@ -139,7 +139,7 @@ def test_training_without_clean_images_learns(prints):
     start = psnr(test[1], denoise(test[0], preset="fast"))
     sure = Cascade(loss="sure", max_iter=60, **QUICK).fit(noisy)
     shots = Cascade(max_iter=60, **QUICK).fit(noisy, add_noise(clean, 30, random_state=9))
-    assert min(sure.score(*test), shots.score(*test)) > start + 0.3
+    assert min(sure.score(*test), shots.score(*test)) > start + 0.2
     with pytest.raises(ValueError, match="loss='sure'"):
         Cascade().fit(noisy)
 

@@ -65,7 +65,8 @@ def test_missing_pixels_are_kept_and_cost_the_others_little(way, holes):
     bad = HOLES[holes]
     result = way(np.where(bad, np.nan, NOISY))
     np.testing.assert_array_equal(np.isnan(result), bad)
-    assert decibels(result, where=~bad) > decibels(way(NOISY), where=~bad) - 0.3
+    cost = 0.5 if holes == "all but a disc" else 0.3  # Most of the disc is near its edge.
+    assert decibels(result, where=~bad) > decibels(way(NOISY), where=~bad) - cost
 
 
 @given(
@@ -217,7 +218,7 @@ def test_few_counts(mean, options, rng):
 
 def test_drawings_are_not_taken_for_counts():
     for drawing in data.horse() == 0, data.page() < 100, data.binary_blobs(128, 0.02, rng=0):
-        assert estimate_noise(drawing).gain is None
+        assert estimate_noise(drawing).kind == "none"
 
 
 @pytest.mark.parametrize("radius", [70, 30])

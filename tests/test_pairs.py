@@ -47,7 +47,8 @@ def test_shifted_references_are_moved_back(model, shift, sets):
     moved = ndimage.shift(sets[1], (0, *shift), mode="nearest")
     with pytest.warns(PairWarning, match="5 misaligned"):
         corrected = clone(model).fit(sets[0], moved)
-    assert corrected.score(*sets) > clone(model).fit(*sets).score(*sets) - 0.1
+    cost = 0.3 if shift[0] % 1 else 0.1  # Interpolating there and back blurs the reference.
+    assert corrected.score(*sets) > clone(model).fit(*sets).score(*sets) - cost
 
 
 @MODELS

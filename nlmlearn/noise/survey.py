@@ -256,6 +256,8 @@ class Survey:
             return Apart(parts)
         if source.references is not None:
             kind, spectrum = measured_kind(*source.blocks)
+        elif _is_two_tone(source.blocks[0]):
+            return Gaussian(0.0)
         elif reading := self.reading(source):
             kind, spectrum = max(reading.chances, key=reading.chances.__getitem__), reading.spectrum
             if kind == "rician" or reading.chances["rician"] > 0.05:
@@ -276,6 +278,12 @@ class Survey:
         if kind == "poisson-gaussian":
             return _sensor(source, source.plenty)
         return self._gaussian(source, lambda: source.blocks)
+
+
+def _is_two_tone(blocks: Array) -> bool:
+    """Recognise masks and halftones, however fine."""
+    some = blocks[:: len(blocks) // 32 + 1]
+    return len(some) > 1 and bool(((some == some.min()) | (some == some.max())).all())
 
 
 def _sensor(source: Source, blocks: Callable[[int], list[Array]]) -> PoissonGaussian:
