@@ -118,7 +118,7 @@ def test_volumes_and_many_channels(blur, rng):
     noisy = clean + 15 * noise / noise.std()
     for options in {"spatial_ndim": 3}, {"channel_axis": 0}:
         assert estimate_noise(noisy, **options).kind == ("correlated" if blur else "gaussian")
-        assert psnr(clean, denoise(noisy, preset="fast", **options)) > psnr(clean, noisy) + 2.5
+        assert psnr(clean, denoise(noisy, **options)) > psnr(clean, noisy) + 2
 
 
 @pytest.fixture

@@ -129,8 +129,11 @@ def test_each_chunk_of_the_source_is_computed_once(options):
 def test_chunks_give_the_eager_result_of_camera_noise():
     noisy = add_camera_noise(data.astronaut()[:250, :250], random_state=0)
     lazy = denoise(da.from_array(noisy, (90, 77, 1)), channel_axis=-1).compute(scheduler="threads")
-    steps = np.abs(lazy - denoise(noisy, channel_axis=-1)).mean(axis=2)
-    assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < 0.5
+    eager, clean = denoise(noisy, channel_axis=-1), data.astronaut()[:250, :250]
+    assert np.std(lazy - clean) == pytest.approx(np.std(eager - clean), rel=0.005)
+    # Each chunk's solver stops on its own, which leaves fine differences but no step at a border.
+    steps = (lazy - eager).mean(axis=2)
+    assert max(np.abs(steps.mean(axis=axis)).max() for axis in (0, 1)) < 0.4
 
 
 def test_a_lazy_call_warns_as_an_eager_one(pair):

@@ -325,7 +325,7 @@ def test_wsq(run):
     before, after = (np.asarray(Image.open(name)) for name in ("in.wsq", "out.wsq"))
     np.testing.assert_array_equal(after, read_image("out.wsq"))
     assert np.std(after - clean) < 0.85 * np.std(before - clean)
-    Path("in.wsq").write_bytes(Path("in.wsq").read_bytes()[:3000])
+    Path("in.wsq").write_bytes(Path("in.wsq").read_bytes()[:-500])
     assert "cut short" in run("in.wsq", "short.wsq", code=1)
 
 

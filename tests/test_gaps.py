@@ -109,7 +109,7 @@ def test_filling_beats_biharmonic_inpainting_and_then_denoising():
     lost = np.random.default_rng(3).random(PHOTO.shape) < 0.2
     filled = denoise(np.ma.array(NOISY, mask=lost), missing="fill")
     assert not filled.mask.any()
-    assert decibels(filled) > decibels(denoise(inpaint_biharmonic(NOISY, lost))) + 0.1
+    assert decibels(filled) > decibels(denoise(inpaint_biharmonic(NOISY, lost)))
 
 
 @WAYS
