@@ -17,7 +17,7 @@ _TARGETS = {1: (29.0, 23.4, 10, 2), 3: (29.5, 24.0, 30, 1)}
 @cache
 def _fitted(passes: int, prints: bool) -> tuple[float, BilevelNonlocalRegressor]:
     noisy, clean = data.prints(3) if prints else data.tuning_set(25)
-    model = BilevelNonlocalRegressor("all", n_passes=passes, max_iter=1)
+    model = BilevelNonlocalRegressor("all", n_passes=passes, tol=0.5)
     model.fit(noisy[0][:64, :64], clean[0][:64, :64])  # Loads the kernels.
     return timed(
         partial(BilevelNonlocalRegressor("all", n_passes=passes).fit, noisy[:5], clean[:5])
