@@ -20,9 +20,7 @@ class Recipe(NamedTuple):
     parent: str | None = None
 
 
-def _white(
-    widths: Shape, blocks: Shape, radius: int, crops: int, parent: str | None = None
-) -> Recipe:
+def _white(widths: Shape, blocks: Shape, radius: int, crops: int) -> Recipe:
     grey = Design(widths, blocks, (0, radius, radius))
     within = max(radius - 2, 2)
     designs = {
@@ -30,7 +28,7 @@ def _white(
         "colour": replace(grey, channels=3),
         "volume": replace(grey, slices=3, search=(1, within, within)),
     }
-    return Recipe(designs, {"grey": 0.66, "colour": 0.22, "volume": 0.12}, crops, parent)
+    return Recipe(designs, {"grey": 0.66, "colour": 0.22, "volume": 0.12}, crops)
 
 
 def _correlated(
