@@ -103,6 +103,8 @@ def _misjudged(rng: Generator, spectrum: Spectrum) -> Spectrum:
     error = rng.uniform(0.3, 1.5)
     shape = spectrum.shape + error * rng.normal(0, 0.08, len(spectrum.shape))
     shape[:3] += error * rng.normal(0, 0.12) * np.array([1, 0.7, 0.4])
+    if rng.random() < 0.3:  # Dense, faint texture passes for coarse noise.
+        shape[:3] += rng.exponential(0.2) * np.array([1, 0.5, 0.2])
     curve = spectrum.curve * np.exp(error * rng.normal(0, 0.1, len(spectrum.curve)))
     level = max(spectrum.level * float(rng.lognormal(0, 0.1 * error)), 0.3)
     return replace(spectrum, level=level, curve=curve, shape=shape)

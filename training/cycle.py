@@ -4,7 +4,7 @@ import pickle
 import signal
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from training import twin
 from training.batches import Batch, batches
 from training.optimiser import Optimiser
 from training.recipes import RECIPES
-from training.scenes import Scenes
+from training.scenes import Scenes, log_uniform
 from training.start import inherit, random_start
 
 _CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 240, 8
@@ -28,6 +28,9 @@ _AVERAGE_EVERY, _AVERAGE_SHARE = 8, 0.04
 _LOSS_FLOOR = 0.015  # Of the noise's variance: flat crops would otherwise outweigh all others.
 # A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
 _MEAN_DISCOUNT = 0.6
+# Each step's solve stops at a random tolerance down to this share of the design's. With a fixed
+# one the network learns to lean on stopping early, and tiles then differ from the whole.
+_TIGHTEST = 0.25
 
 
 def _key(kind: str, name: str) -> str:
@@ -106,11 +109,10 @@ def run_cycle(
         for k, d in designs.items()
     }
 
-    def errors(parameters: Mapping[str, Tensor], kind: str, batch: Batch) -> Tensor:
-        named = _view(parameters, kind, designs[kind])
-        return _errors(
-            twin.forward(designs[kind], named, batch, precision, solve), batch, designs[kind]
-        )
+    def errors(parameters: Mapping[str, Tensor], kind: str, batch: Batch, tol: float = 1) -> Tensor:
+        design = replace(designs[kind], solver_tol=tol * designs[kind].solver_tol)
+        named = _view(parameters, kind, design)
+        return _errors(twin.forward(design, named, batch, precision, solve), batch, design)
 
     def save() -> None:
         draft = checkpoint.with_suffix(".part")
@@ -136,7 +138,8 @@ def run_cycle(
     work = time.process_time()
     while state.progress < 1:
         kind = str(state.rng.choice(kinds, p=[recipe.shares[k] for k in kinds]))
-        (errors(state.parameters, kind, next(streams[kind])) + _LOSS_FLOOR).log().mean().backward()
+        batch, tol = next(streams[kind]), log_uniform(state.rng, _TIGHTEST, 1)
+        (errors(state.parameters, kind, batch, tol) + _LOSS_FLOOR).log().mean().backward()
         state.optimiser.step(state.parameters, kind, rate * trapezoid(state.progress))
         state.effort["steps"] += 1
         if state.effort["steps"] % _AVERAGE_EVERY == 0:

@@ -46,7 +46,7 @@ def scene(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
 
 def dark_scene(rng: Generator, scenes: Scenes, side: int) -> Array:
     """Draw a grey picture that is mostly dark, as fluorescence is."""
-    if rng.random() < 0.4:
+    if rng.random() < 0.5:
         return specimen(rng, side)
     picture = scenes.photograph(rng, side, 1, log_uniform(rng, 0.6, 2.5))
     picture = np.clip(255 - picture if rng.random() < 0.3 else picture, 0, 255)
@@ -173,7 +173,7 @@ def edited(rng: Generator, clean: Array) -> Pair:
 
 def simulate(rng: Generator, scenes: Scenes, side: int, channels: int) -> Pair:
     """Draw a noisy picture and its clean copy."""
-    shares = [0.72, 0.03, 0.13, 0.12] if channels == 3 else [0.2, 0.42, 0.16, 0.22]
+    shares = [0.72, 0.03, 0.13, 0.12] if channels == 3 else [0.18, 0.5, 0.13, 0.19]
     source = rng.choice(4, p=shares)
     if source == 0 and channels == 1 and rng.random() < 0.4:  # A colour camera on a microscope.
         dye = dark_scene(rng, scenes, side)[..., None] * np.float32(rng.uniform(0.5, 1, 3))

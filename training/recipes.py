@@ -20,34 +20,33 @@ class Recipe(NamedTuple):
     parent: str | None = None
 
 
-def _white(widths: Shape, blocks: Shape, radius: int, crops: int) -> Recipe:
-    grey = Design(widths, blocks, (0, radius, radius))
-    within = max(radius - 2, 2)
-    designs = {
-        "grey": grey,
-        "colour": replace(grey, channels=3),
-        "volume": replace(grey, slices=3, search=(1, within, within)),
-    }
-    return Recipe(designs, {"grey": 0.66, "colour": 0.22, "volume": 0.12}, crops)
+def _pictures(design: Design) -> dict[str, Design]:
+    return {"grey": design, "colour": replace(design, channels=3)}
 
 
-def _correlated(
-    widths: Shape, blocks: Shape, radius: int, crops: int, parent: str | None = None
-) -> Recipe:
-    grey = Design(widths, blocks, (0, radius, radius), correlated=True)
-    designs = {"grey": grey, "colour": replace(grey, channels=3)}
-    return Recipe(designs, {"grey": 0.33, "colour": 0.67}, crops, parent)
+_FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3))
+_BALANCED = Design((32, 64, 96), (1, 1, 2), (0, 5, 5))
+_BEST = Design((48, 96, 128), (1, 2, 2), (0, 7, 7))
+_WHITE, _CAMERA = {"grey": 0.7, "colour": 0.3}, {"grey": 0.45, "colour": 0.55}
 
-
-_BALANCED = _white((32, 64, 96), (1, 1, 2), 5, 8).designs
 RECIPES = {
-    "fast-white": _white((16, 32, 48), (1, 1, 1), 3, 6),
-    "fast-correlated": _correlated((16, 32, 48), (1, 1, 1), 3, 6, "fast-white"),
-    "balanced-white": Recipe(
-        {kind: _BALANCED[kind] for kind in ("grey", "colour")}, {"grey": 0.6, "colour": 0.4}, 8
+    "fast-white": Recipe(
+        _pictures(_FAST) | {"volume": replace(_FAST, slices=3, search=(1, 2, 2))},
+        {"grey": 0.66, "colour": 0.22, "volume": 0.12},
+        6,
     ),
+    "fast-correlated": Recipe(_pictures(replace(_FAST, correlated=True)), _CAMERA, 6, "fast-white"),
+    "balanced-white": Recipe(_pictures(_BALANCED), _WHITE, 8),
     "balanced-volume": Recipe(
-        {"volume": replace(_BALANCED["volume"], slices=5)}, {"volume": 1.0}, 1, "balanced-white"
+        {"volume": replace(_BALANCED, slices=5, search=(1, 3, 3))},
+        {"volume": 1.0},
+        1,
+        "balanced-white",
     ),
-    "balanced-correlated": _correlated((32, 64, 96), (1, 1, 3), 4, 8),
+    "balanced-correlated": Recipe(
+        _pictures(replace(_BALANCED, blocks=(1, 1, 3), search=(0, 4, 4), correlated=True)),
+        _CAMERA,
+        8,
+    ),
+    "best-white": Recipe(_pictures(_BEST), _WHITE, 8, "balanced-white"),
 }

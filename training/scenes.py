@@ -150,7 +150,8 @@ def specimen(rng: Generator, side: int) -> Array:
     fibres = np.zeros((size, size), np.uint8)
     heading, disorder = rng.uniform(0, np.pi), log_uniform(rng, 0.1, 3)
     steps, bend = int(log_uniform(rng, 3, 40)), log_uniform(rng, 0.02, 0.6)
-    for _ in range(int(log_uniform(rng, 5, 2500 / steps))):
+    most = 2500 / steps
+    for _ in range(int(log_uniform(rng, most / 5 if rng.random() < 0.4 else 5, most))):
         angles = heading + rng.normal(0, disorder) + rng.normal(0, bend, steps).cumsum()
         path = rng.uniform(0, size, 2) + 7 * np.stack([np.cos(angles), np.sin(angles)], 1).cumsum(0)
         shade, width = log_uniform(rng, 50, 255), int(log_uniform(rng, 1, 5))
