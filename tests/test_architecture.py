@@ -9,7 +9,7 @@ import pytest
 
 from nlmlearn import denoise
 from nlmlearn.graph import assembly, laplacian, solver
-from nlmlearn.runtime import matmul
+from nlmlearn.runtime import matmul, winograd
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,15 +28,12 @@ def test_imports_point_down_the_table():
 
 
 @pytest.mark.parametrize(
-    "kernel", [assembly._assemble, laplacian._multiply, solver._step, matmul._register_tile]
+    "kernel",
+    [assembly._assemble, laplacian._multiply, solver._step, matmul.multiply, winograd._convolve],
 )
 def test_hot_loops_do_vector_arithmetic(kernel):
-    denoise(np.random.default_rng(0).normal(size=(40, 40)), 1, preset="fast")
-    ones, index = np.ones((1, 16), np.float32), np.zeros(1, int)
-    rows = matmul.dense(ones)
-    # Cached code cannot be inspected, and a cached caller does not compile what it calls.
-    caller = numba.njit(matmul.multiply.py_func)
-    caller(matmul.Indexed(ones[0], index, index), rows, ones[0], ones[0], False, rows, matmul.WIDE)
+    denoise(np.random.default_rng(0).normal(size=(64, 64)), 1, preset="fast")
+    # Cached code cannot be inspected.
     fresh = numba.njit(kernel.signatures[0], error_model="numpy")(kernel.py_func)
     lines = fresh.inspect_llvm(kernel.signatures[0]).splitlines()
     products = [line for line in lines if " fmul " in line]

@@ -64,7 +64,7 @@ def test_matrix_product(wide, rows, inner, width, rectify):
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-12)
 
 
-@given(st.tuples(st.integers(1, 2), *[st.integers(2, 17)] * 2), st.booleans(), st.integers(1, 3))
+@given(st.tuples(st.integers(1, 2), *[st.integers(4, 23)] * 2), st.booleans(), st.integers(1, 3))
 def test_winograd_is_the_plain_convolution(shape, rectify, threads):
     rng, border = np.random.default_rng(0), [(0, 0), (1, 1), (1, 1), (0, 0)]
     features, base = (np.pad(rng.normal(size=(*shape, n)), border) for n in (16, 32))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from nlmlearn._types import Shape
 from nlmlearn.models.cascade.design import Design
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid, box_offsets
-from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.simd import LANES, load, round_up, store, zeros_like
+from nlmlearn.runtime.jit import helper
+from nlmlearn.runtime.simd import LANES, element, load, round_up, store, zeros_like
 
 
 class Passes(NamedTuple):
@@ -37,16 +37,16 @@ def patch_passes(grid: Grid, factors: Sequence[Array], dtype: Any) -> Passes:
     )
 
 
-@kernel
+@helper
 def filtered(rows: Array, at: int, shifts: Array, taps: Array) -> Any:
     """Return the vector that one pass makes of ``rows`` at a flat position."""
     value = zeros_like(load(rows, 0))
     for tap in range(len(taps)):
-        value += taps[tap] * load(rows, at + shifts[tap])
+        value += element(taps, 0, tap) * load(rows, at + element(shifts, 0, tap))
     return value
 
 
-@kernel
+@helper
 def apply_pass(
     rows: Array, source: int, target: int, low: int, high: int, shifts: Array, taps: Array
 ) -> None:
@@ -55,7 +55,7 @@ def apply_pass(
         store(rows, target + x, filtered(rows, source + x, shifts, taps))
 
 
-@kernel
+@helper
 def patch_distances(
     guides: Array, shift: int, low: int, high: int, passes: Passes, rows: Array, origin: int
 ) -> None:
@@ -65,7 +65,8 @@ def patch_distances(
     applies the last pass itself, and uses its result while that is in registers.
     """
     size, width = guides.shape[1], rows.shape[1]
-    for x in range(low - passes.reach[0], high + passes.reach[0], LANES):
+    rim = element(passes.reach, 0, 0)
+    for x in range(low - rim, high + rim, LANES):
         squares = zeros_like(load(rows, 0))
         for channel in range(len(guides)):
             at = channel * size + x
@@ -73,7 +74,7 @@ def patch_distances(
             squares += difference * difference
         store(rows, origin + x, squares)
     for p in range(len(rows) - 1):
-        first, last, reach = passes.bounds[p], passes.bounds[p + 1], passes.reach[p + 1]
-        source = p * width + origin
+        first, last = element(passes.bounds, p, 0), element(passes.bounds, p, 1)
+        source, reach = p * width + origin, element(passes.reach, p, 1)
         shifts, taps = passes.shifts[first:last], passes.taps[first:last]
         apply_pass(rows, source, source + width, low - reach, high + reach, shifts, taps)

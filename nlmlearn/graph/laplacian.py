@@ -5,7 +5,7 @@ from functools import cached_property
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.simd import LANES, load, prefetch, store
+from nlmlearn.runtime.simd import LANES, element, load, prefetch, store
 from nlmlearn.runtime.threads import thread_map
 
 # Pixels per task. Long runs stream best; results do not depend on their length.
@@ -25,7 +25,7 @@ def _multiply(
         for x in range(low, high, LANES):
             here, value = load(vector, x), load(out, x)
             for k in range(first, min(first + _GROUP, len(shifts))):
-                shift, at = shifts[k], k * size + x
+                shift, at = element(shifts, 0, k), k * size + x
                 prefetch(weights, at + _AHEAD)
                 # Differences first: η·v − Γv would cancel badly in float32.
                 value += load(weights, at) * (here - load(vector, x + shift))
@@ -41,7 +41,7 @@ def _add_degrees(weights: Array, shifts: Array, low: int, high: int, out: Array)
             for k in range(first, min(first + _GROUP, len(shifts))):
                 at = k * weights.shape[1] + x
                 prefetch(weights, at + _AHEAD)
-                value += load(weights, at) + load(weights, at - shifts[k])
+                value += load(weights, at) + load(weights, at - element(shifts, 0, k))
             store(out, x, value)
 
 

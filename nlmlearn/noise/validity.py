@@ -3,17 +3,18 @@
 Images are (channels, z, y, x). Each slice is judged on its own.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from nlmlearn._types import Array
-from nlmlearn.runtime.jit import kernel
+from nlmlearn._types import Array, Window
 
 #: Beyond this a value is no measurement; its square is still a float64.
 LARGEST_VALUE = 1e150
 _FEWEST_DISTINCT = 16  # Among fewer values, such as counts of photons, gaps mean nothing.
 _GROWTH = 8  # Steps by which a constant region grows into its corners and tapering ends.
+_AT_ONCE = 20_000  # Pixels whose neighbours are sorted together.
 ISOLATED, TRACK = 1, 2
 
 
@@ -70,121 +71,102 @@ def fill_values(plane: Array, least_gap: float = 0.0) -> list[float]:
     return found
 
 
-@kernel
-def _same(image: Array, z: int, y: int, x: int, other_y: int, other_x: int) -> bool:
-    for channel in range(len(image)):
-        if image[channel, z, y, x] != image[channel, z, other_y, other_x]:
-            return False
-    return True
+def _along(axis: int, first: int | None, last: int | None) -> Window:
+    return (slice(None),) * axis + (slice(first, last),)
 
 
-@kernel
-def _mark_boxes(image: Array, height: int, width: int, marks: Array) -> bool:
-    """Mark every constant box of one size. Only one row and one column in each are searched."""
-    _, depth, rows, columns = image.shape
-    found, step_y, step_x = False, max(height - 1, 1), max(width - 1, 1)
-    dy, dx = int(height > 1), int(width > 1)
-    for z in range(depth):
-        for y in range(0, rows - dy, step_y):
-            for x in range(0, columns - dx, step_x):
-                if image[0, z, y, x] != image[0, z, y + dy, x + dx]:
-                    continue
-                for top in range(max(y + dy + 1 - height, 0), min(y, rows - height) + 1):
-                    for left in range(max(x + dx + 1 - width, 0), min(x, columns - width) + 1):
-                        bottom, right = top + height - 1, left + width - 1
-                        if not _same(image, z, y, x, top, left) or (
-                            marks[z, top, left] and marks[z, bottom, right]
-                            and marks[z, top, right] and marks[z, bottom, left]
-                        ):  # fmt: skip
-                            continue
-                        at = height * width - 1
-                        while at and _same(image, z, y, x, top + at // width, left + at % width):
-                            at -= 1
-                        if at == 0:
-                            found = True
-                            for at in range(height * width):
-                                marks[z, top + at // width, left + at % width] = 1
-    return found
+def _run_starts(mask: Array, axis: int, length: int) -> Array:
+    """Mark where runs of ``length`` marks start; the axis shrinks by ``length`` − 1."""
+    reached = 1
+    while reached < length:
+        step = min(reached, length - reached)
+        mask, reached = (
+            mask[_along(axis, None, -step)] & mask[_along(axis, step, None)],
+            reached + step,
+        )
+    return mask
 
 
-@kernel
-def _grow(image: Array, marks: Array) -> None:
-    """Spread marks to neighbours of the same value; a mark counts the steps that it took."""
-    depth, rows, columns = marks.shape
-    for step in range(1, _GROWTH + 1):
-        grown = False
-        for z in range(depth):
-            for y in range(rows):
-                for x in range(columns):
-                    if marks[z, y, x] != step:
-                        continue
-                    for v, u in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
-                        inside = 0 <= v < rows and 0 <= u < columns
-                        if inside and not marks[z, v, u] and _same(image, z, y, x, v, u):
-                            marks[z, v, u], grown = step + 1, True
-        if not grown:
-            return
+def _constant_boxes(across: Array, down: Array, height: int, width: int) -> Array:
+    """Mark the first corner of each constant box, given which neighbours are equal."""
+    if width == 1:
+        return _run_starts(down, 1, height - 1)
+    rows = _run_starts(_run_starts(across, 2, width - 1), 1, height)
+    return rows if height == 1 else rows & _run_starts(down, 1, height - 1)[..., : 1 - width]
 
 
 def constant_regions(image: Array, side: int = 5) -> Array | None:
     """Return the (z, y, x) mask of regions that hold a constant square or a long line, if any."""
-    marks = np.zeros(image.shape[1:], np.uint8)
-    boxes = (side, side), (1, side * side), (side * side, 1)
-    found = [_mark_boxes(image, height, width, marks) for height, width in boxes]
-    if not any(found):
+    across = (image[..., 1:] == image[..., :-1]).all(axis=0)
+    down = (image[:, :, 1:] == image[:, :, :-1]).all(axis=0)
+    marks = np.zeros(image.shape[1:], bool)
+    for height, width in (side, side), (1, side * side), (side * side, 1):
+        fits = height <= marks.shape[1] and width <= marks.shape[2]
+        if fits and (corners := _constant_boxes(across, down, height, width)).any():
+            rim = [(0, 0), (height - 1,) * 2, (width - 1,) * 2]
+            marks |= ~_run_starts(_run_starts(~np.pad(corners, rim), 1, height), 2, width)
+    if not marks.any():
         return None
-    _grow(image, marks)
-    return marks > 0
+    for _ in range(_GROWTH):
+        before = marks.copy()
+        for axis, equal in (1, down), (2, across):
+            first, second = _along(axis, None, -1), _along(axis, 1, None)
+            marks[first] |= before[second] & equal
+            marks[second] |= before[first] & equal
+    return marks
 
 
-@kernel
-def _stands_out(ring: Array, value: float, allies: int, limit: float, calm: float) -> bool:
-    """Say whether a value is far beyond all but ``allies`` of its sorted neighbours."""
-    if len(ring) < allies + 2:
-        return False
-    above, spread = value - ring[-1 - allies], ring[-1 - allies] - ring[0]
-    if above < 0:
-        above, spread = ring[allies] - value, ring[-1] - ring[allies]
-    return bool(above > limit and above > calm * spread)
+def _suspects(framed: Array, gain: float, intercept: float, levels: float) -> Array:
+    """List the pixels of a flattened plane that are far above or below two opposite neighbours.
+
+    Every hot pixel is, since it stands out from most of its eight. A hole counts as far.
+    """
+    flat, width = framed.reshape(-1), framed.shape[2]
+    # A little under the limit, because the level at a neighbour is only near the ring's.
+    limit = (
+        0.7 * levels * np.sqrt(np.maximum(gain * flat + intercept, 0) + gain * gain)
+        if gain
+        else (levels * math.sqrt(max(intercept, 0)))
+    )
+    raised, suspect = flat + limit, np.zeros(len(flat), bool)
+    for step in 1, width - 1, width, width + 1:
+        rises, falls = ~(flat[step:] <= raised[:-step]), ~(flat[:-step] <= raised[step:])
+        suspect[step:-step] |= (rises[:-step] & falls[step:]) | (falls[:-step] & rises[step:])
+    return np.flatnonzero(suspect & (flat == flat))
 
 
-@kernel
-def _mark_hot(
-    plane: Array, gain: float, intercept: float, levels: float, ring: Array, marks: Array
-) -> bool:
-    (depth, rows, columns), found = plane.shape, False
-    for z in range(depth):
-        for y in range(rows):
-            line, next_line = plane[z, y], plane[z, y + 1 if y + 1 < rows else max(y - 1, 0)]
-            least = levels * levels * max(intercept, 0.0) * (gain == 0)
-            for x in range(columns):
-                value, beside = float(line[x]), x + 1 if x + 1 < columns else max(x - 1, 0)
-                # Three neighbours are enough to clear nearly every pixel.
-                a, b, c = value - line[beside], value - next_line[x], value - next_line[beside]
-                if a * a <= least and b * b <= least and c * c <= least:
-                    continue
-                lower = value - max(max(a, b), max(c, 0.0))
-                if max(a * a, b * b, c * c) <= levels * levels * (gain * lower + intercept):
-                    continue
-                count = 0
-                for v in range(max(y - 1, 0), min(y + 2, rows)):
-                    for u in range(max(x - 1, 0), min(x + 2, columns)):
-                        other, at = plane[z, v, u], count
-                        if (v != y or u != x) and other == other:
-                            while at and ring[at - 1] > other:
-                                ring[at] = ring[at - 1]
-                                at -= 1
-                            ring[at] = other
-                            count += 1
-                if count == 0:
-                    continue
-                variance = max(gain * ring[count // 2] + intercept, 0.0) + gain * gain
-                limit = levels * np.sqrt(variance)
-                if _stands_out(ring[:count], value, int(count > 3), limit, 3.0):
-                    marks[z, y, x], found = ISOLATED, True
-                elif _stands_out(ring[:count], value, 3, max(limit, 50 * limit / levels), 8.0):
-                    marks[z, y, x], found = TRACK, True
-    return found
+def _stands_out(
+    values: Array, rings: Array, counts: Array, allies: Array | int, limit: Array, calm: float
+) -> Array:
+    """Say which values are far beyond all but ``allies`` of their sorted neighbours."""
+    each = np.arange(len(rings))
+    lowest, low, high, highest = (
+        rings[each, i] for i in (0, allies, counts - 1 - allies, counts - 1)
+    )
+    above = np.where(values >= high, values - high, low - values)
+    spread = np.where(values >= high, high - lowest, highest - low)
+    return np.asarray((counts >= allies + 2) & (above > limit) & (above > calm * spread))
+
+
+def _hot_marks(plane: Array, gain: float, intercept: float, levels: float) -> Array:
+    lowest, highest = float(np.fmin.reduce(plane, None)), float(np.fmax.reduce(plane, None))
+    if highest - lowest <= levels * math.sqrt(max(gain * lowest + intercept, 0)):
+        return np.zeros(plane.shape, np.uint8)
+    framed = np.full((len(plane), *(n + 2 for n in plane.shape[1:])), np.nan, float_type(plane))
+    framed[:, 1:-1, 1:-1] = plane
+    flat, marks = framed.reshape(-1), np.zeros(framed.shape, np.uint8)
+    steps = np.delete(np.add.outer(np.arange(-1, 2) * framed.shape[2], np.arange(-1, 2)), 4)
+    suspects = _suspects(framed, gain, intercept, levels)
+    for first in range(0, len(suspects), _AT_ONCE):
+        some = suspects[first : first + _AT_ONCE]
+        values, rings = flat[some], np.sort(flat[some[:, None] + steps]).astype(float)
+        counts = (rings == rings).sum(axis=1)
+        middle = rings[np.arange(len(some)), counts // 2]
+        level = np.sqrt(np.maximum(gain * middle + intercept, 0) + gain * gain)
+        isolated = _stands_out(values, rings, counts, (counts > 3) * 1, levels * level, 3)
+        track = _stands_out(values, rings, counts, 3, max(levels, 50) * level, 8)
+        marks.reshape(-1)[some] = np.where(isolated, ISOLATED, TRACK * track)
+    return marks[:, 1:-1, 1:-1]
 
 
 def hot_pixels(image: Array, gains: Array, intercepts: Array, levels: float) -> Array | None:
@@ -193,9 +175,7 @@ def hot_pixels(image: Array, gains: Array, intercepts: Array, levels: float) -> 
     A channel's noise variance is gain · value + intercept. Single pixels and pairs are
     ``ISOLATED``; far brighter lines and clumps, as cosmic rays leave, are a ``TRACK``.
     """
-    marks = np.zeros(image.shape, np.uint8)
-    found = [
-        _mark_hot(plane, float(gain), float(intercept), levels, np.empty(8), out)
-        for plane, gain, intercept, out in zip(image, gains, intercepts, marks, strict=True)
-    ]
-    return marks if any(found) else None
+    lines = zip(image, map(float, gains), map(float, intercepts), strict=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        marks = np.stack([_hot_marks(*line, levels) for line in lines])
+    return marks if marks.any() else None

@@ -1,5 +1,7 @@
 """Giving stars and other bright points back the flux that a network shaves off them."""
 
+import math
+
 import numpy as np
 
 from nlmlearn._types import Array
@@ -50,8 +52,11 @@ def with_flux_kept(noisy: Array, result: Array, gains: Array, intercepts: Array)
     A channel's noise variance is gain · value + intercept.
     """
     result = np.array(result, noisy.dtype, order="C")
-    for planes in zip(
-        np.ascontiguousarray(noisy), result, gains.tolist(), intercepts.tolist(), strict=True
+    for data, plane, gain, intercept in zip(
+        noisy, result, gains.tolist(), intercepts.tolist(), strict=True
     ):
-        _restore(*planes)
+        lowest = float(plane.min())
+        reach = _PROMINENCE * math.sqrt(max(gain * lowest + intercept, 0))
+        if not float(plane.max()) - lowest <= reach:
+            _restore(np.ascontiguousarray(data), plane, gain, intercept)
     return result

@@ -20,6 +20,7 @@ import numba
 from numba.core import caching, compiler, serialize
 
 _DIGEST_BYTES = 32
+_MARKS = b"\n@kernel", b"\n@helper", b"\nimport numba", b"\nfrom numba"
 
 
 def _home() -> Path:
@@ -35,7 +36,7 @@ def _sources() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         text = path.read_bytes()
-        if b"\n@kernel" in text or b"\nimport numba" in text or b"\nfrom numba" in text:
+        if any(mark in text for mark in _MARKS):
             digest.update(text)
     return digest.hexdigest()[:16]
 

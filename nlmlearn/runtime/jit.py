@@ -7,6 +7,9 @@ import numba
 
 from nlmlearn.runtime.cache import KernelCache
 
+# Kernels allocate nothing, so Numba need not count references, which it would do atomically.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call.
@@ -14,9 +17,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     Kernels are serial. Threads come from :mod:`.threads`, because Numba's own threading layers
     hang or abort after ``fork`` or when entered from two threads.
     """
-    # Kernels allocate nothing, so Numba need not count references, which it would do atomically.
-    dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(
-        function
-    )
+    dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Declare a part of a kernel. It has no entry from Python, and so compiles sooner."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -12,17 +12,17 @@ import numpy as np
 from llvmlite import binding
 
 from nlmlearn._types import Array
-from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.simd import (
     LANES,
     NARROW_LANES,
+    element,
     keep_above,
     load,
     load_like,
     load_narrow,
     round_up,
     store,
-    zeros_like,
 )
 
 _ROWS = 6  # Six rows of two registers, and their operands, fill AVX2's sixteen registers.
@@ -57,32 +57,34 @@ def dense(matrix: Array) -> Rows:
     return Rows(matrix.reshape(-1), np.arange(len(matrix)) * matrix.shape[1], matrix.shape[1])
 
 
-@kernel
+@helper
 def _register_tile(
-    left: Indexed, right: Rows, i: int, j: int, start: Any, base: Array, rectify: bool, out: Rows
-) -> None:
-    """Compute six rows from ``i``, and from ``j`` as many columns as the vector ``start`` has."""
-    data, rows, columns = left
-    last = len(rows) - 1
-    # Past the end the last row is repeated, and then not stored.
-    r0, r1, r2 = rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)]
-    r3, r4, r5 = rows[min(i + 3, last)], rows[min(i + 4, last)], rows[min(i + 5, last)]
-    a0, a1, a2, a3, a4, a5 = data[r0:], data[r1:], data[r2:], data[r3:], data[r4:], data[r5:]
+    left: Indexed, right: Rows, rows: Any, j: int, start: Any
+) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """Compute six ``rows``, and from ``j`` as many columns as the vector ``start`` has."""
+    data, _, columns = left
+    r0, r1, r2, r3, r4, r5 = rows
     s0 = s1 = s2 = s3 = s4 = s5 = start
     for k in range(len(columns)):
-        factor, at = load_like(right.data, right.starts[k] + j, start), np.uintp(columns[k])
-        s0 += a0[at] * factor
-        s1 += a1[at] * factor
-        s2 += a2[at] * factor
-        s3 += a3[at] * factor
-        s4 += a4[at] * factor
-        s5 += a5[at] * factor
-    for value in (s0, s1, s2, s3, s4, s5):
-        if i <= last:
-            to = out.starts[i] + j
-            value += load_like(base, to, start) if len(base) else zeros_like(value)
+        factor = load_like(right.data, element(right.starts, 0, k) + j, start)
+        at = element(columns, 0, k)
+        s0 += element(data, r0, at) * factor
+        s1 += element(data, r1, at) * factor
+        s2 += element(data, r2, at) * factor
+        s3 += element(data, r3, at) * factor
+        s4 += element(data, r4, at) * factor
+        s5 += element(data, r5, at) * factor
+    return s0, s1, s2, s3, s4, s5
+
+
+@helper
+def _finish(sums: Any, i: int, count: int, j: int, base: Array, rectify: bool, out: Rows) -> None:
+    for row in range(_ROWS):
+        if row < count:
+            value, to = sums[row], element(out.starts, i, row) + j
+            if len(base):
+                value += load_like(base, to, value)
             store(out.data, to, keep_above(value, value, 0.0) if rectify else value)
-        i += 1
 
 
 @kernel
@@ -94,12 +96,23 @@ def multiply(
     ``base`` is empty or laid out like ``out``, whose width is a multiple of ``NARROW_LANES``.
     ``wide`` is :data:`WIDE`; the results are the same either way.
     """
-    split = out.width // LANES * LANES if wide else 0
+    split = (out.width & -LANES) * wide
     for i in range(0, len(left.rows), _ROWS):
+        count = len(left.rows) - i
+        rows = (  # Past the end the first row is repeated, and then not stored.
+            element(left.rows, i, 0),
+            element(left.rows, i, 1 * (count > 1)),
+            element(left.rows, i, 2 * (count > 2)),
+            element(left.rows, i, 3 * (count > 3)),
+            element(left.rows, i, 4 * (count > 4)),
+            element(left.rows, i, 5 * (count > 5)),
+        )
         for j in range(0, split, LANES):
-            _register_tile(left, right, i, j, load(bias, j), base, rectify, out)
+            sums = _register_tile(left, right, rows, j, load(bias, j))
+            _finish(sums, i, count, j, base, rectify, out)
         for j in range(split, out.width, NARROW_LANES):
-            _register_tile(left, right, i, j, load_narrow(bias, j), base, rectify, out)
+            narrow = _register_tile(left, right, rows, j, load_narrow(bias, j))
+            _finish(narrow, i, count, j, base, rectify, out)
 
 
 def product(left: Array, right: Array) -> Array:

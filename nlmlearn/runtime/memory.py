@@ -1,5 +1,6 @@
 """Work arrays: aligned, and reused from call to call."""
 
+import ctypes
 import math
 import weakref
 from collections import deque
@@ -22,8 +23,8 @@ np.empty(_KEPT_BY_ALLOCATOR, np.uint8)
 
 
 def _view(raw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    first = -raw.ctypes.data % _CACHE_LINE
-    return raw[first:][: math.prod(shape) * np.dtype(dtype).itemsize].view(dtype).reshape(shape)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # Faster than ``raw.ctypes``.
+    return np.ndarray(shape, dtype, raw, -address % _CACHE_LINE)
 
 
 def _bytes(shape: tuple[int, ...], dtype: Any) -> int:
@@ -35,6 +36,11 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return _view(np.zeros(_bytes(shape, dtype), np.uint8), shape, dtype)
 
 
+def unfilled(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate an array of any contents that starts on a cache line."""
+    return _view(np.empty(_bytes(shape, dtype), np.uint8), shape, dtype)
+
+
 def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
     """Return an aligned array of any contents, in the last large array's memory if that is free.
 
@@ -43,7 +49,7 @@ def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
     """
     size = _bytes(shape, dtype)
     if size < _KEPT_BY_ALLOCATOR:
-        return _view(np.empty(size, np.uint8), shape, dtype)
+        return unfilled(shape, dtype)
     try:
         block = _spare.pop()
     except IndexError:

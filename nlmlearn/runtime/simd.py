@@ -112,6 +112,18 @@ load_narrow = _loader(NARROW_LANES)
 
 
 @intrinsic
+def element(_: Any, array: Any, first: Any, offset: Any) -> Any:
+    """Read the number at the flat index ``first + offset``; a loop may hoist the first part."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, _ = _address(context, builder, signature, args, 1)
+        number = builder.bitcast(address, context.get_data_type(array.dtype).as_pointer())
+        return builder.load(builder.gep(number, [args[2]]))
+
+    return (array.dtype(array, types.intp, types.intp), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector at a flat index."""
 
@@ -126,6 +138,39 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(value, address, align=1)
 
     return (types.void(array, index, vector), generate) if array.layout == "C" else None
+
+
+def _strided(context: Any, builder: Any, signature: Any, args: Any, index: int) -> tuple[Any, Any]:
+    at = builder.add(args[1], builder.mul(args[2], args[2].type(index)))
+    return _address(context, builder, signature, (args[0], at), NARROW_LANES)
+
+
+@intrinsic(prefer_literal=True)
+def load_strided(_: Any, array: Any, first: Any, step: Any, count: Any) -> Any:
+    """Read a tuple of narrow vectors of floats, ``step`` apart; ``count`` is a constant."""
+    vectors = types.UniTuple(Vector(array.dtype, NARROW_LANES), count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = (_strided(context, builder, signature, args, i) for i in range(len(vectors)))
+        values = [builder.load(address, align=1, typ=stored) for address, stored in places]
+        return context.make_tuple(builder, vectors, values)
+
+    return (
+        (vectors(array, types.intp, types.intp, count), generate) if array.layout == "C" else None
+    )
+
+
+@intrinsic
+def store_strided(_: Any, array: Any, first: Any, step: Any, vectors: Any) -> Any:
+    """Write a tuple of narrow vectors of floats, ``step`` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for i in range(len(vectors)):
+            address, _ = _strided(context, builder, signature, args, i)
+            builder.store(builder.extract_value(args[3], i), address, align=1)
+
+    kinds = types.void(array, types.intp, types.intp, vectors)
+    return (kinds, generate) if array.layout == "C" else None
 
 
 @intrinsic

@@ -6,16 +6,17 @@ wide. Images are (groups, channels, z, y, x): every group is filtered alike, on 
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.matmul import WIDE, Indexed, Rows, dense, gather, multiply, scatter_add
-from nlmlearn.runtime.memory import aligned
+from nlmlearn.runtime.memory import aligned, unfilled
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
 from nlmlearn.runtime.threads import thread_map
-from nlmlearn.runtime.winograd import convolve_3x3
+from nlmlearn.runtime.winograd import SIDE, convolve_3x3
 
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6
@@ -32,6 +33,13 @@ def _table(shape: Shape, counts: Shape, steps: Shape, first: int = 0) -> Array:
         index = (np.arange(count)[:, None] * (step * stride) + index).ravel()
         stride *= length
     return index
+
+
+def _framed(shape: Shape, dtype: Any) -> Array:
+    """Allocate features of which only the border is set."""
+    out = unfilled(shape, dtype)
+    out[:, :: shape[1] - 1] = out[:, :, :: shape[2] - 1] = 0
+    return out
 
 
 def _cells(features: Array) -> Rows:
@@ -119,8 +127,8 @@ def _filtered(
     threads: int = 1,
 ) -> Array:
     slices, height, width, _ = features.shape
-    out = aligned((slices, height, width, len(bias)), features.dtype)
-    if min(height, width) >= 4 and out.size // len(bias) >= _FEWEST_TRANSFORMED:
+    out = _framed((slices, height, width, len(bias)), features.dtype)
+    if min(height, width) >= SIDE + 2 and out.size // len(bias) >= _FEWEST_TRANSFORMED:
         threads = min(threads, 1 + out.size * weights[..., 0].size // (2 * _FEWEST_SHARED))
         convolve_3x3(features, weights, bias, base, rectify, threads, out)
     else:
@@ -157,7 +165,7 @@ def convolve(
 
 def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Array:
     slices, height, width, _ = fine.shape
-    out = aligned((slices, height // 2 + 1, width // 2 + 1, weights.shape[3]), fine.dtype)
+    out = _framed((slices, height // 2 + 1, width // 2 + 1, weights.shape[3]), fine.dtype)
     matrix = dense(np.ascontiguousarray(weights).reshape(-1, weights.shape[3]))
     _product(_quads(fine), matrix, _cells(out), base=base, threads=threads)
     return out
@@ -165,7 +173,7 @@ def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Ar
 
 def _spread(coarse: Array, weights: Array, base: Array | None, threads: int) -> Array:
     slices, height, width, depth = coarse.shape
-    out = aligned((slices, 2 * height - 2, 2 * width - 2, weights.shape[3]), coarse.dtype)
+    out = _framed((slices, 2 * height - 2, 2 * width - 2, weights.shape[3]), coarse.dtype)
     quads = _quads(out)
     for row in range(2):  # A row's two cells lie side by side in memory.
         pairs = Rows(quads.data, quads.rows + row * out[0, 0].size, 2 * weights.shape[3])
@@ -235,7 +243,7 @@ def analyse(
     inputs = _patches(padded, size)
     matrix = (weights - weights.mean(axis=(1, 2, 3), keepdims=True)).reshape(-1, count)
     cells = (groups * depth, (height + 1) // 2 + 2, (width + 1) // 2 + 2)
-    out = aligned((*cells, count), images.dtype)
+    out = _framed((*cells, count), images.dtype)
     _product(inputs, dense(matrix), _cells(out), base=base, threads=threads)
 
     def pullback(by_out: Array, need_images: bool) -> tuple[Array | None, Array]:
