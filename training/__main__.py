@@ -22,12 +22,15 @@ def main() -> None:
     add("--minutes", type=float, default=60, help="the cycle's length (default: %(default)s)")
     add("--rate", type=float, default=0.008, help="the peak rate (default: %(default)s)")
     add("--checkpoints", type=Path, default=Path("output/checkpoints"))
+    add("--teacher", type=Path, help="the file of a larger network for white noise, to learn from")
     add("--afresh", action="store_true", help="start from random parameters")
     add("--trial", action="store_true", help="leave the package's parameters as they are")
     add("--no-solve", action="store_true", help="a trial of the network without the nonlocal solve")
     options = parser.parse_args()
     if "NLMLEARN_DATA" not in os.environ:
         parser.error("set NLMLEARN_DATA to the folder that holds cbsd432, train400 and mcmaster")
+    if options.teacher and not options.network.endswith("white"):
+        parser.error("only the networks named *-white can have a teacher")
     options.checkpoints.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
@@ -41,6 +44,7 @@ def main() -> None:
             rate=options.rate,
             afresh=options.afresh,
             solve=not options.no_solve,
+            teacher=options.teacher,
         )
     if not (options.trial or options.no_solve):
         shutil.copy(result, FOLDER)

@@ -20,12 +20,13 @@ _POOL = 16  # Simulated pictures whose crops are shuffled together.
 class Batch(NamedTuple):
     """(channels, z, y, x) in units of the noise level; pictures are stacked along z.
 
-    ``context`` has a row of numbers per picture.
+    ``context`` has a row of numbers per picture. A ``target`` stands in for ``clean`` in gradients.
     """
 
     noisy: Array
     clean: Array
     context: Context | None = None
+    target: Array | None = None
 
 
 def planes(picture: Array) -> Array:

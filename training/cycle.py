@@ -22,6 +22,7 @@ from training.optimiser import Optimiser
 from training.recipes import RECIPES
 from training.scenes import Scenes, log_uniform
 from training.start import inherit, random_start
+from training.teacher import taught
 
 _CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 240, 8
 _AVERAGE_EVERY, _AVERAGE_SHARE = 8, 0.04
@@ -80,6 +81,9 @@ def _errors(result: Tensor, batch: Batch, design: Design) -> Tensor:
     """Return the mean squared error of each picture, or of the one volume."""
     difference = result - torch.from_numpy(batch.clean)
     errors = difference.square().mean((0, 2, 3))
+    if batch.target is not None:
+        steady = (result - torch.from_numpy(batch.target)).square().mean((0, 2, 3))
+        errors = steady + (errors - steady).detach()
     if design.correlated:
         errors = errors - _MEAN_DISCOUNT * difference.mean((2, 3)).square().mean(0)
     return errors if design.slices == 1 else errors.mean()[None]
@@ -94,6 +98,7 @@ def run_cycle(
     rate: float,
     afresh: bool = False,
     solve: bool = True,
+    teacher: Path | None = None,
 ) -> Path:
     """Train a network, or resume its checkpoint in ``folder``; return the file of the result."""
     recipe, checkpoint = RECIPES[name], folder / f"{name}.pickle"
@@ -104,6 +109,9 @@ def run_cycle(
     scenes, held_out = Scenes.load(root)
     designs, kinds = recipe.designs, list(recipe.designs)
     streams = {k: batches(state.rng, scenes, designs[k], recipe.crops) for k in kinds}
+    for kind, (design, named) in read_network(teacher)[0].items() if teacher else ():
+        if kind in streams and design.slices == 1:
+            streams[kind] = taught(state.rng, streams[kind], design, named, precision)
     validation = {
         k: list(islice(batches(np.random.default_rng(0), held_out, d, 6), _VALIDATION_BATCHES))
         for k, d in designs.items()

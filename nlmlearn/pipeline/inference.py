@@ -102,7 +102,8 @@ def _plan(model: Model, scene: Scene, memory: int) -> list[Tile]:
     # Such tiles run best on one thread each, so two should fit, unless overlap eats the gain.
     small = split(model, scene, memory // 2, halo=halo)
     before, after = (sum(math.prod(tile.shape) for tile in plan) for plan in (large, small))
-    return small if after < 1.6 * before else large
+    # Threads share a volume's slices well, so there the gain is small.
+    return small if after < (1.15 if halo[0] else 1.6) * before else large
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:

@@ -226,16 +226,19 @@ def add_maps(
 
 
 def analyse(
-    images: Array, weights: Array, base: Array | None, threads: int = 1
+    images: Array, weights: Array, base: Array | None, threads: int = 1, rimmed: bool = False
 ) -> tuple[Array, Callable[[Array, bool], tuple[Array | None, Array]]]:
     """Turn images into features by (channels, z, 6, 6, out) ``weights``, and add ``base``.
 
-    Each filter's mean is removed, so that features ignore brightness. The pullback gives the
-    derivatives by images (if asked) and weights.
+    Each filter's mean is removed, so that features ignore brightness. ``rimmed`` images come with
+    the outer slices that the filters read. The pullback gives the derivatives by images (if asked)
+    and weights.
     """
     groups, channels, depth, height, width = images.shape
     size, count, rim = weights.shape[1:4], weights.shape[4], ANALYSIS_SIZE // 2 - 1
-    widths = [(size[0] // 2, size[0] // 2), (rim, rim + height % 2), (rim, rim + width % 2)]
+    outer = 0 if rimmed else size[0] // 2
+    depth += 2 * outer + 1 - size[0]
+    widths = [(outer, outer), (rim, rim + height % 2), (rim, rim + width % 2)]
     lengths = (n + sum(pair) for n, pair in zip(images.shape[2:], widths, strict=True))
     padded = np.zeros((groups, channels, *lengths), images.dtype)
     interior(padded, widths)[...] = images

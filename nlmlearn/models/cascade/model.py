@@ -17,7 +17,7 @@ from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, context_sizes
 
 # Tiles of at least the first size give a small picture to two threads; beyond the second, a
 # larger tile saves little overlap.
-_TILE_PIXELS, _TILE_VOXELS = (160_000, 420_000), 900_000
+_TILE_PIXELS, _TILE_VOXELS = (160_000, 420_000), 2_000_000
 _VIEWS = [
     (slice(None), slice(None, None, y), slice(None, None, x))
     for y, x in ((1, 1), (-1, -1), (1, -1), (-1, 1))
@@ -92,10 +92,11 @@ class CascadeModel:
             w * n // 4**i for i, (w, n) in enumerate(zip(design.widths, layers, strict=True))
         )
         edges = len(half_window(design.search, design.search, disc=True))
+        if not differentiate:  # The features are gone before the graph is built.
+            solve = 2 * edges + (120 + 20 * design.correlated) * design.channels
+            return 50 * channels + max(solve, features // (2 if design.slices > 1 else 1) + 40)
         one = 2 * edges + features + (150 + 40 * design.correlated) * design.channels
-        return 50 * channels + one * (
-            max(channels // design.channels, 1) * design.views if differentiate else 1
-        )
+        return 50 * channels + one * max(channels // design.channels, 1) * design.views
 
     def _context(self, piece: Piece, level: float, view: Window) -> Context:
         image, channels = piece.image, self.design.channels

@@ -4,7 +4,7 @@ Residual blocks work at 1/2, 1/4 and 1/8 of the image's size, on the way down an
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from nlmlearn.models.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.models.cascade.filters import add_maps, analyse, ascend, convolve, descend, unfold
 from nlmlearn.models.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
+from nlmlearn.runtime.threads import thread_map
 
 #: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
 Back = Callable[[Array, Named], Array]
+_SLAB_PIXELS = 150_000  # Their features stay in the caches.
 
 
-def whole_cells(image: Array) -> Array:
-    """Mirror a (channels, z, y, x) image out to whole cells of the coarsest scale."""
-    widths = [(0, 0), (0, 0), *((0, -n % CELL) for n in image.shape[2:])]
+def whole_cells(image: Array, rim: int = 0) -> Array:
+    """Mirror a (channels, z, y, x) image out to whole coarse cells, and by ``rim`` slices."""
+    widths = [(0, 0), (rim, rim), *((0, -n % CELL) for n in image.shape[2:])]
     return np.pad(image, widths, "reflect") if any(map(any, widths)) else image
 
 
@@ -87,9 +89,7 @@ class Network:
         self, image: Array, context: Context | None
     ) -> tuple[Array, Callable[[Array, Named], None]]:
         p, dtype = self.p, image.dtype
-        features, back_analyse = analyse(
-            whole_cells(image)[None, :, *self.view], p["analysis"], None, self.threads
-        )
+        features, back_analyse = analyse(image[None], p["analysis"], None, self.threads, True)
         if context is not None:
             inverse = np.pad(1 / context.local.astype(dtype), [(0, 0), (1, 1), (1, 1)])[..., None]
             features *= inverse
@@ -108,19 +108,53 @@ class Network:
 
         return features, pullback
 
+    def _slab(
+        self, image: Array, context: Context | None
+    ) -> tuple[Array, Callable[[Array, Named], None]]:
+        """Return the maps of all but the outer slices, which only the first filters read."""
+        features, back_first = self._first_features(image, context)
+        features, back_trunk = self._scale(0, features)
+        head, bias = self.p["head"], self.p["head_bias"]
+        cells, back_head = convolve(features, head, bias, threads=self.threads)
+        maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
+
+        def pullback(by_maps: Array, g: Named) -> None:
+            by_features, g["head"][...], g["head_bias"][...] = back_head(back_unfold(by_maps[None]))
+            back_first(back_trunk(by_features, g), g)
+
+        return maps[0], pullback
+
+    def _maps(
+        self, image: Array, context: Context | None
+    ) -> tuple[Array, Callable[[Array, Named], None] | None]:
+        """Run the filters. With no gradient to keep, a volume goes through in thin slabs."""
+        depth, rim = image.shape[1], self.design.slices // 2
+        image = whole_cells(image, rim)[:, *self.view]
+        step = max(_SLAB_PIXELS // image[0, 0].size, 1)
+        if self.differentiate or depth <= step:
+            maps, pullback = self._slab(image, context)
+            return maps, pullback if self.differentiate else None
+        maps = np.empty((MAPS * len(image), depth, *image.shape[2:]), image.dtype)
+        firsts = range(0, depth, step)
+        each = replace(self, threads=max(self.threads // len(firsts), 1))
+
+        def fill(first: int) -> None:
+            part = slice(first, first + step)
+            told = context and Context(context.local[part], context.maps[:, part], context.numbers)
+            maps[:, part] = each._slab(image[:, first : first + step + 2 * rim], told)[0]
+
+        thread_map(fill, firsts, self.threads)
+        return maps, None
+
     def set_up(
         self, image: Array, context: Context | None
     ) -> tuple[Problem, Array | None, Callable[[Problem, Named], None]]:
         """Return the problem for an image with unit noise, and each pixel's share of that noise."""
         p, (channels, *shape) = self.p, image.shape
-        features, back_first = self._first_features(image, context)
-        features, back_trunk = self._scale(0, features)
-        cells, back_head = convolve(features, p["head"], p["head_bias"], threads=self.threads)
-        whole = (shape[0], *(n + -n % CELL for n in shape[1:]))
-        maps, back_unfold = unfold(cells, whole)
+        maps, back_maps = self._maps(image, context)
         seen: Window = (slice(None), *self.view)
         inside = (..., slice(shape[1]), slice(shape[2]))
-        raw, log_fidelity, guides = np.split(maps[0][seen][inside], [channels, 2 * channels])
+        raw, log_fidelity, guides = np.split(maps[seen][inside], [channels, 2 * channels])
         correction, local = np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION), None
         if context is not None:
             local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
@@ -136,10 +170,9 @@ class Network:
             g["guide_gain"][...] = [term.sum(axis=(1, 2, 3)) for term in terms]
             share = 1 if local is None else local
             by_raw = (by.data + gains[0] * by_first) * (np.abs(raw) < LARGEST_CORRECTION) * share
-            by_maps = np.zeros((1, MAPS * channels, *whole), image.dtype)
-            by_maps[0][seen][inside] = np.concatenate([by_raw, by.log_fidelity, by.guides * share])
-            by_cells = back_unfold(by_maps)
-            by_features, g["head"][...], g["head_bias"][...] = back_head(by_cells)
-            back_first(back_trunk(by_features, g), g)
+            by_maps = np.zeros_like(maps)
+            by_maps[seen][inside] = np.concatenate([by_raw, by.log_fidelity, by.guides * share])
+            assert back_maps is not None
+            back_maps(by_maps, g)
 
         return Problem(data, guides, log_fidelity), local, pullback
