@@ -7,7 +7,8 @@ from skimage.restoration import inpaint_biharmonic
 
 from benchmarks import data
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.page import table
+from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians
 from nlmlearn import denoise
 from nlmlearn.metrics import psnr
@@ -46,15 +47,17 @@ def search_seconds() -> dict[str, float]:
 
 def damage() -> str:
     """Tabulate the filling, and state the cost."""
-    lead, times = filled("fill") - filled("biharmonic"), search_seconds()
+    times = search_seconds()
     rows: list[list[object]] = [
-        ["`inpaint_biharmonic`, then `denoise`", filled("biharmonic"), "", ""],
-        ['`missing="fill"`', filled("fill"), lead, at_least(lead, 0, " dB")],
+        ["`inpaint_biharmonic`, then `denoise`", filled("biharmonic")],
+        ['`missing="fill"`', filled("fill")],
     ]
     shares = {p: 100 * times["search"] / times[p] for p in ("fast", "balanced")}
-    return table(["Set12, σ = 25, 20% lost", "dB", "Lead", "Target"], rows) + (
+    at_least("filling: lead over biharmonic", filled("fill") - filled("biharmonic"), 0)
+    at_most("percent spent searching for damage", max(shares.values()), 5)
+    return table(["Set12, σ = 25, 20% lost", "dB"], rows) + (
         f"\n\nOn an undamaged 512 × 512 image the search for damage takes "
         f"{1e3 * times['search']:.1f} ms of one thread: "
-        + " and ".join(f"{s:.1f}% of `{p}` ({at_most(s, 5, '%')})" for p, s in shares.items())
+        + " and ".join(f"{share:.1f}% of `{preset}`" for preset, share in shares.items())
         + "."
     )

@@ -14,7 +14,8 @@ from skimage.restoration import denoise_nl_means
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.page import table
+from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians, timed
 from nlmlearn import FaintNoiseWarning, denoise, estimate_noise
 from nlmlearn._types import Array
@@ -84,11 +85,7 @@ def _best_sigma(folder: str) -> float:
     def ladder(rung: int) -> int:
         return round(sigma * _SIGMA_RATIO**rung)
 
-    rung = 0
-    for change in -1, 1:
-        while sample_score(folder, ladder(rung + change)) > sample_score(folder, ladder(rung)):
-            rung += change
-    return ladder(rung)
+    return ladder(peers.climb(lambda rung: sample_score(folder, ladder(rung))))
 
 
 def quality() -> str:
@@ -97,17 +94,18 @@ def quality() -> str:
     for folder, floor in TARGETS.items():
         peer_names = [name for name in _METHODS if folder != "kodak24" or name != "Input"]
         means = {name: float(np.mean(real_scores(name, folder))) for name in peer_names}
-        verdict = at_least(means["nlmlearn"], floor, " dB")
+        at_least(f"{folder} with no settings", means["nlmlearn"], floor)
         if folder == "kodak24":
-            whole.append([f"clean `{folder}`", "", *means.values(), verdict, ""])
+            whole.append([f"clean `{folder}`", "", *means.values(), ""])
             continue
         gains = np.subtract(real_scores("nlmlearn", folder), real_scores("Input", folder))
-        whole.append([f"`{folder}`", *means.values(), verdict, float(gains.min())])
+        at_least(f"least gain in {folder}", gains.min(), 0)
+        whole.append([f"`{folder}`", *means.values(), float(gains.min())])
         sigma = _best_sigma(folder)
         sample.append([f"`{folder}`", sigma, *(sample_score(folder, s) for s in (sigma, None))])
     return "\n\n".join(
         [
-            table(["Mean PSNR, dB", *_METHODS, "Target", "Least gain of an image"], whole),
+            table(["Mean PSNR, dB", *_METHODS, "Least gain of an image"], whole),
             table(["On the sample, dB", "Best σ", "bm3d", "nlmlearn"], sample),
         ]
     )
@@ -144,11 +142,13 @@ def cost() -> str:
         times = finding_seconds(folder)
         share = 100 * times["find"] / times["all"]
         cells = (f"{1e3 * seconds:.0f}" for seconds in times.values())
-        rows.append([f"`{folder}`", *cells, f"{share:.0f}%", at_most(share, 15, "%")])
+        rows.append([f"`{folder}`", *cells, f"{share:.0f}%"])
+        at_most(f"percent spent finding the noise of {folder}", share, 15)
     ours, theirs = photograph_seconds().values()
-    header = ["512 × 512 from", "`estimate_noise`, ms", "`denoise`, ms", "Share", "Target"]
+    header = ["512 × 512 from", "`estimate_noise`, ms", "`denoise`, ms", "Share"]
+    at_least("12 megapixels beside OpenCV", theirs / ours, 1)
     return table(header, rows) + (
         f"\n\nA 12-megapixel colour JPEG takes {ours:.1f} s through the command line, from start "
         f"to exit. OpenCV's `fastNlMeansDenoisingColored` takes {theirs:.1f} s on the decoded "
-        f"picture: {theirs / ours:.2f}× as long ({at_least(theirs / ours, 1, '×')})."
+        f"picture: {theirs / ours:.2f}× as long."
     )

@@ -2,9 +2,11 @@
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.page import table
 from benchmarks.peers import PEERS
+from benchmarks.targets import at_least, at_most
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, denoise
+from nlmlearn._choices import PRESETS
 from nlmlearn.metrics import psnr
 
 #: Seconds of training; with the last validation, a fit stays within two minutes.
@@ -18,8 +20,8 @@ def on_prints(method: str) -> float:
     if method in PEERS:
         settings = peers.tune(method, (train[0][:4], train[1][:4]), data.PRINT_SIGMA)
         return peers.score(method, test, data.PRINT_SIGMA, settings)
-    if method == "untrained":
-        return psnr(test[1], denoise(test[0]))
+    if method in PRESETS:
+        return psnr(test[1], denoise(test[0], preset=method))
     if method == "bilevel":
         return BilevelNonlocalRegressor().fit(*train).score(*test)
     limit = FIT_TIME if method == "long" else None
@@ -29,18 +31,16 @@ def on_prints(method: str) -> float:
 
 def supervised() -> str:
     """Tabulate the prints."""
-    methods = [
-        ("BilevelNonlocalRegressor()", "bilevel", 22.2),
-        ("denoise(), no training", "untrained", None),
-        ("NonlocalCascadeRegressor()", "short", None),
-        (f"NonlocalCascadeRegressor(max_time={FIT_TIME})", "long", 24.6),
-        *((name, name, None) for name in PEERS),
-    ]
-    rows = [
-        [label, on_prints(key), at_least(on_prints(key), floor, " dB") if floor else ""]
-        for label, key, floor in methods
-    ]
-    return table(["FVC2000 prints", "dB", "Target"], rows)
+    labels = {
+        "bilevel": "`BilevelNonlocalRegressor()`",
+        **{preset: f"`denoise`, `{preset}`, no training" for preset in PRESETS},
+        "short": "`NonlocalCascadeRegressor()`",
+        "long": f"`NonlocalCascadeRegressor(max_time={FIT_TIME})`",
+        **{name: name for name in PEERS},
+    }
+    at_least("the paper's model on prints", on_prints("bilevel"), 22.2)
+    at_least("two minutes of fit on prints", on_prints("long"), 24.75)
+    return table(["FVC2000 prints", "dB"], ([text, on_prints(key)] for key, text in labels.items()))
 
 
 @step
@@ -58,6 +58,6 @@ def unsupervised() -> str:
     rows = []
     for method in "bilevel", "cascade":
         clean, *others = (with_targets(method, targets) for targets in ("clean", "noisy", "none"))
-        cost = clean - min(others)
-        rows.append([method, clean, *others, cost, at_most(cost, 0.15, " dB")])
-    return table(["dB", "Clean targets", "Second shots", "SURE", "Greatest cost", "Target"], rows)
+        at_most(f"{method}: cost of having no clean images", clean - min(others), 0.15)
+        rows.append([method, clean, *others])
+    return table(["dB", "Clean targets", "Second shots", "SURE"], rows)

@@ -1,27 +1,28 @@
 """The README's picture, and its plot of quality against time."""
 
+import numpy as np
 from matplotlib import pyplot as plt
 from skimage import data as pictures
 
-from benchmarks import defaults
 from benchmarks.page import FIGURES, table
-from benchmarks.peers import PEERS
 from benchmarks.photographs import GREY_METHODS, set12
-from benchmarks.speed import seconds
-from nlmlearn import denoise, plot
-from nlmlearn.datasets import add_camera_noise
+from benchmarks.speed import PAPER, seconds
+from nlmlearn import denoise
+from nlmlearn._choices import PRESETS
+
+_DETAIL, _BRIGHTER = np.s_[440:600, 450:690], 3
 
 
 def _picture() -> None:
-    clean = pictures.astronaut()[20:276, 100:356]
-    noisy = add_camera_noise(clean, 24, random_state=0)
-    images = {
-        "simulated camera": noisy,
-        "OpenCV, no settings": defaults.opencv(noisy),
-        "nlmlearn, no settings": denoise(noisy, channel_axis=-1),
-    }
-    figure = plot.comparison(images, clean, zoom=(60, 80, 90), channel_axis=-1)
-    figure.savefig(FIGURES / "comparison.png", dpi=90)
+    """Show the real noise of the Hubble eXtreme Deep Field, which is in the public domain."""
+    noisy = pictures.hubble_deep_field()
+    images = {"Hubble's deep field": noisy, "nlmlearn denoise": denoise(noisy, channel_axis=-1)}
+    figure, axes = plt.subplots(1, 2, figsize=(9.6, 3.5), layout="constrained")
+    for axis, (title, image) in zip(axes, images.items(), strict=True):
+        axis.imshow(np.clip(_BRIGHTER / 255 * image[_DETAIL], 0, 1), interpolation="nearest")
+        axis.set_title(title)
+        axis.set_axis_off()
+    figure.savefig(FIGURES / "deep-field.png", dpi=100)
 
 
 def summary() -> str:
@@ -29,7 +30,7 @@ def summary() -> str:
     points = {name: (seconds()[name] * 1e3, set12(name, 25)) for name in GREY_METHODS}
     figure, axis = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
     for label, colour, marker in ("nlmlearn", "tab:blue", "o"), ("peers", "tab:gray", "s"):
-        names = [name for name in points if (name in PEERS) == (label == "peers")]
+        names = [name for name in points if (name in (*PRESETS, PAPER)) != (label == "peers")]
         times, scores = zip(*(points[name] for name in names), strict=True)
         axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():

@@ -13,7 +13,7 @@ from nlmlearn.runtime.threads import available_threads
 
 ROOT = Path(__file__).parent.parent
 FIGURES, OUTPUT = ROOT / "docs" / "images", ROOT / "output"
-_PACKAGES = ("numpy", "scipy", "numba", "scikit-image", "bm3d", "opencv-python-headless")
+_PACKAGES = ("numpy", "scipy", "numba", "scikit-image", "bm3d", "opencv-python-headless", "torch")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -21,16 +21,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     cells = ([f"{c:.2f}" if isinstance(c, float) else str(c) for c in line] for line in lines)
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
-
-
-def at_least(value: float, target: float, unit: str) -> str:
-    """Set a figure against a lower limit."""
-    return f"≥ {target:g}{unit}: {'met' if value >= target else '**missed**'}"
-
-
-def at_most(value: float, target: float, unit: str) -> str:
-    """Set a figure against an upper limit."""
-    return f"≤ {target:g}{unit}: {'met' if value <= target else '**missed**'}"
 
 
 def machine() -> str:

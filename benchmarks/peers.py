@@ -76,6 +76,15 @@ def combinations(grid: Mapping[str, Sequence[Any]]) -> Iterable[dict[str, Any]]:
     return (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
 
 
+def climb(score_at: Callable[[int], float]) -> int:
+    """Step from 0 in either direction while the score rises; return the best step."""
+    rung = 0
+    for change in -1, 1:
+        while score_at(rung + change) > score_at(rung):
+            rung += change
+    return rung
+
+
 def tune(name: str, pairs: data.Pairs, sigma: float) -> dict[str, Any]:
     """Return the settings with the best PSNR on some pairs."""
     return max(combinations(_GRIDS[name]), key=lambda settings: score(name, pairs, sigma, settings))

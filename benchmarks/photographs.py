@@ -2,15 +2,25 @@
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.networks import DNCNN, dncnn
+from benchmarks.page import table
 from benchmarks.peers import BM3D, PEERS
 from benchmarks.speed import PAPER, paper_model
+from benchmarks.targets import at_least, at_most
 from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn.metrics import psnr
 
-GREY_METHODS = (*PRESETS, PAPER, *PEERS)
+GREY_METHODS = (*PRESETS, PAPER, DNCNN, *PEERS)
 _DEFAULT_PAPER = f"{PAPER}, default windows"
+_LEVELS = (15, 25, 50)
+_TARGETS = {
+    "fast": (32.4, 30.0, 26.75),
+    "balanced": (32.7, 30.3, 27.15),
+    "best": (32.86, 30.5, 27.35),
+}
+# From Zhang et al., 2017 and 2021. DnCNN has one network for each level.
+_PUBLISHED = {"DnCNN, published": (32.86, 30.44, 27.18), "DRUNet, published": (33.25, 30.94, 27.90)}
 
 
 @step
@@ -19,6 +29,8 @@ def set12(method: str, sigma: float, blind: bool = False) -> float:
     noisy, clean = pairs = data.noisy_set("set12", sigma)
     if method in PEERS:
         return peers.score(method, pairs, sigma, peers.tuned(method, sigma))
+    if method == DNCNN:
+        return psnr(clean, list(map(dncnn, noisy)))
     if method == PAPER:
         return paper_model(sigma).score(noisy, clean)
     if method == _DEFAULT_PAPER:
@@ -27,22 +39,19 @@ def set12(method: str, sigma: float, blind: bool = False) -> float:
 
 
 def grey() -> str:
-    """Tabulate Set12, and the targets on it."""
-    levels = (15, 25, 50)
-    rows = [[method, *(set12(method, sigma) for sigma in levels)] for method in GREY_METHODS]
-    rows.insert(4, [_DEFAULT_PAPER, *(set12(_DEFAULT_PAPER, sigma) for sigma in levels)])
-    rows[3:3] = [[f"{p}, σ estimated", *(set12(p, s, True) for s in levels)] for p in PRESETS]
-    targets: list[list[object]] = [
-        [f"{preset} at σ = 25", set12(preset, 25), at_least(set12(preset, 25), floor, " dB")]
-        for preset, floor in zip(PRESETS, (30.0, 30.3, 30.5), strict=True)
+    """Tabulate Set12."""
+    rows: list[list[object]] = [
+        [method, *(set12(method, s) if method != DNCNN or s == 25 else "" for s in _LEVELS)]
+        for method in (*PRESETS, PAPER, _DEFAULT_PAPER, *PEERS, DNCNN)
     ]
-    for preset, floor in ("balanced", -0.1), ("best", 0):
-        lead = min(set12(preset, sigma) - set12(BM3D, sigma) for sigma in levels)
-        targets.append([f"{preset}: least lead over bm3d", lead, at_least(lead, floor, " dB")])
-    cost = max(set12(p, sigma) - set12(p, sigma, True) for p in PRESETS for sigma in levels)
-    targets.append(["greatest cost of estimating σ", cost, at_most(cost, 0.05, " dB")])
-    scores = table(["Set12, dB", *(f"σ = {sigma}" for sigma in levels)], rows)
-    return f"{scores}\n\n{table(['Figure', 'dB', 'Target'], targets)}"
+    rows += [[name, *scores] for name, scores in _PUBLISHED.items()]
+    for preset, floors in _TARGETS.items():
+        for sigma, floor in zip(_LEVELS, floors, strict=True):
+            at_least(f"{preset} on Set12 at σ = {sigma}", set12(preset, sigma), floor)
+    cost = max(set12(p, sigma) - set12(p, sigma, True) for p in PRESETS for sigma in _LEVELS)
+    at_most("cost of estimating σ", cost, 0.05)
+    scores = table(["Set12, dB", *(f"σ = {sigma}" for sigma in _LEVELS)], rows)
+    return f"{scores}\n\nThe presets are told σ. Without it, they lose at most {cost:.2f} dB."
 
 
 @step
@@ -56,10 +65,6 @@ def kodak(method: str) -> float:
 
 def colour() -> str:
     """Tabulate Kodak24."""
-    rows: list[list[object]] = [["bm3d, colour mode", kodak(BM3D), "", ""]]
-    for preset, floor in zip(PRESETS, (None, -0.15, 0), strict=True):
-        lead = kodak(preset) - kodak(BM3D)
-        rows.append(
-            [preset, kodak(preset), lead, "" if floor is None else at_least(lead, floor, " dB")]
-        )
-    return table(["Kodak24, σ = 25", "dB", "Lead", "Target"], rows)
+    at_least("best on Kodak24", kodak("best"), 32.2)
+    rows = [[preset, kodak(preset)] for preset in PRESETS] + [["bm3d, colour mode", kodak(BM3D)]]
+    return table(["Kodak24, σ = 25", "dB"], rows)

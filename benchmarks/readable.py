@@ -5,8 +5,9 @@ from functools import cache, partial
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.page import FIGURES, at_least, at_most, table
+from benchmarks.page import FIGURES, table
 from benchmarks.peers import OPENCV
+from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians, timed
 from nlmlearn import BilevelNonlocalRegressor, plot
 
@@ -49,16 +50,9 @@ def readable() -> str:
     for passes, (*floors, longest, speed) in _TARGETS.items():
         runs = [readable_score(passes, prints) for prints in (False, True)]
         fit, ratio = max(seconds for _, seconds in runs), times[OPENCV] / times[str(passes)]
-        scores = (
-            f"{score:.2f} ({at_least(score, floor, '')})"
-            for (score, _), floor in zip(runs, floors, strict=True)
-        )
-        rows.append(
-            [
-                passes,
-                *scores,
-                f"{fit:.1f} s ({at_most(fit, longest, ' s')})",
-                f"{ratio:.2f}× ({at_least(ratio, speed, '×')})",
-            ]
-        )
+        for (score, _), floor, name in zip(runs, floors, ("Set12", "prints"), strict=True):
+            at_least(f"{passes} passes on {name}", score, floor)
+        at_most(f"seconds to fit {passes} passes", fit, longest)
+        at_least(f"{passes} passes beside OpenCV", ratio, speed)
+        rows.append([passes, *(score for score, _ in runs), f"{fit:.1f} s", f"{ratio:.2f}×"])
     return table(["Passes", "Set12, dB", "Prints, dB", "Slower `fit`", "Speed beside OpenCV"], rows)

@@ -9,13 +9,15 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.checkpoint import step
-from benchmarks.page import at_most, table
+from benchmarks.page import table
+from benchmarks.targets import at_most
 from benchmarks.timing import in_new_process, medians, peak_megabytes, timed
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
 
 _METHODS = ("paper model", "balanced")
+_PHOTOGRAPH = "a camera's picture, no settings"
 
 
 def _denoised(method: str, images: Array, threads: int = 2) -> Array:
@@ -45,25 +47,15 @@ def large() -> str:
     for method in _METHODS:
         runs = [(side**2, *large_image(method, side)) for side in (2000, 6325, 10000)]
         times = [seconds / pixels * 1e6 for pixels, seconds, _, _ in runs]
-        beyond, spread = max(peak - own for *_, peak, own in runs), max(times) / min(times)
-        limits = (
-            f"{spread:.2f}× ({at_most(spread, 1.3, '×')})",
-            f"{beyond:.0f} MB ({at_most(beyond, 1000, ' MB')})",
-        )
-        rows.append([method, *times, *limits])
+        beyond = max(peak - own for *_, peak, own in runs)
+        at_most(f"{method}: time per pixel at 100 MP beside 4 MP", times[-1] / times[0], 1.2)
+        at_most(f"{method}: MB beyond the images", beyond, 1000)
+        rows.append([method, *times, f"{beyond:.0f} MB"])
     peak = large_image("paper model", 512)[1]
-    header = [
-        "Seconds per megapixel",
-        "4 MP",
-        "40 MP",
-        "100 MP",
-        "Spread",
-        "Peak beyond the images",
-    ]
-    return table(header, rows) + (
-        f"\n\nAt 512 × 512 the paper model's whole process peaks at {peak:.0f} MB "
-        f"({at_most(peak, 500, ' MB')})."
-    )
+    at_most("MB for the paper model at 512 × 512", peak, 500)
+    header = ["Seconds per megapixel", "4 MP", "40 MP", "100 MP", "Peak beyond the images"]
+    note = f"At 512 × 512 the paper model's whole process peaks at {peak:.0f} MB."
+    return f"{table(header, rows)}\n\n{note}"
 
 
 def _training(method: str, count: int) -> float:
@@ -109,6 +101,8 @@ def tiny() -> str:
 
 
 def _first(method: str) -> float:
+    if method == _PHOTOGRAPH:
+        return timed(partial(denoise, data.real_pairs("cc15", "*")[0][0], channel_axis=-1))[0]
     return timed(partial(_denoised, method, data.timing_pair()[0]))[0]
 
 
@@ -121,14 +115,7 @@ def first_call(method: str) -> list[float]:
 
 def start() -> str:
     """Tabulate the wait for a new process's first result."""
-    rows = [
-        [
-            method,
-            *(
-                f"{t:.2f} s ({at_most(t, n, ' s')})"
-                for t, n in zip(first_call(method), (20, 1), strict=True)
-            ),
-        ]
-        for method in _METHODS
-    ]
-    return table(["First 512 × 512 result", "Cold cache", "Warm cache"], rows)
+    rows = [[method, *first_call(method)] for method in (*_METHODS, _PHOTOGRAPH)]
+    at_most("seconds to compile balanced", first_call("balanced")[0], 3.5)
+    at_most("seconds to load the kernels", max(first_call(method)[1] for method in _METHODS), 1)
+    return table(["Seconds to the first 512 × 512 result", "Cold cache", "Warm cache"], rows)

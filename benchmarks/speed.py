@@ -10,9 +10,11 @@ import numpy as np
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.networks import DNCNN, dncnn
+from benchmarks.page import table
 from benchmarks.peers import BM3D, OPENCV, SKIMAGE
 from benchmarks.sparse_baseline import SparseRegressor
+from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians, timed
 from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn._choices import PRESETS
@@ -29,9 +31,11 @@ SAME_WINDOWS = "scikit-image NL-means, same windows"
 _RATIOS = [
     (PAPER, SAME_WINDOWS, 6),
     (PAPER, OPENCV, 1),
-    ("fast", OPENCV, 3),
+    ("fast", OPENCV, 4),
+    ("balanced", OPENCV, 1.4),
     ("balanced", BM3D, 25),
     ("best", BM3D, 8),
+    ("best", DNCNN, 5),
 ]
 
 
@@ -49,16 +53,16 @@ def _ours(image: Array, threads: int) -> dict[str, Callable[[], object]]:
 
 @step
 def seconds() -> dict[str, float]:
-    """Time every method on one image. Each round of BM3D stands beside several of the others."""
+    """Time every method on one image. The slow ones run once for several of the others."""
     image, _ = data.timing_pair()
     jobs = _ours(image, 2) | {f"{name}, one thread": job for name, job in _ours(image, 1).items()}
     jobs[OPENCV] = partial(peers.opencv_means, peers.to_bytes(image), 25, **peers.tuned(OPENCV, 25))
     jobs[f"{OPENCV}, one thread"] = partial(peers.with_one_opencv_thread, jobs[OPENCV])
     jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
     jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)
+    slow = {BM3D: partial(peers.block_matching, image, 25), DNCNN: partial(dncnn, image)}
     rounds = [
-        medians(jobs, 3) | {BM3D: timed(partial(peers.block_matching, image, 25))[0]}
-        for _ in range(5)
+        medians(jobs, 3) | {name: timed(job)[0] for name, job in slow.items()} for _ in range(5)
     ]
     return {name: float(np.median([row[name] for row in rounds])) for name in rounds[0]}
 
@@ -109,9 +113,8 @@ def ratios() -> str:
     times, product = seconds(), product_seconds()
 
     def row(job: str, ours: float, peer: str, theirs: float, target: float) -> list[object]:
-        ratio = theirs / ours
-        cells = [job, f"{ours * 1e3:.0f}", peer, f"{theirs * 1e3:.0f}", f"{ratio:.2f}×"]
-        return [*cells, at_least(ratio, target, "×")]
+        at_least(f"{job} beside {peer}", theirs / ours, target)
+        return [job, f"{ours * 1e3:.0f}", peer, f"{theirs * 1e3:.0f}", f"{theirs / ours:.2f}×"]
 
     rows = [row(job, times[job], peer, times[peer], target) for job, peer, target in _RATIOS]
     rows += [
@@ -120,12 +123,13 @@ def ratios() -> str:
     ]
     control = times[f"{OPENCV}, one thread"] / times[OPENCV]
     cost = product["product"] / product["read"]
-    return table(["Job", "ms", "Against", "ms", "Speed-up", "Target"], rows) + (
+    at_most("a product beside a read of its weights", cost, 1.3)
+    at_most("cost of inexact solves", shortcut_cost(), 0.02)
+    return table(["Job", "ms", "Against", "ms", "Speed-up"], rows) + (
         f"\n\nIn the same run OpenCV gains {control:.2f}× from its second thread. "
         f"One product with the paper model's matrix takes {product['product'] * 1e3:.2f} ms, "
-        f"{cost:.2f}× the time of one streaming read of its weights ({at_most(cost, 1.3, '×')}). "
-        f"Against exact solves in float64, no method loses more than {shortcut_cost():.3f} dB "
-        f"({at_most(shortcut_cost(), 0.02, ' dB')})."
+        f"{cost:.2f}× the time of one streaming read of its weights. "
+        f"Against exact solves in float64, no method loses more than {shortcut_cost():.3f} dB."
     )
 
 
@@ -154,6 +158,6 @@ def learning() -> str:
         cells = [
             f"{time:.2f} s, MSE {loss:.2f}, {n} iterations" for time, loss, n in (ours, theirs)
         ]
-        verdicts = "; ".join(at_least(ratio, target, "×") for target in (15, 40))
-        rows.append([f"{patch}, {search}", *cells, f"{ratio:.1f}×", verdicts])
-    return table(["ρ, ε", "nlmlearn", "CSR + LGMRES", "Speed-up", "Targets"], rows)
+        at_least(f"learning at radii {patch} and {search} beside a sparse matrix", ratio, 40)
+        rows.append([f"{patch}, {search}", *cells, f"{ratio:.1f}×"])
+    return table(["ρ, ε", "nlmlearn", "CSR + LGMRES", "Speed-up"], rows)

@@ -9,7 +9,8 @@ import tifffile
 
 from benchmarks import data
 from benchmarks.checkpoint import step
-from benchmarks.page import OUTPUT, at_most, table
+from benchmarks.page import OUTPUT, table
+from benchmarks.targets import at_most
 from benchmarks.timing import in_new_process, peak_megabytes, timed
 from nlmlearn.cli import main
 
@@ -46,8 +47,6 @@ def stacks() -> str:
     rows = [
         [n, f"{8 * n * _SIDE**2 / 1e9:.2f}", f"{rates[n]:.3f}", f"{stack(n)[1]:.0f}"] for n in rates
     ]
-    ratio = rates[_MANY] / rates[_FEW]
-    return table(["Frames", "GB", "Seconds per megapixel", "Peak MB of the process"], rows) + (
-        f"\n\nThe large stack takes {ratio:.2f}× the time per pixel ({at_most(ratio, 1.3, '×')}), "
-        f"and memory is {at_most(stack(_MANY)[1], 1500, ' MB')}."
-    )
+    at_most("time per pixel of the large stack beside the small", rates[_MANY] / rates[_FEW], 1.3)
+    at_most("MB for the large stack", stack(_MANY)[1], 1500)
+    return table(["Frames", "GB", "Seconds per megapixel", "Peak MB of the process"], rows)

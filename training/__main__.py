@@ -5,12 +5,8 @@ import os
 import shutil
 from pathlib import Path
 
-import cv2
-import torch
-from threadpoolctl import threadpool_limits
-
 from nlmlearn.models.cascade.presets import FOLDER
-from training.cycle import run_cycle
+from training.cycle import Cycle, run_cycle
 from training.recipes import RECIPES
 
 
@@ -31,21 +27,15 @@ def main() -> None:
         parser.error("set NLMLEARN_DATA to the folder that holds cbsd432, train400 and mcmaster")
     if options.teacher and not options.network.endswith("white"):
         parser.error("only the networks named *-white can have a teacher")
-    options.checkpoints.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    cv2.setNumThreads(0)
-    with threadpool_limits(1):
-        result = run_cycle(
-            options.network,
-            Path(os.environ["NLMLEARN_DATA"]),
-            options.checkpoints,
-            minutes=options.minutes,
-            rate=options.rate,
-            afresh=options.afresh,
-            solve=not options.no_solve,
-            teacher=options.teacher,
-        )
+    cycle = Cycle(
+        options.minutes,
+        rate=options.rate,
+        afresh=options.afresh,
+        solve=not options.no_solve,
+        teacher=options.teacher,
+    )
+    root = Path(os.environ["NLMLEARN_DATA"])
+    result = run_cycle(options.network, root, options.checkpoints, cycle)
     if not (options.trial or options.no_solve):
         shutil.copy(result, FOLDER)
 

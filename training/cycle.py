@@ -1,4 +1,4 @@
-"""One cycle of training: the rate rises, holds and falls to zero within a given time."""
+"""One cycle of training: the rate rises, holds and falls to zero within a given time or count of steps."""
 
 import pickle
 import signal
@@ -7,9 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
+import cv2
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from nlmlearn._types import Array
@@ -40,6 +43,21 @@ def _key(kind: str, name: str) -> str:
 
 def _view(parameters: Mapping[str, Tensor], kind: str, design: Design) -> dict[str, Tensor]:
     return {name: parameters[_key(kind, name)] for name in design.shapes}
+
+
+class Cycle(NamedTuple):
+    """A cycle's length, in ``minutes`` or else in ``steps``, and its peak ``rate``.
+
+    It may start ``afresh`` from random parameters, leave out the nonlocal ``solve``, or learn from
+    the file of a ``teacher``.
+    """
+
+    minutes: float | None = None
+    steps: int = 20_000
+    rate: float = 0.008
+    afresh: bool = False
+    solve: bool = True
+    teacher: Path | None = None
 
 
 @dataclass
@@ -89,18 +107,18 @@ def _errors(result: Tensor, batch: Batch, design: Design) -> Tensor:
     return errors if design.slices == 1 else errors.mean()[None]
 
 
-def run_cycle(
-    name: str,
-    root: Path,
-    folder: Path,
-    *,
-    minutes: float,
-    rate: float,
-    afresh: bool = False,
-    solve: bool = True,
-    teacher: Path | None = None,
-) -> Path:
-    """Train a network, or resume its checkpoint in ``folder``; return the file of the result."""
+def run_cycle(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
+    """Train a network on one core, or resume its checkpoint in ``folder``; return its file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    cv2.setNumThreads(0)
+    with threadpool_limits(1):
+        return _train(name, root, folder, cycle)
+
+
+def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
+    minutes, steps, rate, afresh, solve, teacher = cycle
     recipe, checkpoint = RECIPES[name], folder / f"{name}.pickle"
     result = checkpoint.with_suffix(".npz")
     precision = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
@@ -155,7 +173,7 @@ def run_cycle(
             for key, value in state.average.items():
                 value.lerp_(state.parameters[key].detach(), share)
         now, used = time.monotonic(), time.process_time()
-        state.progress += (now - clock) / (60 * minutes)
+        state.progress += (now - clock) / (60 * minutes) if minutes else 1 / steps
         state.effort["minutes"] += (used - work) / 60
         clock, work = now, used
         if now - saved > _CHECKPOINT_SECONDS or state.progress >= 1 or stopped:

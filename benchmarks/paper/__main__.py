@@ -6,12 +6,14 @@ from functools import partial
 from benchmarks import page
 from benchmarks.checkpoint import recorded
 from benchmarks.paper import figures, published, tables
+from benchmarks.targets import at_most
 
 
 def duration() -> str:
     """Add up the time of all steps, also those before an interruption."""
     minutes = sum(step["seconds"] for step in recorded().values()) / 60
-    return f"The whole reproduction takes {minutes:.1f} minutes ({page.at_most(minutes, 30, '')})."
+    at_most("minutes for the reproduction", minutes, 30)
+    return f"The whole reproduction takes {minutes:.1f} minutes."
 
 
 SECTIONS: dict[str, Callable[[], str]] = {

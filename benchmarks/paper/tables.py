@@ -7,9 +7,10 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.checkpoint import step
-from benchmarks.page import at_least, at_most, table
+from benchmarks.page import table
 from benchmarks.paper import published
 from benchmarks.paper.settings import fitted, geometry, pair
+from benchmarks.targets import at_least, at_most
 from nlmlearn import BilevelNonlocalRegressor
 from nlmlearn.metrics import psnr, ssim
 
@@ -36,7 +37,8 @@ def _label(name: str, level: int) -> list[object]:
 
 def _iterations(learn: str) -> str:
     most = max(case(learn, *where)["iterations"] for where in _CASES)
-    return f" The most iterations: {most} ({at_most(most, 15, '')})."
+    at_most(f"iterations for {learn}", most, 15)
+    return f" The most iterations: {most}."
 
 
 def single(learn: str) -> str:
@@ -63,10 +65,11 @@ def single(learn: str) -> str:
     )
     header = ["Image", "σ²", "PSNR", "SSIM", "Iterations", "Learned value"][: len(rows[0])]
     counts = _iterations(learn) if learn in published.OPTIMA else ""
+    at_least(f"{learn}: lead over the paper on cameraman", exact, -0.15)
+    at_least(f"{learn}: lead over the paper on the others", resized, -0.5)
     return (
-        f"{table(header, rows)}\n\nThe least lead over the paper: {exact:+.2f} dB on cameraman "
-        f"({at_least(exact, -0.15, ' dB')}), {resized:+.2f} dB on the others "
-        f"({at_least(resized, -0.5, ' dB')}).{counts}"
+        f"{table(header, rows)}\n\nThe least lead over the paper: {exact:+.2f} dB on cameraman, "
+        f"{resized:+.2f} dB on the others.{counts}"
     )
 
 
@@ -86,9 +89,10 @@ def together() -> str:
                 *values,
             ]
         )
+    at_least("λ and w together: lead over the paper", min(leads), 0)
     return (
         f"{table(['Image', 'σ²', 'PSNR', 'Iterations', 'λ', 'w'], rows)}\n\nThe least lead: "
-        f"{min(leads):+.2f} dB ({at_least(min(leads), 0, ' dB')}).{_iterations('both')}"
+        f"{min(leads):+.2f} dB.{_iterations('both')}"
     )
 
 
