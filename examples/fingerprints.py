@@ -29,4 +29,4 @@ for name, model in {
     model.fit(noisy[train], clean[train])
     print(f"{name}: {model.score(noisy[test], clean[test]):.2f} dB on held-out fingers")
     results[name] = model.transform(noisy[test[0]])
-plot.comparison(results, clean[test[0]]).savefig("fingerprints.png")
+plot.comparison(results, clean[test[0]]).savefig("fingerprints.png", dpi=80)

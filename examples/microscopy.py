@@ -35,4 +35,4 @@ results = {
     "as sensor noise": denoise(noisy[-1], noise_model="poisson-gaussian"),
     "after fit": model.transform(noisy[-1]),
 }
-plot.comparison(results, clean[-1]).savefig("microscopy.png")
+plot.comparison(results, clean[-1]).savefig("microscopy.png", dpi=80)

@@ -38,9 +38,13 @@ def _generator(state: Any) -> np.random.Generator:
 
 
 def add_noise(
-    images: Any, sigma: Any, *, gain: float | None = None, clip: tuple[float, float] | None = None,
+    images: Any,
+    sigma: Any,
+    *,
+    gain: float | None = None,
+    clip: tuple[float, float] | None = None,
     random_state: Any = None,
-) -> Any:  # fmt: skip
+) -> Any:
     """Return a noisy copy of an array, or of each array in a list, as floats.
 
     Parameters
@@ -168,9 +172,11 @@ class Fingerprints(NamedTuple):
 
 
 def load_fvc(
-    folder: str | os.PathLike[str], *, impressions: Collection[int] | None = None,
+    folder: str | os.PathLike[str],
+    *,
+    impressions: Collection[int] | None = None,
     shape: tuple[int, int] | None = None,
-) -> Fingerprints:  # fmt: skip
+) -> Fingerprints:
     """Read an FVC database's folder, whose files are named like ``101_3.tif``.
 
     ``impressions`` keeps only those numbers, and ``shape`` resizes to (rows, columns).

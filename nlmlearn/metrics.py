@@ -15,8 +15,8 @@ from nlmlearn._types import Array
 from nlmlearn.estimators.images import Form, read_images, read_matching
 from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, check_parameters, check_weights
-from nlmlearn.layout import Layout
-from nlmlearn.quality import infer_data_range, peak_snr, similarity
+from nlmlearn.learning.quality import infer_data_range, peak_snr, similarity
+from nlmlearn.pipeline.layout import Layout
 
 __all__ = ["psnr", "psnr_scorer", "ssim", "ssim_scorer"]
 
@@ -46,9 +46,13 @@ def _mean(
 
 
 def psnr(
-    clean: Any, denoised: Any, *, data_range: float | None = None, channel_axis: int | None = None,
+    clean: Any,
+    denoised: Any,
+    *,
+    data_range: float | None = None,
+    channel_axis: int | None = None,
     spatial_ndim: int = 2,
-) -> float:  # fmt: skip
+) -> float:
     """Return the PSNR in dB of an image, or the mean over a stack or list; infinite if exact.
 
     Without ``data_range`` it is 255 or 65535 for 8- or 16-bit integers. For other clean images it
@@ -60,9 +64,13 @@ def psnr(
 
 
 def ssim(
-    clean: Any, denoised: Any, *, data_range: float | None = None, channel_axis: int | None = None,
+    clean: Any,
+    denoised: Any,
+    *,
+    data_range: float | None = None,
+    channel_axis: int | None = None,
     spatial_ndim: int = 2,
-) -> float:  # fmt: skip
+) -> float:
     """Return the SSIM with scikit-image's default 7-pixel window; arguments as for :func:`psnr`."""
     form = Form(Layout(spatial_ndim, channel_axis), missing="keep")
     return _mean(_ssim, clean, denoised, form, data_range)

@@ -8,9 +8,9 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from nlmlearn._types import Array
+from nlmlearn.learning.quality import infer_data_range
 from nlmlearn.metrics import psnr, ssim
 from nlmlearn.models.paper.values import EXTRAS
-from nlmlearn.quality import infer_data_range
 
 try:
     from matplotlib import pyplot as plt
@@ -61,9 +61,13 @@ def comparison(
         low, high = 0, data_range or infer_data_range([reference])
     aspect = float(np.clip(height / width, 0.3, 2))
     figure, axes = plt.subplots(
-        2, len(panels), figsize=(2.8 * len(panels), 2.8 * (1 + aspect) + 0.5), squeeze=False,
-        height_ratios=(aspect, 1), layout="constrained",
-    )  # fmt: skip
+        2,
+        len(panels),
+        figsize=(2.8 * len(panels), 2.8 * (1 + aspect) + 0.5),
+        squeeze=False,
+        height_ratios=(aspect, 1),
+        layout="constrained",
+    )
     for (title, image), (whole, detail) in zip(panels, axes.T, strict=True):
         shown = np.clip((image.astype(float) - low) / (high - low or 1), 0, 1)
         whole.imshow(shown, cmap="gray", vmin=0, vmax=1)
@@ -211,9 +215,14 @@ def loss_contours(
         np.geomspace(part.min() / margin, part.max() * margin, points) for part in path
     )
     probe = clone(model).set_params(
-        learn="fidelity", max_iter=0, warm_start=False, validation_fraction=None, batch_size=None,
-        verbose=0, fidelity_bounds=(fidelities[0], fidelities[-1]),
-    )  # fmt: skip
+        learn="fidelity",
+        max_iter=0,
+        warm_start=False,
+        validation_fraction=None,
+        batch_size=None,
+        verbose=0,
+        fidelity_bounds=(fidelities[0], fidelities[-1]),
+    )
     losses = np.array(
         [
             [

@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 
+from nlmlearn import NonlocalDenoiser
+
 
 def _box(radii):
     return itertools.product(*(range(-r, r + 1) for r in radii))
@@ -53,3 +55,10 @@ def check_gradient(function, point, gradient, *, step=1e-5, rtol=1e-5, mask=1.0)
         direction = direction / np.linalg.norm(direction)
         ahead, behind = (function(point + sign * step * direction) for sign in (1, -1))
         assert abs((ahead - behind) / (2 * step) - np.sum(gradient * direction)) < rtol * size
+
+
+def solve(image, fidelity, weight, patch, search, guide=None, solver_tol=1e-10, **options):
+    model = NonlocalDenoiser(
+        fidelity, weight, patch_radius=patch, search_radius=search, solver_tol=solver_tol, **options
+    )
+    return model.fit_transform(image, guide=guide)

@@ -10,11 +10,14 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot as plt
+from PIL import Image
+from skimage.data import astronaut
 
-from nlmlearn.io import read_image
+from nlmlearn.io import read_image, write_image
+from nlmlearn.metrics import psnr
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted({*ROOT.glob("C*.md"), *(ROOT / "docs").rglob("*.md")})]
 
 
 def snippets(page):
@@ -40,7 +43,9 @@ def example(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(snippets, PAGES)), ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_the_code_on_a_page_runs(page):
     names = {}
     exec("\n".join(snippets(page)), names)
@@ -56,7 +61,40 @@ def test_links_lead_to_files():
 def test_the_readme_repeats_the_benchmarks_figures():
     readme, page = (p.read_text(encoding="utf-8") for p in (PAGES[0], ROOT / "docs/benchmarks.md"))
     rows = re.findall(r"\| ([\d.]+) dB \| (\d+) ms \|", readme)
-    assert len(rows) == 5 and all(f"| {score} | {time} |" in page for score, time in rows)
+    assert len(rows) == 6 and all(f"| {score} | {time} |" in page for score, time in rows)
+
+
+def test_each_guide_shows_the_picture_of_its_script():
+    guides = sorted((ROOT / "docs" / "guides").glob("*.md"))
+    assert len(guides) == 7
+    for guide in guides:
+        text = guide.read_text(encoding="utf-8")
+        script = re.search(r"examples/(\w+)\.py", text)[1]
+        assert f"(../images/{script}.png)" in text, guide.name
+
+
+def test_the_photograph_example(example):
+    example("photograph")
+    cleaned = read_image("cleaned.jpg")
+    assert psnr(astronaut()[20:276, 100:356], cleaned, channel_axis=-1) > 28
+    write_image("own.jpg", cleaned, dpi=300)
+    example("photograph", "own.jpg")
+    assert Image.open("cleaned.jpg").info["dpi"] == (300, 300)
+
+
+def test_the_stack_example(example):
+    slices, volume = example("microscope_stack")
+    assert 25 < slices < volume - 0.5
+
+
+def test_the_large_data_example(example):
+    chunked, whole = example("large_data")
+    assert chunked == pytest.approx(whole, abs=0.01) and whole > 29
+
+
+def test_the_switching_example(example):
+    noisy, theirs, ours = example("switching")
+    assert noisy + 5 < theirs < ours - 0.5
 
 
 def test_the_pipeline_example(example):
@@ -116,6 +154,7 @@ def test_a_wheel_built_from_a_git_url_runs_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(site)}
     output = run(sys.executable, site / "bin" / "nlmlearn", "demo", env=environment)
     assert "shipped cascade" in output and Path("nlmlearn-demo.png").exists()
+    assert next(tmp_path.glob("*.whl")).stat().st_size < 30e6
     assert (site / "nlmlearn" / "py.typed").exists()
     assert len(list(site.rglob("*.npz"))) == len(list(source.rglob("*.npz")))
     assert not list(site.rglob("*.nb[ic]")), "An uninstall would leave these behind."

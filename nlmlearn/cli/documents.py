@@ -12,7 +12,7 @@ from nlmlearn.estimators.images import check_finite
 from nlmlearn.io.dataset import open_dataset
 from nlmlearn.io.formats import naming
 from nlmlearn.io.picture import check_size
-from nlmlearn.quality import infer_data_range
+from nlmlearn.learning.quality import infer_data_range
 
 
 def is_grey(image: Array) -> bool:

@@ -15,8 +15,8 @@ from nlmlearn.datasets import add_noise
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
 from nlmlearn.io.atomic import check_writable
-from nlmlearn.layout import Layout
 from nlmlearn.learning.pairs import match_pairs
+from nlmlearn.pipeline.layout import Layout
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:

@@ -16,7 +16,7 @@ from nlmlearn.noise.models import Noise
 from nlmlearn.noise.sampling import sample, spread_over
 from nlmlearn.noise.summary import NoiseEstimate, summarise
 from nlmlearn.noise.survey import ENOUGH_PIXELS, Source
-from nlmlearn.noise.validity import as_data, float_type, is_measured
+from nlmlearn.noise.validity import float_type
 from nlmlearn.pipeline.inference import overlap
 from nlmlearn.pipeline.method import Method, surveyed_windows
 from nlmlearn.pipeline.scene import Scene
@@ -123,12 +123,14 @@ class Stream:
         images, origin = frames.images(stored), tuple(part.start for part in tile.padded)
         for image in images if method.handling.missing == "raise" else ():
             check_finite(image, "An image, as (channel, z, y, x),")
+        handling = method.handling  # The file's format writes missing pixels in its own way.
+        handling = handling if handling.missing == "fill" else handling._replace(missing="mark")
         scenes = [
             Scene(
                 image,
                 (noise or method.profile.of(image)).crop(tile.padded),
                 origin=origin,
-                handling=method.handling,
+                handling=handling,
             )
             for image in images
         ]
@@ -137,9 +139,6 @@ class Stream:
         view = frames.inward(results)
         outputs = [view[index] for index in np.ndindex(view.shape[:-4])]
         method.run(scenes, outputs)
-        for image, out in zip(images, outputs, strict=True):
-            if method.handling.missing != "fill" and not is_measured(image):
-                out[np.isnan(as_data(image, exact))] = np.nan
         results = results[tuple(kept)]
         self.sink.store[core] = self.sink.encoded(results, stored[tuple(kept)], frames.nodata)
         middle, shown = len(images) // 2, None

@@ -25,11 +25,11 @@ from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weights
 from nlmlearn.learning.losses import Sure, sure_objection
 from nlmlearn.learning.pairs import match_pairs
+from nlmlearn.learning.quality import infer_data_range, peak_snr, without_missing
 from nlmlearn.noise.models import Pullback
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.survey import Survey
 from nlmlearn.pipeline.scene import Scene, no_pullback
-from nlmlearn.quality import infer_data_range, peak_snr, without_missing
 
 
 # scikit-learn's own wrapper would make a table of every result, also of images that are none.

@@ -149,9 +149,16 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     @with_callbacks
     def fit(
-        self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None,
-        sample_weight: Any = None, *, guide: Any = None, guide_val: Any = None,
-    ) -> Self:  # fmt: skip
+        self,
+        X: Any,
+        y: Any = None,
+        X_val: Any = None,
+        y_val: Any = None,
+        sample_weight: Any = None,
+        *,
+        guide: Any = None,
+        guide_val: Any = None,
+    ) -> Self:
         """Learn from noisy images ``X`` and their clean copies, or second noisy shots, ``y``.
 
         ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image. Kernels are
@@ -285,10 +292,15 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             if tasks:
                 monitor.validate = lambda theta: objective.score(model, theta, tasks)
             upper = UpperLevel(
-                objective, model, [objective.cover(model, i, weights[i]) for i in used.tolist()],
-                space.bounds(self.fidelity_bounds, automatic), space.toward(automatic),
-                self.map_penalty, self.optimizer, self.tol,
-            )  # fmt: skip
+                objective,
+                model,
+                images=[objective.cover(model, i, weights[i]) for i in used.tolist()],
+                bounds=space.bounds(self.fidelity_bounds, automatic),
+                automatic=space.toward(automatic),
+                penalty=self.map_penalty,
+                optimizer=self.optimizer,
+                tol=self.tol,
+            )
             if self.batch_size and self.batch_size < len(used):
                 return upper.run_batches(monitor, self.batch_size, rng)
             upper.run(monitor)

@@ -1,6 +1,5 @@
 """The learned cascade as an estimator."""
 
-import math
 import time
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -14,22 +13,26 @@ from nlmlearn.estimators.options import fill_docstring
 from nlmlearn.estimators.regressor import SURE_FAILS, Pairs, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, check_weights, integer
 from nlmlearn.learning.monitor import Monitor
-from nlmlearn.learning.tuning import choose_strength, hold_out, sample_windows, tune, whole
+from nlmlearn.learning.tuning import (
+    USUAL_STEPS,
+    Schedule,
+    choose_strength,
+    hold_out,
+    sample_windows,
+    tune,
+    whole,
+)
 from nlmlearn.models.cascade.legacy.model import StagedCascade
 from nlmlearn.models.cascade.model import shipped
 from nlmlearn.models.cascade.saved import Cascade, cascade_from_json
 from nlmlearn.noise.arrangement import Mosaic, commonest_part
-from nlmlearn.noise.profile import NoiseProfile, calibrate, typical_deviation
+from nlmlearn.noise.profile import NoiseProfile, calibrate
 from nlmlearn.noise.reader import shipped_reader
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.survey import Survey
 from nlmlearn.optimize import Stop
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.scene import Scene
-
-_DEFAULT_STEPS = 300
-_CROP_SLICES = 6
-_RATE = 5e-3
 
 
 @fill_docstring
@@ -149,7 +152,7 @@ class NonlocalCascadeRegressor(Regressor):
                 train = self._read_pairs(images, y, sample_weight)
             held = self._read_validation(X_val, y_val)
             steps = (
-                _DEFAULT_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
+                USUAL_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
             )
             reporter = Reporter(self, X, y, steps)
             warm = self._start(train)
@@ -270,11 +273,8 @@ class NonlocalCascadeRegressor(Regressor):
             self._choose_start(train, int(rng.integers(2**31)))
         scenes, (model, start) = self._scenes(train, held), self._model()
         regions = [whole(scenes, i, weights[i]) for i in np.flatnonzero(weights).tolist()]
-        # Squared errors are weighed by the noise, as PSNR would, or noisy images drown the others.
-        deviations = np.array([typical_deviation(scene.noise, [scene.noisy]) for scene in scenes])
-        relative = np.maximum(deviations / (deviations.max() or 1.0), 0.05)
-        emphasis = relative ** (-2.0 if self.loss in ("mse", "sure") else 0.0)
-        side = self.crop_size if model.design.slices == 1 else self.crop_size * 2 // 3
+        rate = None if isinstance(self.learning_rate, str) else self.learning_rate
+        schedule = Schedule(self.batch_size, self.crop_size, rate)
         with self._objective(train, scenes) as objective:
             if held:
                 indices = (len(weights) + np.flatnonzero(held.weights)).tolist()
@@ -283,20 +283,7 @@ class NonlocalCascadeRegressor(Regressor):
                 ]
             else:
                 regions, tasks = hold_out(scenes, regions, self.validation_fraction, rng)
-            monitor.validate = lambda vector: objective.score(model, vector, tasks)
-            tune(
-                objective, model, start, regions, monitor,
-                emphasis=emphasis, crops=self.batch_size,
-                crop_shape=(_CROP_SLICES if model.design.slices > 1 else 1, side, side),
-                rate=self._rate, rng=rng,
-                validation_pixels=sum(math.prod(task.shape) for task in tasks),
-            )  # fmt: skip
-
-    def _rate(self, steps: float) -> float:
-        """A long run takes smaller steps, or it would forget what the preset knows."""
-        if not isinstance(self.learning_rate, str):
-            return self.learning_rate
-        return _RATE * min(max(_DEFAULT_STEPS / steps, 0.25), 1.0)
+            tune(objective, model, start, (regions, tasks), schedule, monitor, rng)
 
     def _model(self) -> tuple[Cascade, Array]:
         model = cascade_from_json(self.design_, self.strength_)

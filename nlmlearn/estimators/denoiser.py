@@ -12,19 +12,16 @@ from nlmlearn.estimators.images import Images, check_map_fits, read_map
 from nlmlearn.estimators.nonlocal_base import NonlocalEstimator
 from nlmlearn.estimators.options import fill_docstring
 from nlmlearn.estimators.readable import PASS, Notation, is_auto
-from nlmlearn.graph.export import as_matrix, as_operator
 from nlmlearn.models.paper.kernel import Limits
 from nlmlearn.models.paper.model import PaperModel
 from nlmlearn.models.paper.space import Space, Spaces
 from nlmlearn.models.paper.values import Values
 from nlmlearn.noise.arrangement import Arrangement, kinds
-from nlmlearn.noise.models import Gaussian, Noise, Piece, PoissonGaussian
+from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.plain import plain_noise
 from nlmlearn.noise.survey import Source, Survey, looks_like_mosaic, warn_of_mosaic
-from nlmlearn.noise.validity import as_data
 from nlmlearn.pipeline.gaps import Handling
-from nlmlearn.pipeline.inference import piece_bytes
-from nlmlearn.pipeline.inpainting import interpolated
+from nlmlearn.pipeline.operator import first_operator
 from nlmlearn.pipeline.scene import Scene
 
 _FAINTEST = 1e-6  # Of an image's roughness: the noise level assumed where none is found.
@@ -205,26 +202,14 @@ class NonlocalDenoiser(NonlocalEstimator):
         """
         images = self._read(image, fitting=False)
         self.check_suits(images)
-        model, noise, budget = replace(self._model()[0], tol=0.0), self._noise, self._options.budget
+        model, noise = self._model()[0], self._noise
         several = len(images) > 1 or len(model.space.passes[0].start.fidelity) > 1
         if several or np.ndim(self.sigma_) or isinstance(noise, Arrangement):
             raise ValueError(
                 "One operator needs a single image, one fidelity for all its channels, no sigma "
                 "map, no mosaic, and channel_mode='together'."
             )
-        needed = piece_bytes(model, Scene(images[0], noise), images[0].shape[1:], False)
-        needed *= 12 if sparse else 1
-        if needed > budget.memory:
-            raise ValueError(f"This operator needs about {needed / 1e6:.0f} MB. Raise max_memory.")
-        guide = as_data(images[0], float)
-        holes = np.isnan(guide)
-        guide = interpolated(guide, holes)
-        guide = noise.stabilise(guide) if isinstance(noise, PoissonGaussian) else guide
-        piece = Piece(
-            guide, level=model.level, valid=np.asarray(~holes.all(axis=0)), threads=budget.threads
-        )
-        kernel = model.first_kernel(piece)
-        return (as_matrix if sparse else as_operator)(kernel.laplacian, kernel.fidelity)
+        return first_operator(model, Scene(images[0], noise), self._options.budget, sparse)
 
     @property
     def learned_params_(self) -> dict[str, Any]:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.layout import Layout
 from nlmlearn.noise.validity import as_data, is_measured
 from nlmlearn.pipeline.inference import result_dtype
+from nlmlearn.pipeline.layout import Layout
 
 _FEW_LABELS = 16
 

@@ -55,14 +55,9 @@ class NonlocalEstimator(ImageDenoiser):
         return self._options.handling
 
     def _found_noise(self, survey: Survey, source: Source) -> Noise:
-        noise = survey.of(source)
         if self._options.sensor and self.sigma is not None and survey.given is None:
-            gains = np.concatenate([np.ravel(part.line()[0]) for part in kinds(noise)])
-            given = self._options.with_read_noise(np.resize(gains, source.channels))
-            return Survey(survey.model, given, survey.channel_mode, isinstance(noise, Mosaic)).of(
-                source
-            )
-        return noise
+            return survey.with_gains_found(source, self._options.with_read_noise)
+        return survey.of(source)
 
     def _fit_noise(
         self, survey: Survey, noisy: Sequence[Array], references: Sequence[Array] | None

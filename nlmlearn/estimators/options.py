@@ -9,11 +9,11 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.estimators.images import Form, Images, check_finite, check_map_fits, read_map
 from nlmlearn.estimators.rules import memory_in_bytes
-from nlmlearn.layout import Layout
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.noise.survey import Survey
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.inference import Budget
+from nlmlearn.pipeline.layout import Layout
 from nlmlearn.pipeline.method import Method
 from nlmlearn.runtime.threads import available_threads
 

@@ -9,8 +9,8 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.estimators.images import read_map
 from nlmlearn.estimators.rules import RULES, check_parameters
-from nlmlearn.layout import Layout
 from nlmlearn.models.paper.values import EXTRAS, Values, automatic_values, suggested_pass
+from nlmlearn.pipeline.layout import Layout
 
 #: The parameters of a pass; a later one also has its own ``RADII``.
 PASS = ("fidelity", "kernel_weight", *EXTRAS)

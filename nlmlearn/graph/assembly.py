@@ -59,6 +59,21 @@ class _Edges(NamedTuple):
     sharpness: Array  # A flat plane, or empty.
 
 
+class Sweep(NamedTuple):
+    """The flat range of an adjoint's work, and its scratch: pixel x is at column ``origin + x``.
+
+    ``rows`` holds the forward passes and ``back`` their derivatives. ``mirrored`` negates the
+    passes' shifts.
+    """
+
+    low: int
+    high: int
+    origin: int
+    rows: Array
+    back: Array
+    mirrored: Array
+
+
 class _Seeds(NamedTuple):
     """Flat planes that make up ∂L/∂γ; either the first two or the last are empty."""
 
@@ -70,9 +85,15 @@ class _Seeds(NamedTuple):
 
 @kernel
 def _assemble(
-    guides: Array, inside: Array, edges: _Edges, passes: Passes, low: int, high: int,
-    rows: Array, weights: Array,
-) -> None:  # fmt: skip
+    guides: Array,
+    inside: Array,
+    edges: _Edges,
+    passes: Passes,
+    low: int,
+    high: int,
+    rows: Array,
+    weights: Array,
+) -> None:
     origin = passes.reach[0] - low
     last = (len(rows) - 1) * rows.shape[1] + origin
     shifts, taps = passes.shifts[passes.bounds[-2] :], passes.taps[passes.bounds[-2] :]
@@ -93,10 +114,10 @@ def _assemble(
 
 @kernel
 def _exponent_adjoint(
-    weights: Array, k: int, edges: _Edges, seeds: _Seeds,
-    passes: Passes, low: int, high: int, rows: Array, back: Array, origin: int, sums: Array,
-) -> None:  # fmt: skip
+    weights: Array, k: int, edges: _Edges, seeds: _Seeds, passes: Passes, sweep: Sweep, sums: Array
+) -> None:
     """Put ∂L/∂(bias, scale, centre) in ``sums``, and ∂L/∂distance in the last row of ``back``."""
+    low, high, origin, rows, back, _ = sweep
     size, shift, scale = weights.shape[1], edges.shifts[k], edges.scale[k]
     last = (len(rows) - 1) * rows.shape[1] + origin
     shifts, taps = passes.shifts[passes.bounds[-2] :], passes.taps[passes.bounds[-2] :]
@@ -123,11 +144,9 @@ def _exponent_adjoint(
 
 
 @kernel
-def passes_adjoint(
-    passes: Passes, mirrored: Array, low: int, high: int, rows: Array, back: Array, origin: int,
-    by_taps: Array,
-) -> None:  # fmt: skip
+def passes_adjoint(passes: Passes, sweep: Sweep, by_taps: Array) -> None:
     """Carry ∂L/∂distance back to row 0 of ``back``, adding each tap's derivative on the way."""
+    low, high, origin, rows, back, mirrored = sweep
     width = rows.shape[1]
     for p in range(len(rows) - 1, -1, -1):
         first, last, at = passes.bounds[p], passes.bounds[p + 1], p * width + origin
@@ -143,9 +162,9 @@ def passes_adjoint(
 
 @kernel
 def _squares_adjoint(
-    guides: Array, shift: int, centre: float, low: int, high: int, back: Array, origin: int,
-    by_guides: Array,
-) -> None:  # fmt: skip
+    guides: Array, shift: int, centre: float, reach: int, sweep: Sweep, by_guides: Array
+) -> None:
+    low, high, origin, back = sweep.low - reach, sweep.high + reach, sweep.origin, sweep.back
     last = (len(back) - 1) * back.shape[1] + origin
     for channel in range(len(guides)):
         # One sweep per end of the edge: overlapping stores in one sweep would stall.
@@ -159,22 +178,23 @@ def _squares_adjoint(
 
 @kernel
 def _pull_back(
-    guides: Array, weights: Array, edges: _Edges, passes: Passes, seeds: _Seeds,
-    low: int, high: int, rows: Array, back: Array, mirrored: Array,
-    sums: Array, by_taps: Array, by_guides: Array,
-) -> None:  # fmt: skip
+    guides: Array,
+    weights: Array,
+    edges: _Edges,
+    passes: Passes,
+    seeds: _Seeds,
+    sweep: Sweep,
+    results: tuple[Array, Array, Array],
+) -> None:
     """Run the adjoint over one block; an empty ``by_taps`` or ``by_guides`` is not wanted."""
-    reach = passes.reach[0]
-    origin = 2 * reach - low
+    sums, by_taps, by_guides = results
     for k, shift in enumerate(edges.shifts):
-        patch_distances(guides, shift, low, high, passes, rows, origin)
-        _exponent_adjoint(weights, k, edges, seeds, passes, low, high, rows, back, origin, sums[k])
+        patch_distances(guides, shift, sweep.low, sweep.high, passes, sweep.rows, sweep.origin)
+        _exponent_adjoint(weights, k, edges, seeds, passes, sweep, sums[k])
         if len(by_taps):
-            passes_adjoint(passes, mirrored, low, high, rows, back, origin, by_taps)
+            passes_adjoint(passes, sweep, by_taps)
         if len(by_guides):
-            _squares_adjoint(
-                guides, shift, edges.centre, low - reach, high + reach, back, origin, by_guides
-            )
+            _squares_adjoint(guides, shift, edges.centre, passes.reach[0], sweep, by_guides)
 
 
 class Assembly:
@@ -253,10 +273,9 @@ class Assembly:
             rows, back = self._scratch(block, margins=4)[:-1], self._scratch(block, margins=4)
             sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
             wanted = by_taps if factors or guides else by_taps[:0]
-            _pull_back(
-                self._guides, laplacian.weights, edges, passes, seeds, *block,
-                rows, back, mirrored, sums, wanted, by_guides,
-            )  # fmt: skip
+            sweep = Sweep(*block, 2 * int(passes.reach[0]) - block[0], rows, back, mirrored)
+            results = sums, wanted, by_guides
+            _pull_back(self._guides, laplacian.weights, edges, passes, seeds, sweep, results)
             return sums, by_taps
 
         # Neighbouring blocks add to the same guide pixels, so they cannot run side by side.

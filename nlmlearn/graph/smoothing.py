@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.assembly import Assembly, passes_adjoint
+from nlmlearn.graph.assembly import Assembly, Sweep, passes_adjoint
 from nlmlearn.graph.distance import Passes, apply_pass, filtered, patch_passes
 from nlmlearn.graph.laplacian import Laplacian
 from nlmlearn.runtime.jit import kernel
@@ -56,17 +56,10 @@ def _smooth(plan: _Plan, planes: Array, rows: Array, out: Array) -> None:
 
 @kernel
 def _smooth_adjoint(
-    plan: _Plan,
-    mirrored: Array,
-    state: Array,
-    adjoint: Array,
-    rows: Array,
-    back: Array,
-    by_taps: Array,
-    by_weights: Array,
-    by_log_factors: Array,
+    plan: _Plan, state: Array, adjoint: Array, sweep: Sweep, results: tuple[Array, Array, Array]
 ) -> None:
-    size, origin = state.shape[1], plan.origin
+    size, origin, rows, back = state.shape[1], plan.origin, sweep.rows, sweep.back
+    by_weights, by_log_factors, by_taps = results
     for k, shift in enumerate(plan.shifts):
         _first_passes(plan, k, rows)
         for x in range(plan.low, plan.high, LANES):
@@ -79,7 +72,7 @@ def _smooth_adjoint(
             store(
                 back, 2 * back.shape[1] + origin + x, keep_above(by_weight, ends, plan.ends_inside)
             )
-        passes_adjoint(plan.passes, mirrored, plan.low, plan.high, rows, back, origin, by_taps)
+        passes_adjoint(plan.passes, sweep, by_taps)
         for x in range(plan.low, plan.high, LANES):
             both = load(plan.factors, x) * load(plan.factors, x + shift)
             store(by_weights, k * size + x, load(back, origin + x) * both)
@@ -130,7 +123,6 @@ class Smoothing:
         rows, back = aligned((2, self._width), dtype), aligned((3, self._width), dtype)
         by_weights, by_log = grid.zeros(len(plan.shifts), dtype), grid.zeros(1, dtype)[0]
         by_taps = np.zeros(len(plan.passes.taps))
-        _smooth_adjoint(
-            plan, -plan.passes.shifts, state, adjoint, rows, back, by_taps, by_weights, by_log
-        )
+        sweep = Sweep(plan.low, plan.high, plan.origin, rows, back, -plan.passes.shifts)
+        _smooth_adjoint(plan, state, adjoint, sweep, (by_weights, by_log, by_taps))
         return by_weights, by_log, by_taps.reshape(2, -1).sum(axis=0)

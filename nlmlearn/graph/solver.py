@@ -20,9 +20,14 @@ class Solution(NamedTuple):
 
 @kernel
 def _step(
-    direction: Array, product: Array, energy: float, low: int, high: int,
-    values: Array, residual: Array,
-) -> bool:  # fmt: skip
+    direction: Array,
+    product: Array,
+    energy: float,
+    low: int,
+    high: int,
+    values: Array,
+    residual: Array,
+) -> bool:
     """Move to the minimum along ``direction``; false if rounding has left no curvature."""
     curvatures = zeros_like(load(direction, low))
     for x in range(low, high, LANES):

@@ -20,7 +20,7 @@ from nlmlearn.io.formats import (
 )
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
 from nlmlearn.io.series import Series, whole
-from nlmlearn.quality import infer_data_range
+from nlmlearn.learning.quality import infer_data_range
 
 
 def read_pages(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> list[Picture]:

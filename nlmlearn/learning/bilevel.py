@@ -145,12 +145,11 @@ class UpperLevel:
             function, unit = self._problem(self.images, self.start)
             self._note_start(monitor, function, unit)
             if monitor.reason is None:
-                result = self._minimise(
-                    function, self.start, monitor.max_iter or 0,
-                    lambda theta, value, residual: monitor.record(
-                        theta, value * unit, residual, last=residual <= self.tol
-                    ),
-                )  # fmt: skip
+
+                def record(theta: Array, value: float, residual: float) -> bool:
+                    return monitor.record(theta, value * unit, residual, last=residual <= self.tol)
+
+                result = self._minimise(function, self.start, monitor.max_iter or 0, record)
                 if monitor.reason is None or result.reason == Stop.CONVERGED:
                     monitor.reason = result.reason
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.layout import Layout
+from nlmlearn.learning.quality import decibels, similarity
 from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.estimation import variance_after_clipping
 from nlmlearn.noise.models import Correlated, PoissonGaussian, Pullback
@@ -16,8 +16,8 @@ from nlmlearn.noise.profile import correlation_against_sure
 from nlmlearn.noise.validity import as_data, as_floats, is_measured
 from nlmlearn.pipeline.gaps import unchanged
 from nlmlearn.pipeline.inpainting import interpolated
+from nlmlearn.pipeline.layout import Layout
 from nlmlearn.pipeline.scene import Scene
-from nlmlearn.quality import decibels, similarity
 
 Denoiser: TypeAlias = Callable[[Scene], tuple[Array, Pullback]]
 

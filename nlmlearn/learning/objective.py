@@ -37,9 +37,14 @@ class Task(NamedTuple):
 
 
 def _assess(
-    model: Model, loss: Loss, parameters: Array, task: Task, differentiate: bool, budget: Budget,
+    model: Model,
+    loss: Loss,
+    parameters: Array,
+    task: Task,
+    differentiate: bool,
+    budget: Budget,
     scene: Scene,
-) -> tuple[float, Array]:  # fmt: skip
+) -> tuple[float, Array]:
     """Return the loss and its gradient, or else the score and nothing."""
     budget = budget._replace(threads=budget.threads or available_threads())
 

@@ -1,21 +1,27 @@
 """Tuning a cascade by stochastic gradient steps on random crops."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from hashlib import sha256
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.learning.losses import SquaredError, Sure
 from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.models.cascade.saved import Cascade
+from nlmlearn.noise.profile import typical_deviation
 from nlmlearn.noise.sampling import sample
 from nlmlearn.optimize.momentum import Momentum, trapezoid
 from nlmlearn.pipeline.scene import Scene
 
+#: The steps of a run with no stated length.
+USUAL_STEPS = 300
+_RATE, _CROP_SLICES = 5e-3, 6
 _VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
 _HELD_OUT_WINDOWS, _HELD_OUT_SIDE = 12, (12, 192, 192)
 _FEWEST_TO_SPLIT_BY_IMAGE = 4
@@ -114,18 +120,52 @@ def choose_strength(
     return best
 
 
+class Schedule(NamedTuple):
+    """Each step takes ``crops`` of this ``side``. A ``rate`` of None follows the run's length."""
+
+    crops: int
+    side: int
+    rate: float | None
+
+    def crop_shape(self, model: Cascade) -> Shape:
+        """Return the (z, y, x) of a crop."""
+        if model.design.slices == 1:
+            return 1, self.side, self.side
+        return _CROP_SLICES, self.side * 2 // 3, self.side * 2 // 3
+
+    def peak_rate(self, steps: float) -> float:
+        """A long run takes smaller steps, or it would forget what the preset knows."""
+        return _RATE * min(max(USUAL_STEPS / steps, 0.25), 1.0) if self.rate is None else self.rate
+
+
+def _emphasis(objective: Objective) -> Array:
+    """Weigh squared errors by the noise, as PSNR would, or noisy images drown the others."""
+    deviations = np.array([typical_deviation(s.noise, [s.noisy]) for s in objective.scenes])
+    relative = np.maximum(deviations / (deviations.max() or 1.0), 0.05)
+    return np.asarray(
+        relative ** (-2.0 if isinstance(objective.loss, SquaredError | Sure) else 0.0)
+    )
+
+
 def tune(
-    objective: Objective, model: Cascade, start: Array, regions: Sequence[Task],
-    monitor: Monitor, *, emphasis: Sequence[float], crops: int, crop_shape: Shape,
-    rate: Callable[[float], float], validation_pixels: int, rng: np.random.Generator,
-) -> None:  # fmt: skip
+    objective: Objective,
+    model: Cascade,
+    start: Array,
+    split: tuple[Sequence[Task], Sequence[Task]],
+    schedule: Schedule,
+    monitor: Monitor,
+    rng: np.random.Generator,
+) -> None:
     """Train until ``monitor`` stops the run; it holds the result.
 
-    Regions are drawn in proportion to their weights, and ``emphasis`` weighs each scene's loss.
-    ``rate`` gives the peak learning rate for a run of so many steps.
+    ``split`` has the training regions, which are drawn in proportion to their weights, and the
+    windows that validate.
     """
+    (regions, windows), crops, crop_shape = split, schedule.crops, schedule.crop_shape(model)
+    monitor.validate = lambda vector: objective.score(model, vector, windows)
     momentum, parameters = Momentum(len(start), model.design.filter_matrices()), start.copy()
-    chances = np.array([region.weight for region in regions])
+    chances, emphasis = np.array([region.weight for region in regions]), _emphasis(objective)
+    validation_pixels = sum(math.prod(task.shape) for task in windows)
     # A validation pixel costs about a third of a training pixel.
     fewest_steps = (
         4 * validation_pixels / (3 * crops * math.prod(map(min, regions[0].shape, crop_shape)))
@@ -140,9 +180,8 @@ def tune(
             norm = float(np.linalg.norm(gradient))
             progress, step = monitor.progress(), len(monitor.history) + 1
             ahead = max(monitor.progress(1), 1e-9)
-            parameters -= (
-                rate(step / ahead) * trapezoid((progress + ahead) / 2) * momentum.step(gradient)
-            )
+            rate = schedule.peak_rate(step / ahead) * trapezoid((progress + ahead) / 2)
+            parameters -= rate * momentum.step(gradient)
             due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
             if due:
                 last_step, last_progress = step, progress

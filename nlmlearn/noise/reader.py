@@ -83,9 +83,14 @@ def evidence(blocks: Array, pixels: int) -> Evidence:
     ).astype(np.float32)
     overall = [np.log(np.clip(deviation, 2e-3, 1)) + 3, np.log(min(pixels, 256**2)) - 10]
     return Evidence(
-        features, shares.astype(np.float32), np.array(overall, np.float32),
-        float(span * deviation), floor + span * knots.astype(float), floor, ceiling,
-    )  # fmt: skip
+        features,
+        shares.astype(np.float32),
+        np.array(overall, np.float32),
+        float(span * deviation),
+        floor + span * knots.astype(float),
+        floor,
+        ceiling,
+    )
 
 
 def outputs(p: Reader, seen: Evidence) -> tuple[Array, Array]:
@@ -121,7 +126,11 @@ def read_noise(reader: Reader, blocks: Array, pixels: int) -> Reading:
     curve, whole = (part.astype(float) for part in outputs(p, seen))
     level, shape, logits = whole[0], whole[1 : -len(KINDS)], whole[-len(KINDS) :]
     spectrum = Spectrum(
-        seen.unit * float(np.exp(level)), seen.knots, np.exp(curve - level), shape,
-        seen.floor, seen.ceiling,
-    )  # fmt: skip
+        seen.unit * float(np.exp(level)),
+        seen.knots,
+        np.exp(curve - level),
+        shape,
+        seen.floor,
+        seen.ceiling,
+    )
     return Reading(spectrum, dict(zip(KINDS, special.softmax(logits).tolist(), strict=True)))

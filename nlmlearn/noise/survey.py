@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, mosaic_planes
+from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, kinds, mosaic_planes
 from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness
 from nlmlearn.noise.counts import FEW_COUNTS, FewCounts, counted, scale_of
 from nlmlearn.noise.estimation import fit_variance_line, gaussian_level, rician_noise, sensor_line
@@ -168,6 +168,13 @@ class Survey:
         if mosaic:
             return Mosaic((self._channels(source.mapped(mosaic_planes)),))
         return self._channels(source)
+
+    def with_gains_found(self, source: Source, sensor: Callable[[Array], Noise]) -> Noise:
+        """Find only each channel's gain; ``sensor`` makes the noise from those."""
+        noise = self.of(source)
+        gains = np.concatenate([np.ravel(part.line()[0]) for part in kinds(noise)])
+        given = sensor(np.resize(gains, source.channels))
+        return replace(self, given=given, bayer=isinstance(noise, Mosaic)).of(source)
 
     def _apart(self, source: Source) -> Apart:
         return Apart(tuple(self._one(source, index) for index in range(source.channels)))

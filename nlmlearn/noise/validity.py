@@ -99,9 +99,9 @@ def constant_regions(image: Array, side: int = 5) -> Array | None:
     """Return the (z, y, x) mask of regions that hold a constant square or a long line, if any."""
     across = (image[..., 1:] == image[..., :-1]).all(axis=0)
     down = (image[:, :, 1:] == image[:, :, :-1]).all(axis=0)
-    marks = np.zeros(image.shape[1:], bool)
+    marks, (rows, columns) = np.zeros(image.shape[1:], bool), image.shape[2:]
     for height, width in (side, side), (1, side * side), (side * side, 1):
-        fits = height <= marks.shape[1] and width <= marks.shape[2]
+        fits = height <= rows and width <= columns
         if fits and (corners := _constant_boxes(across, down, height, width)).any():
             rim = [(0, 0), (height - 1,) * 2, (width - 1,) * 2]
             marks |= ~_run_starts(_run_starts(~np.pad(corners, rim), 1, height), 2, width)

@@ -51,9 +51,14 @@ def lbfgsb(
 
     if state.residual > tol and max_iter > 0:
         optimize.minimize(
-            evaluate, x, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper),
-            callback=accept, options={"maxiter": max_iter, "gtol": 0, "ftol": 1e-15},
-        )  # fmt: skip
+            evaluate,
+            x,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(lower, upper),
+            callback=accept,
+            options={"maxiter": max_iter, "gtol": 0, "ftol": 1e-15},
+        )
     reason = state.reason
     if state.residual <= tol:
         reason = Stop.CONVERGED

@@ -28,6 +28,7 @@ _MANY = 0.01  # With this share of scattered holes, a second pass sees better pa
 class Handling(NamedTuple):
     """What becomes of awkward pixels, and how much of the noise is removed.
 
+    Besides the user's choices, ``missing`` may be "mark", which leaves NaN in the result.
     ``exact`` leaves constant regions and hot pixels to the model, like any others.
     ``keeps_flux`` restores the sum of each bright point.
     """

@@ -137,7 +137,7 @@ def denoise_scenes(
         result, _ = run_scene(model, parameters, scene.crop(tile.padded), threads=threads)
         core, noisy = out[:, *tile.core], scene.noisy[:, *tile.core]
         core[...] = result[:, *tile.kept]
-        if scene.handling.missing != "fill" and not is_measured(noisy):
+        if scene.handling.missing in ("keep", "raise") and not is_measured(noisy):
             np.copyto(core, np.ma.getdata(noisy), "unsafe", np.isnan(core))
 
     thread_map(denoise, jobs, at_once)

@@ -3,6 +3,7 @@ import pytest
 from skimage.restoration import denoise_tv_chambolle
 
 from nlmlearn.baselines import TGVDenoiser, TVDenoiser
+from nlmlearn.baselines.tgv import divergence, gradient
 
 
 def test_tv_is_scikit_images(pair):
@@ -26,3 +27,14 @@ def test_tgv_becomes_tv_about_a_slope_when_curvature_is_dear(rng):
     tv = TVDenoiser(8.0, **exact).fit_transform(signal - trend)
     assert tgv == pytest.approx(tv + trend, abs=0.05)
     assert np.dot(tgv - signal, np.arange(36)) == pytest.approx(0, abs=0.05)
+
+
+def test_tgv_operators_are_adjoint(rng):
+    field, flow, axes = (
+        rng.normal(size=(2, 4, 5, 6)),
+        rng.normal(size=(3, 2, 4, 5, 6)),
+        [-3, -2, -1],
+    )
+    assert np.vdot(gradient(field, axes), flow) == pytest.approx(
+        -np.vdot(field, divergence(flow, axes))
+    )

@@ -12,7 +12,7 @@ from skimage.restoration import inpaint_biharmonic
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import MosaicWarning, NonlocalDenoiser, denoise, estimate_noise
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn.noise.validity import constant_regions
+from nlmlearn.noise.validity import ISOLATED, constant_regions, hot_pixels
 
 PHOTO = data.camera()[60:188, 170:298].astype(float)
 NOISY = PHOTO + np.random.default_rng(0).normal(0, 15, PHOTO.shape)
@@ -159,6 +159,23 @@ def test_constant_regions_against_brute_force(seed):
         expected |= ndimage.binary_dilation(seeds, iterations=8, mask=image == value)
     found = constant_regions(image[None, None])
     np.testing.assert_array_equal(np.zeros_like(expected) if found is None else found[0], expected)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 12))
+def test_hot_pixels_against_brute_force(seed, height):
+    rng, shape = np.random.default_rng(seed), (height, 20)
+    image = rng.normal(size=shape) + (rng.random(shape) < 0.1) * rng.normal(0, 40, shape)
+    image[rng.random(shape) < 0.05] = np.nan
+    framed, expected = np.pad(image, 1, constant_values=np.nan), np.zeros(shape, bool)
+    for y, x in np.ndindex(shape):
+        ring = np.delete(framed[y : y + 3, x : x + 3], 4)
+        for sign in 1, -1:
+            others = np.sort(sign * ring[~np.isnan(ring)])
+            if len(others) > 1:
+                near = others[-2 if len(others) > 3 else -1]
+                expected[y, x] |= sign * image[y, x] - near > max(20, 3 * (near - others[0]))
+    marks = hot_pixels(image[None, None], [0.0], [1.0], 20)
+    np.testing.assert_array_equal(False if marks is None else marks[0, 0] == ISOLATED, expected)
 
 
 def test_a_tiny_region_in_a_large_blank_image_is_denoised():

@@ -9,11 +9,13 @@ from sklearn.base import clone
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn import NonlocalDenoiser, denoise
+from nlmlearn import NonlocalDenoiser
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr
-from nlmlearn.models.cascade.model import CascadeModel
-from nlmlearn.pipeline import inference
+from nlmlearn.models.cascade import network
+from nlmlearn.models.cascade.model import CascadeModel, shipped
+from nlmlearn.noise.models import Piece
+from nlmlearn.runtime.threads import thread_map
 
 
 def peak(function):
@@ -71,12 +73,20 @@ def test_volumes_are_tiled(estimator, large):
     assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
 
 
-@pytest.mark.parametrize("preset", ["fast", "balanced"])
-def test_a_large_volume_keeps_two_threads_busy(preset, monkeypatch):
-    counts = []
-    monkeypatch.setattr(inference, "thread_map", lambda work, jobs, count: counts.append(count))
-    denoise(np.zeros((60, 250, 200), np.float32), 20, preset=preset, spatial_ndim=3, n_threads=2)
-    assert counts == [2]
+@pytest.mark.parametrize("correlated", [False, True])
+def test_slabs_of_a_volume_run_side_by_side_and_change_nothing(correlated, rng, monkeypatch):
+    noisy, counts = rng.normal(size=(1, 7, 30, 27)).astype(np.float32), []
+    model, parameters = shipped("balanced", None, 1, True, correlated)
+    whole = model.run(parameters, Piece(noisy))[0]
+
+    def counted(work, slabs, threads):
+        counts.append((len(slabs), threads))
+        return thread_map(work, slabs, threads)
+
+    monkeypatch.setattr(network, "_SLAB_PIXELS", 2 * 32 * 32)
+    monkeypatch.setattr(network, "thread_map", counted)
+    np.testing.assert_allclose(model.run(parameters, Piece(noisy, threads=2))[0], whole, atol=2e-3)
+    assert counts == [(4, 2)] and whole.std() < 0.3
 
 
 def test_a_memory_map_is_never_copied_whole(large, tmp_path):

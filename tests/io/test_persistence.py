@@ -13,7 +13,7 @@ from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import NonlocalDenoiser, load_model
 from nlmlearn.persistence import ModelFileError
 
-FIXTURES = Path(__file__).with_name("models")
+FIXTURES = Path(__file__).parents[1] / "models"
 
 
 def fitted(model):
