@@ -1,4 +1,4 @@
-"""One cycle of training: the rate rises, holds and falls to zero within a given time or count of steps."""
+"""One cycle of training: the rate rises, holds and falls to zero."""
 
 import pickle
 import signal
@@ -29,7 +29,14 @@ from training.teacher import taught
 
 _CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 240, 8
 _AVERAGE_EVERY, _AVERAGE_SHARE = 8, 0.04
-_LOSS_FLOOR = 0.015  # Of the noise's variance: flat crops would otherwise outweigh all others.
+# Of the noise's variance. With no floor, flat crops would outweigh all others, and the network
+# would take faint texture for flat. A colour camera's pictures often are that flat.
+_LOSS_FLOOR, _CAMERA_LOSS_FLOOR = 0.05, 0.015
+# Crops that span more noise levels than this count less, down to a share. Their gradients are ten
+# times the others', and would drown them.
+_USUAL_SPAN, _LEAST_WEIGHT = 100, 0.15
+# Without this penalty most rectifiers of a newly added block stop firing, and never learn.
+_DORMANCY_COST = 1e-3
 # A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
 _MEAN_DISCOUNT = 0.6
 # Each step's solve stops at a random tolerance down to this share of the design's. With a fixed
@@ -107,6 +114,13 @@ def _errors(result: Tensor, batch: Batch, design: Design) -> Tensor:
     return errors if design.slices == 1 else errors.mean()[None]
 
 
+def _loss(result: Tensor, batch: Batch, design: Design) -> Tensor:
+    spans = np.ptp(batch.noisy, axis=(0, 2, 3) if design.slices == 1 else None)
+    weights = torch.tensor(np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT))
+    floor = _CAMERA_LOSS_FLOOR if design.correlated and design.channels == 3 else _LOSS_FLOOR
+    return (weights * (_errors(result, batch, design) + floor).log()).mean()
+
+
 def run_cycle(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     """Train a network on one core, or resume its checkpoint in ``folder``; return its file."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -127,18 +141,25 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     scenes, held_out = Scenes.load(root)
     designs, kinds = recipe.designs, list(recipe.designs)
     streams = {k: batches(state.rng, scenes, designs[k], recipe.crops) for k in kinds}
-    for kind, (design, named) in read_network(teacher)[0].items() if teacher else ():
-        if kind in streams and design.slices == 1:
-            streams[kind] = taught(state.rng, streams[kind], design, named, precision)
+    for kind in kinds:
+        if teacher and kind != "volume":
+            streams[kind] = taught(state.rng, streams[kind], teacher, kind, precision)
     validation = {
         k: list(islice(batches(np.random.default_rng(0), held_out, d, 6), _VALIDATION_BATCHES))
         for k, d in designs.items()
     }
 
-    def errors(parameters: Mapping[str, Tensor], kind: str, batch: Batch, tol: float = 1) -> Tensor:
-        design = replace(designs[kind], solver_tol=tol * designs[kind].solver_tol)
-        named = _view(parameters, kind, design)
-        return _errors(twin.forward(design, named, batch, precision, solve), batch, design)
+    def score(kind: str, batch: Batch) -> Tensor:
+        named = _view(state.average, kind, designs[kind])
+        result = twin.forward(designs[kind], named, batch, precision, solve)
+        return -10 * _errors(result, batch, designs[kind]).log10().mean()
+
+    def loss(kind: str, batch: Batch) -> Tensor:
+        tol = designs[kind].solver_tol * log_uniform(state.rng, _TIGHTEST, 1)
+        design, dormancy = replace(designs[kind], solver_tol=tol), list[Tensor]()
+        named = _view(state.parameters, kind, design)
+        result = twin.forward(design, named, batch, precision, solve, dormancy)
+        return _loss(result, batch, design) + _DORMANCY_COST * torch.stack(dormancy).sum()
 
     def save() -> None:
         draft = checkpoint.with_suffix(".part")
@@ -146,10 +167,7 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
         draft.replace(checkpoint)
         arrays = {key: value.numpy() for key, value in state.average.items()}
         write_network(result, designs, arrays, state.effort)
-        gains = {
-            kind: -10 * torch.cat([errors(state.average, kind, b) for b in some]).log10().mean()
-            for kind, some in validation.items()
-        }
+        gains = {k: np.mean([float(score(k, b)) for b in some]) for k, some in validation.items()}
         print(
             f"{name}: {state.progress:.0%}, {state.effort['steps']:.0f} steps,",
             f"{state.effort['minutes']:.1f} CPU minutes; validation gains in dB:",
@@ -164,8 +182,7 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     work = time.process_time()
     while state.progress < 1:
         kind = str(state.rng.choice(kinds, p=[recipe.shares[k] for k in kinds]))
-        batch, tol = next(streams[kind]), log_uniform(state.rng, _TIGHTEST, 1)
-        (errors(state.parameters, kind, batch, tol) + _LOSS_FLOOR).log().mean().backward()
+        loss(kind, next(streams[kind])).backward()
         state.optimiser.step(state.parameters, kind, rate * trapezoid(state.progress))
         state.effort["steps"] += 1
         if state.effort["steps"] % _AVERAGE_EVERY == 0:

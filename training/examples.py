@@ -11,7 +11,8 @@ from nlmlearn.noise.sampling import usable_blocks
 from nlmlearn.noise.spectrum import spectrum_of
 from training.batches import extreme, planes
 from training.noise import Pair, dark_scene, micrograph, scene, simulate, white
-from training.scenes import Scenes, blur, log_uniform, smooth_field, specimen
+from training.scenes import Scenes, blur, log_uniform, smooth_field
+from training.specimens import specimen
 
 BLOCKS = 384
 _FAINTEST = 0.35  # Grey levels; about what rounding to 8 bits adds.

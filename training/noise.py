@@ -13,7 +13,8 @@ from scipy import fft
 
 from nlmlearn._types import Array
 from training import camera
-from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field, specimen
+from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
+from training.specimens import specimen, tissue
 
 Pair = tuple[Array, Array]
 
@@ -47,14 +48,16 @@ def scene(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
 def dark_scene(rng: Generator, scenes: Scenes, side: int) -> Array:
     """Draw a grey picture that is mostly dark, as fluorescence is."""
     if rng.random() < 0.5:
-        return specimen(rng, side)
-    picture = scenes.photograph(rng, side, 1, log_uniform(rng, 0.6, 2.5))
-    picture = np.clip(255 - picture if rng.random() < 0.3 else picture, 0, 255)
-    picture = np.maximum(picture - np.quantile(picture, rng.uniform(0, 0.5)), 0) ** rng.uniform(
-        1, 2
-    )
-    picture = blur(picture.astype(np.float32), log_uniform(rng, 0.5, 2))
-    return np.asarray(picture * np.float32(255 / max(picture.max(), 1e-6)))
+        picture = specimen(rng, side)
+    else:
+        picture = scenes.photograph(rng, side, 1, log_uniform(rng, 0.6, 2.5))
+        picture = np.clip(255 - picture if rng.random() < 0.3 else picture, 0, 255)
+        above = np.maximum(picture - np.quantile(picture, rng.uniform(0, 0.5)), 0)
+        picture = blur(np.float32(above ** rng.uniform(1, 2)), log_uniform(rng, 0.5, 2))
+    if rng.random() < 0.6:  # Living matter is nowhere flat.
+        glow = blur(picture, 6) * rng.uniform(0, 2) + picture.mean() * log_uniform(rng, 0.1, 5)
+        picture = (picture + glow) * np.exp(rng.uniform(0.08, 0.4) * tissue(rng, side))
+    return np.asarray(picture * np.float32(255 / max(picture.max(), 1e-6)), np.float32)
 
 
 def _resample(rng: Generator, *pictures: Array) -> list[Array]:

@@ -24,6 +24,8 @@ _BATCH, _BLOCKS, _RATE, _VALIDATION = 32, 256, 4e-3, 600
 # A camera leaves more noise on texture than flat blocks show, so in colour a level that is too
 # low costs more than one too high by as much.
 _TOO_LOW_IN_COLOUR, _JITTER = 1.25, 0.02
+# In grey it is the other way round for the lowest band: too high a reading wipes out faint texture.
+_LOWEST_GREY_BAND_LEAN = -0.15
 
 
 def random_reader(features: int, numbers: int) -> dict[str, Tensor]:
@@ -155,6 +157,8 @@ def main() -> None:
         data = _examples(scenes, channels, options.examples, stem.with_suffix(".train"))
         held_out = _examples(validation, channels, _VALIDATION, stem.with_suffix(".validation"))
         arrays |= {f"{kind}/{n}": a for n, a in train(data, held_out, options.steps).items()}
+        if kind == "grey":
+            arrays["grey/out"][-1, 1] += _LOWEST_GREY_BAND_LEAN
     np.savez(FILE, **arrays)
 
 

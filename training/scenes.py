@@ -142,35 +142,3 @@ def graphics(rng: Generator, side: int) -> Array:
         rng, side, int(rng.integers(10, side // 2))
     )
     return np.clip(blur(picture, log_uniform(rng, 0.5, 2.2)) * light[..., None], 0, 255)
-
-
-def specimen(rng: Generator, side: int) -> Array:
-    """Draw glowing fibres, grains and bodies on a dark ground, as under a microscope."""
-    size = 2 * side
-    fibres = np.zeros((size, size), np.uint8)
-    heading, disorder = rng.uniform(0, np.pi), log_uniform(rng, 0.1, 3)
-    steps, bend = int(log_uniform(rng, 3, 40)), log_uniform(rng, 0.02, 0.6)
-    most = 2500 / steps
-    for _ in range(int(log_uniform(rng, most / 5 if rng.random() < 0.4 else 5, most))):
-        angles = heading + rng.normal(0, disorder) + rng.normal(0, bend, steps).cumsum()
-        path = rng.uniform(0, size, 2) + 7 * np.stack([np.cos(angles), np.sin(angles)], 1).cumsum(0)
-        shade, width = log_uniform(rng, 50, 255), int(log_uniform(rng, 1, 5))
-        cv2.polylines(fibres, [path.astype(np.int32)], False, shade, width, cv2.LINE_AA)
-    picture = cv2.resize(fibres.astype(np.float32), (side, side), interpolation=cv2.INTER_AREA)
-    grains = (rng.random((side, side)) < log_uniform(rng, 1e-4, 2e-2)) * rng.exponential(
-        800, (side, side)
-    )
-    body = 1 / (
-        1
-        + np.exp(
-            log_uniform(rng, 2, 30) * (smooth_field(rng, side, 5) - rng.normal(0, 0.8)).clip(-2, 2)
-        )
-    )
-    texture = np.exp(
-        rng.uniform(0.05, 0.4) * smooth_field(rng, side, int(rng.integers(12, side // 2)))
-    )
-    a, b, c = rng.dirichlet([0.7, 0.4, 0.6])
-    picture = (a * picture + b * grains + 120 * c) * texture * (body + log_uniform(rng, 0.01, 1))
-    picture = blur(picture.astype(np.float32), log_uniform(rng, 0.6, 2.2))
-    picture += log_uniform(rng, 0.05, 1.5) * blur(picture, rng.uniform(3, 8))
-    return np.asarray(picture * np.float32(255 / max(picture.max(), 1e-6)))

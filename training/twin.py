@@ -16,6 +16,7 @@ from nlmlearn.models.cascade.problem import LARGEST_CORRECTION, Problem, Setting
 from training.batches import Batch
 
 _GRAPH = ("fidelity", "profile", "centre", "bias", "scale")
+_DORMANT = 1.7  # Standard deviations.
 
 
 class _Solve(torch.autograd.Function):
@@ -46,17 +47,37 @@ def _analyse(design: Design, p: Mapping[str, Tensor], noisy: Tensor) -> Tensor:
     return _filter(stacked.permute(0, 3, 1, 2), bank.flatten(0, 1).permute(1, 2, 0, 3), stride=2)
 
 
-def _trunk(design: Design, p: Mapping[str, Tensor], features: Tensor, scale: int = 0) -> Tensor:
+def _dormancy(features: Tensor, hidden: Tensor, bank: Tensor, bias: Tensor) -> Tensor:
+    """Sum by how far the rectifiers' mean inputs lie below where they would seldom fire."""
+    features, hidden = (a.detach()[:, :, 1::4, 1::4].float() for a in (features, hidden))
+    spread = hidden.std((2, 3)).median(0).values + 1e-6
+    mean = features.mean((2, 3)).median(0).values @ bank.sum((0, 1)) + bias
+    return (-mean / spread - _DORMANT).relu().sum()
+
+
+def _trunk(
+    design: Design,
+    p: Mapping[str, Tensor],
+    features: Tensor,
+    dormancy: list[Tensor] | None,
+    scale: int = 0,
+) -> Tensor:
     def blocks(x: Tensor, way: str) -> Tensor:
         for name in design.block_names(scale, way):
-            hidden = _filter(x, p[f"{name}.expand"], p[f"{name}.expand_bias"], padding=1).relu_()
-            x = x + _filter(hidden, p[f"{name}.reduce"], p[f"{name}.reduce_bias"], padding=1)
+            layer = p[f"{name}.expand"], p[f"{name}.expand_bias"]
+            hidden = _filter(x, *layer, padding=1)
+            if dormancy is not None:
+                dormancy.append(_dormancy(x, hidden, *layer))
+            x = x + _filter(
+                hidden.relu_(), p[f"{name}.reduce"], p[f"{name}.reduce_bias"], padding=1
+            )
         return x
 
     features = blocks(features, "down")
     if scale == 2:
         return features
-    coarse = _trunk(design, p, _filter(features, p[f"descend{scale}"], stride=2), scale + 1)
+    coarse = _filter(features, p[f"descend{scale}"], stride=2)
+    coarse = _trunk(design, p, coarse, dormancy, scale + 1)
     fine = _filter(coarse, p[f"ascend{scale}"].permute(0, 3, 1, 2).flatten(1)[None, None])
     return blocks(features + F.pixel_shuffle(fine, 2), "up")
 
@@ -67,8 +88,9 @@ def forward(
     batch: Batch,
     precision: torch.dtype = torch.float32,
     solve: bool = True,
+    dormancy: list[Tensor] | None = None,
 ) -> Tensor:
-    """Denoise a batch whose sides are multiples of 8."""
+    """Denoise a batch whose sides are multiples of 8; ``dormancy`` gains a term per block."""
     noisy, local = torch.from_numpy(batch.noisy), None
     features = _analyse(design, p, noisy)
     if batch.context is not None:
@@ -82,7 +104,7 @@ def forward(
         )
         bank = torch.cat([p["context"][0, 0], p["spectrum"]])
         features = features + _filter(told.to(precision).permute(0, 3, 1, 2), bank[None, None])
-    head = _filter(_trunk(design, p, features), p["head"], p["head_bias"], padding=1)
+    head = _filter(_trunk(design, p, features, dormancy), p["head"], p["head_bias"], padding=1)
     maps = F.pixel_shuffle(head, 2).transpose(0, 1)
     maps = maps.to(noisy.dtype, memory_format=torch.contiguous_format)
     correction, log_fidelity, first, second = maps.unflatten(0, (MAPS, -1)).unbind()
