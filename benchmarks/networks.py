@@ -22,7 +22,7 @@ from training.batches import Batch
 from training.cycle import Cycle, run_cycle
 
 DNCNN = "DnCNN"
-_TRIAL_STEPS = 6000
+_TRIAL_STEPS = 4000
 # Features, and cells along a side: the presets' layers on a 512 × 512 image.
 _LAYERS = ((16, 256), (32, 256), (48, 256), (64, 128), (96, 128), (128, 64))
 
@@ -94,7 +94,7 @@ def trial_scores(solve: bool) -> list[float]:
     """Train the `fast` design from random parameters; return the PSNR on each image of Set12."""
     folder = OUTPUT / ("with-solve" if solve else "without-solve")
     cycle = Cycle(steps=_TRIAL_STEPS, afresh=True, solve=solve)
-    trained = in_new_process(run_cycle, "fast-white", data.path(""), folder, cycle)
+    trained = in_new_process(run_cycle, "fast-grey", data.path(""), folder, cycle)
     design, named = read_network(trained)[0]["grey"]
     parameters = {name: torch.tensor(value).float() for name, value in named.items()}
     scores = []

@@ -12,6 +12,7 @@ from nlmlearn.models.cascade.design import Design
 from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, spectrum_of, tile_blocks
 from training.noise import simulate
 from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
+from training.textures import woven
 
 _SIDE, _VOLUME = 96, (10, 56)
 _POOL = 16  # Simulated pictures whose crops are shuffled together.
@@ -73,7 +74,7 @@ def _clean_crop(rng: Generator, scenes: Scenes, channels: int) -> Array:
             else log_uniform(rng, 1.1, 2.5)
         )
         picture = scenes.photograph(rng, _SIDE, channels, zoom)
-    crop = planes(picture) / _sigma(rng)
+    crop = planes(woven(rng, picture) if rng.random() < 0.07 else picture) / _sigma(rng)
     if rng.random() < 0.05:
         tint = np.exp(rng.normal(0, 0.3, (channels, 1, 1)))
         crop = crop * rng.uniform(0, 1) ** 2 + extreme(rng, _SIDE) * tint

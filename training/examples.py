@@ -12,7 +12,7 @@ from nlmlearn.noise.spectrum import spectrum_of
 from training.batches import extreme, planes
 from training.noise import Pair, dark_scene, micrograph, scene, simulate, white
 from training.scenes import Scenes, blur, log_uniform, smooth_field
-from training.specimens import specimen
+from training.textures import ridges, specimen
 
 BLOCKS = 384
 _FAINTEST = 0.35  # Grey levels; about what rounding to 8 bits adds.
@@ -31,26 +31,14 @@ class Example(NamedTuple):
     clean: bool
 
 
-def _ridges(rng: Generator, side: int) -> Array:
-    """Draw a periodic texture, as of prints, cloth or crystals."""
-    y, x = np.indices((side, side))
-    angle, period = rng.uniform(0, np.pi), log_uniform(rng, 2.5, 14)
-    phase = (
-        x * np.cos(angle) + y * np.sin(angle) + log_uniform(rng, 1, 25) * smooth_field(rng, side, 4)
-    )
-    waves = np.tanh(log_uniform(rng, 0.5, 3) * np.sin(2 * np.pi * phase / period))
-    depth = log_uniform(rng, 15, 90) * (1 + 0.3 * smooth_field(rng, side, 12))
-    return np.asarray(waves * depth, np.float32)
-
-
 def _sharp_scene(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     choice = rng.random()
     if choice < 0.45:
         return scenes.photograph(rng, side, channels, 1 if choice < 0.3 else rng.uniform(0.6, 1))
     picture = scene(rng, scenes, side, channels)
     if choice < 0.57:
-        ridges = _ridges(rng, side).reshape(picture.shape[:2] + (1,) * (channels == 3))
-        return np.asarray(np.clip(0.4 * picture + 80 + ridges, 0, 255))
+        waves = ridges(rng, side).reshape(picture.shape[:2] + (1,) * (channels == 3))
+        return np.asarray(np.clip(0.4 * picture + 80 + waves, 0, 255))
     if choice < 0.67:
         dyes = [dark_scene(rng, scenes, side) for _ in range(channels)]
         return np.dstack(dyes) if channels == 3 else dyes[0]

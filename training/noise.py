@@ -14,7 +14,7 @@ from scipy import fft
 from nlmlearn._types import Array
 from training import camera
 from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
-from training.specimens import specimen, tissue
+from training.textures import specimen, tissue
 
 Pair = tuple[Array, Array]
 

@@ -24,23 +24,28 @@ def _pictures(design: Design) -> dict[str, Design]:
 
 
 _FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3))
-_BALANCED = Design((32, 64, 96), (1, 1, 2), (0, 5, 5))
-_BEST = Design((48, 96, 128), (1, 2, 2), (0, 7, 7))
+_BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6))
+_BEST = Design((48, 96, 128), (1, 2, 2), (0, 7, 7), patch_radius=2)
 _WHITE, _CAMERA = {"grey": 0.7, "colour": 0.3}, {"grey": 0.45, "colour": 0.55}
 
 RECIPES = {
     "fast-white": Recipe(
-        _pictures(_FAST) | {"volume": replace(_FAST, slices=3, search=(1, 2, 2))},
-        {"grey": 0.66, "colour": 0.22, "volume": 0.12},
+        {
+            "colour": replace(_FAST, channels=3),
+            "volume": replace(_FAST, slices=3, search=(1, 2, 2)),
+        },
+        {"colour": 0.7, "volume": 0.3},
         6,
     ),
-    "fast-correlated": Recipe(_pictures(replace(_FAST, correlated=True)), _CAMERA, 6, "fast-white"),
+    "fast-grey": Recipe(
+        {"grey": replace(_FAST, widths=(16, 48, 64))}, {"grey": 1.0}, 6, "fast-white"
+    ),
+    "fast-correlated": Recipe(_pictures(replace(_FAST, correlated=True)), _CAMERA, 6),
     "balanced-white": Recipe(_pictures(_BALANCED), _WHITE, 8),
     "balanced-volume": Recipe(
-        {"volume": replace(_BALANCED, slices=5, search=(1, 3, 3))},
+        {"volume": replace(_BALANCED, blocks=(1, 1, 2), slices=5, search=(1, 3, 3))},
         {"volume": 1.0},
         1,
-        "balanced-white",
     ),
     "balanced-correlated": Recipe(
         _pictures(replace(_BALANCED, blocks=(1, 1, 3), search=(0, 4, 4), correlated=True)),

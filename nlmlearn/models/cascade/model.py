@@ -75,7 +75,7 @@ class CascadeModel:
     def halo(self) -> Shape:
         """The overlap that tiles need. The network sees further, but too faintly to matter."""
         design = self.design
-        rim = CELL * (2 + min(design.blocks[2], 2)) + max(*design.search[1:], 5) - 5
+        rim = CELL * (2 + min(design.blocks[2], 2)) + max(*design.search[1:], 7) - 7
         return (design.search[0] + design.slices // 2, rim, rim)
 
     least_halo = halo

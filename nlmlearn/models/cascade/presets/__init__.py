@@ -16,8 +16,8 @@ from nlmlearn._types import Array
 from nlmlearn.models.cascade.design import Design
 
 FOLDER = Path(__file__).parent
-# Each preset's network, and how many mirrored views it averages.
-_NETWORKS = {"fast": ("fast", 1), "balanced": ("balanced", 1), "best": ("balanced", 4)}
+# Where `best` has no network of its own, it averages so many mirrored views of `balanced`.
+_VIEWS = 4
 
 
 def read_network(path: Path) -> tuple[dict[str, tuple[Design, dict[str, Array]]], dict[str, float]]:
@@ -38,17 +38,21 @@ def write_network(
     """Write what :func:`read_network` reads; float16 halves the file."""
     header = {"designs": {kind: d.to_json() for kind, d in designs.items()}, "effort": effort}
     halves: dict[str, Any] = {key: value.astype(np.float16) for key, value in arrays.items()}
-    np.savez(path, header=json.dumps(header), **halves)
+    draft = path.with_suffix(".part")
+    with draft.open("wb") as file:
+        np.savez(file, header=json.dumps(header), **halves)
+    draft.replace(path)
 
 
 @cache
 def load_preset(preset: str, kind: str, correlated: bool = False) -> tuple[Design, Array]:
     """Return a preset's design and its parameters, which are shared and so read-only."""
-    size, views = _NETWORKS[preset]
+    if preset == "best" and (correlated or kind == "volume"):
+        design, parameters = load_preset("balanced", kind, correlated)
+        return replace(design, views=_VIEWS), parameters
     names = ["correlated"] if correlated else [kind, "white"]
-    path = next(path for name in names if (path := FOLDER / f"{size}-{name}.npz").exists())
+    path = next(path for name in names if (path := FOLDER / f"{preset}-{name}.npz").exists())
     design, named = read_network(path)[0][kind]
-    design = replace(design, views=views)
     parameters = np.zeros(design.size, np.float32)
     for name, view in design.unpack(parameters).items():
         view[...] = named[name]

@@ -1,4 +1,4 @@
-"""Synthetic clean pictures of what a microscope sees."""
+"""Synthetic textures that photographs seldom show: a microscope's specimens, and ridges."""
 
 import cv2
 import numpy as np
@@ -54,3 +54,27 @@ def tissue(rng: Generator, side: int) -> Array:
         part = fft.irfft2(noise * np.float32(gain * grain), (side, side))
         texture += part / part.std() * (1.1 + np.tanh(2 * smooth_field(rng, side, 3)))
     return np.asarray((texture - texture.mean()) / texture.std())
+
+
+def ridges(rng: Generator, side: int) -> Array:
+    """Draw a periodic texture, as of prints, cloth or crystals."""
+    y, x = np.indices((side, side))
+    angle, period = rng.uniform(0, np.pi), log_uniform(rng, 2.5, 14)
+    phase = (
+        x * np.cos(angle) + y * np.sin(angle) + log_uniform(rng, 1, 25) * smooth_field(rng, side, 4)
+    )
+    waves = np.tanh(log_uniform(rng, 0.5, 3) * np.sin(2 * np.pi * phase / period))
+    depth = log_uniform(rng, 15, 90) * (1 + 0.3 * smooth_field(rng, side, 12))
+    return np.asarray(waves * depth, np.float32)
+
+
+def woven(rng: Generator, picture: Array) -> Array:
+    """Lay patches of stripes or of a weave over a square picture."""
+    side, pattern = len(picture), np.zeros(picture.shape[:2], np.float32)
+    for _ in range(rng.integers(1, 4)):
+        waves = ridges(rng, 2 * side)
+        if rng.random() < 0.25:
+            waves += rng.uniform(0.3, 1) * np.rot90(waves)
+        edge = log_uniform(rng, 2, 40) * (smooth_field(rng, side, 3) + rng.normal(0.2, 0.7))
+        pattern += np.clip(edge, 0, 1) * (waves[:side, :side] * rng.uniform(0.3, 1) - pattern)
+    return np.asarray((picture.T * rng.uniform(0.4, 1) + pattern.T).T)
