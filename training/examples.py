@@ -10,7 +10,7 @@ from nlmlearn.noise.reader import KINDS, evidence
 from nlmlearn.noise.sampling import usable_blocks
 from nlmlearn.noise.spectrum import spectrum_of
 from training.batches import extreme, planes
-from training.noise import Pair, dark_scene, micrograph, scene, simulate, white
+from training.noise import Pair, dark_scene, edited, micrograph, scene, simulate, white
 from training.scenes import Scenes, blur, log_uniform, smooth_field
 from training.textures import ridges, specimen
 
@@ -88,6 +88,9 @@ def _draw(rng: Generator, scenes: Scenes, side: int, channels: int) -> tuple[Pai
         # Specimens can fill the view, and leave no flat block to read the noise from.
         dense = specimen(rng, side) + specimen(rng, side) + specimen(rng, side)
         return micrograph(rng, dense * np.float32(255 / dense.max())), "correlated"
+    if source == 0 and channels == 3 and rng.random() < 0.15:
+        # Else sharp texture would come only with white noise, and pass for noise of another kind.
+        return edited(rng, _sharp_scene(rng, scenes, side, channels)), "correlated"
     if source == 0:
         return simulate(rng, scenes, side, channels), "correlated"
     clean = np.maximum(_sharp_scene(rng, scenes, side, channels), 0)

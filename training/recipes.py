@@ -25,7 +25,7 @@ def _pictures(design: Design) -> dict[str, Design]:
 
 _FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3))
 _BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6))
-_BEST = Design((48, 96, 128), (1, 2, 2), (0, 7, 7), patch_radius=2)
+_BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7))
 _WHITE, _CAMERA = {"grey": 0.7, "colour": 0.3}, {"grey": 0.45, "colour": 0.55}
 
 RECIPES = {

@@ -20,7 +20,7 @@ _SIDE = 8
 _MOST_IMAGES = 32  # Statistics come from this many images, spread over the set.
 _REPEATS = 0.6  # A block with more equal neighbours along an axis is drawn or masked, not noisy.
 _ENOUGH = 0.25  # With a smaller share of usable blocks, the images are searched for more.
-_SPIKE = 15.0
+_SPIKE, _AT_ONCE = 15.0, 1024  # Noise levels; blocks.
 _SEARCH_PIXELS, _FEWEST_WHOLE = 1 << 18, 200
 # Holes are patched from this far away, so that white noise stays white.
 _DONORS = [
@@ -96,11 +96,11 @@ def _without_spikes(blocks: Array) -> None:
         steps = steps[steps > 0]
         level = float(np.quantile(steps, 0.8)) if len(steps) > 50 else np.inf
         if np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) > _SPIKE * level:
-            marks = hot_pixels(
-                np.ascontiguousarray(plane)[None], np.zeros(1), np.array([level**2]), _SPIKE
-            )
-            if marks is not None:
-                plane[marks[0] > 0] = np.nan
+            for first in range(0, len(plane), _AT_ONCE):
+                some = plane[None, first : first + _AT_ONCE]
+                marks = hot_pixels(some, np.zeros(1), np.array([level**2]), _SPIKE)
+                if marks is not None:
+                    some[marks > 0] = np.nan
 
 
 def is_usable(blocks: Array) -> Array:
