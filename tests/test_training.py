@@ -78,7 +78,7 @@ def test_a_teachers_targets_stay_with_their_turned_crops(pair, rng):
     clean = np.stack([pair[1][y : y + 32, 60:92] / 25 for y in range(0, 120, 4)])[None]
     clean = clean.astype(np.float32)
     source = iter(lambda: Batch(clean + rng.standard_normal(clean.shape, np.float32), clean), None)
-    batch = next(taught(rng, source, FOLDER / "fast-grey.npz", "grey", torch.float32))
+    batch = next(taught(rng, source, "grey", torch.float32))
     assert np.std(batch.noisy - batch.clean) == pytest.approx(1, abs=0.05)
     assert 0.05 < np.std(batch.target - batch.clean) < 0.4
 

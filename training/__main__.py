@@ -18,7 +18,7 @@ def main() -> None:
     add("--minutes", type=float, default=60, help="the cycle's length (default: %(default)s)")
     add("--rate", type=float, default=0.008, help="the peak rate (default: %(default)s)")
     add("--checkpoints", type=Path, default=Path("output/checkpoints"))
-    add("--teacher", type=Path, help="the file of a larger network for white noise, to learn from")
+    add("--teacher", action="store_true", help="learn from the results of the best preset")
     add("--afresh", action="store_true", help="start from random parameters")
     add("--trial", action="store_true", help="leave the package's parameters as they are")
     add("--no-solve", action="store_true", help="a trial of the network without the nonlocal solve")

@@ -14,7 +14,7 @@ from training.noise import simulate
 from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
 from training.textures import woven
 
-_SIDE, _VOLUME = 96, (10, 56)
+SIDE, _VOLUME = 96, (10, 56)
 _POOL = 16  # Simulated pictures whose crops are shuffled together.
 
 
@@ -58,10 +58,10 @@ def _sigma(rng: Generator) -> float:
     return log_uniform(rng, 2, 85) if rng.random() < 0.3 else float(rng.lognormal(np.log(26), 0.45))
 
 
-def _clean_crop(rng: Generator, scenes: Scenes, channels: int) -> Array:
+def _clean_crop(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     choice = rng.random()
     if choice < 0.02:
-        picture = graphics(rng, _SIDE)
+        picture = graphics(rng, side)
         picture = grey(picture) if channels == 1 else picture
     else:
         # The photographs' colour was stored at half size, which reducing them makes up for.
@@ -73,18 +73,20 @@ def _clean_crop(rng: Generator, scenes: Scenes, channels: int) -> Array:
             if choice < 0.86
             else log_uniform(rng, 1.1, 2.5)
         )
-        picture = scenes.photograph(rng, _SIDE, channels, zoom)
+        picture = scenes.photograph(rng, side, channels, zoom)
     crop = planes(woven(rng, picture) if rng.random() < 0.07 else picture) / _sigma(rng)
     if rng.random() < 0.05:
         tint = np.exp(rng.normal(0, 0.3, (channels, 1, 1)))
-        crop = crop * rng.uniform(0, 1) ** 2 + extreme(rng, _SIDE) * tint
+        crop = crop * rng.uniform(0, 1) ** 2 + extreme(rng, side) * tint
     return np.asarray(crop - np.median(crop[:, ::8, ::8]))
 
 
-def _white(rng: Generator, scenes: Scenes, design: Design, crops: int) -> Iterator[Batch]:
+def _white(
+    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int
+) -> Iterator[Batch]:
     while True:
         if design.slices == 1:
-            clean = _stack([_clean_crop(rng, scenes, design.channels) for _ in range(crops)])
+            clean = _stack([_clean_crop(rng, scenes, side, design.channels) for _ in range(crops)])
         else:
             clean = scenes.volume(rng, *_VOLUME)[None] / np.float32(_sigma(rng))
             if rng.random() < 0.05:
@@ -112,14 +114,16 @@ def _misjudged(rng: Generator, spectrum: Spectrum) -> Spectrum:
     return replace(spectrum, level=level, curve=curve, shape=shape)
 
 
-def _correlated(rng: Generator, scenes: Scenes, design: Design, crops: int) -> Iterator[Batch]:
+def _correlated(
+    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int
+) -> Iterator[Batch]:
     pool: list[tuple[Array, Array, Context]] = []
     while True:
         while len(pool) < 4 * _POOL:
-            noisy, clean = map(planes, simulate(rng, scenes, 2 * _SIDE, design.channels))
+            noisy, clean = map(planes, simulate(rng, scenes, 2 * side, design.channels))
             truth = true_spectrum(noisy, clean)
             for y, x in np.ndindex(2, 2):
-                window = np.s_[:, y * _SIDE : (y + 1) * _SIDE, x * _SIDE : (x + 1) * _SIDE]
+                window = np.s_[:, y * side : (y + 1) * side, x * side : (x + 1) * side]
                 spectrum, centre = _misjudged(rng, truth), noisy[window].mean()
                 units = [(a[window] - centre) / spectrum.level for a in (noisy, clean)]
                 pool.append((units[0], units[1], spectrum.context(noisy[window][:, None])))
@@ -131,6 +135,8 @@ def _correlated(rng: Generator, scenes: Scenes, design: Design, crops: int) -> I
         yield Batch(_stack(list(noisies)), _stack(list(cleans)), context)
 
 
-def batches(rng: Generator, scenes: Scenes, design: Design, crops: int) -> Iterator[Batch]:
+def batches(
+    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int = SIDE
+) -> Iterator[Batch]:
     """Yield batches for ever: ``crops`` pictures, or one volume."""
-    return (_correlated if design.correlated else _white)(rng, scenes, design, crops)
+    return (_correlated if design.correlated else _white)(rng, scenes, design, crops, side)

@@ -56,7 +56,7 @@ class Cycle(NamedTuple):
     """A cycle's length, in ``minutes`` or else in ``steps``, and its peak ``rate``.
 
     It may start ``afresh`` from random parameters, leave out the nonlocal ``solve``, or learn from
-    the file of a ``teacher``.
+    `best` as a ``teacher``.
     """
 
     minutes: float | None = None
@@ -64,7 +64,7 @@ class Cycle(NamedTuple):
     rate: float = 0.008
     afresh: bool = False
     solve: bool = True
-    teacher: Path | None = None
+    teacher: bool = False
 
 
 @dataclass
@@ -140,10 +140,10 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     state = pickle.loads(checkpoint.read_bytes()) if resumed else _start(name, precision, afresh)
     scenes, held_out = Scenes.load(root)
     designs, kinds = recipe.designs, list(recipe.designs)
-    streams = {k: batches(state.rng, scenes, designs[k], recipe.crops) for k in kinds}
+    streams = {k: batches(state.rng, scenes, designs[k], recipe.crops, recipe.side) for k in kinds}
     for kind in kinds:
         if teacher and kind != "volume":
-            streams[kind] = taught(state.rng, streams[kind], teacher, kind, precision)
+            streams[kind] = taught(state.rng, streams[kind], kind, precision)
     validation = {
         k: list(islice(batches(np.random.default_rng(0), held_out, d, 6), _VALIDATION_BATCHES))
         for k, d in designs.items()

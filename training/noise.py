@@ -53,7 +53,7 @@ def dark_scene(rng: Generator, scenes: Scenes, side: int) -> Array:
         picture = scenes.photograph(rng, side, 1, log_uniform(rng, 0.6, 2.5))
         picture = np.clip(255 - picture if rng.random() < 0.3 else picture, 0, 255)
         above = np.maximum(picture - np.quantile(picture, rng.uniform(0, 0.5)), 0)
-        picture = blur(np.float32(above ** rng.uniform(1, 2)), log_uniform(rng, 0.5, 2))
+        picture = blur((above ** rng.uniform(1, 2)).astype(np.float32), log_uniform(rng, 0.5, 2))
     if rng.random() < 0.6:  # Living matter is nowhere flat.
         glow = blur(picture, 6) * rng.uniform(0, 2) + picture.mean() * log_uniform(rng, 0.1, 5)
         picture = (picture + glow) * np.exp(rng.uniform(0.08, 0.4) * tissue(rng, side))

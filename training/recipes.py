@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from nlmlearn.models.cascade.design import Design
+from training.batches import SIDE
 
 
 class Recipe(NamedTuple):
@@ -17,6 +18,7 @@ class Recipe(NamedTuple):
     shares: dict[str, float]
     crops: int
     parent: str | None = None
+    side: int = SIDE
 
 
 def _pictures(design: Design) -> dict[str, Design]:
@@ -52,5 +54,8 @@ RECIPES = {
         _CAMERA,
         8,
     ),
-    "best-white": Recipe(_pictures(_BEST), _WHITE, 8, "balanced-white"),
+    "best-grey": Recipe({"grey": _BEST}, {"grey": 1.0}, 5, "balanced-white", 128),
+    "best-colour": Recipe(
+        {"colour": replace(_BEST, channels=3, views=3)}, {"colour": 1.0}, 5, "best-grey", 128
+    ),
 }

@@ -1,23 +1,21 @@
-"""Batches whose targets come mostly from a larger network.
+"""Batches whose targets come mostly from the `best` preset.
 
 Nearly all of a small network's error against the clean picture is noise that nothing can predict.
 A teacher's result lacks that part, so the same batch gives a much steadier gradient.
 """
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import torch
 from numpy.random import Generator
 
 from nlmlearn._types import Array
-from nlmlearn.models.cascade.presets import read_network
+from nlmlearn.models.cascade.presets import load_preset
 from training import twin
 from training.batches import Batch
 
 _CLEAN_SHARE = 0.2  # Of the target, so that a pupil does not inherit all of its teacher's faults.
-_REREAD = 200  # Batches.
 _USES, _POOL = 4, 600  # Each result serves in several turned views, far apart in time.
 
 
@@ -26,14 +24,13 @@ def _turned(crop: Array, view: int) -> Array:
 
 
 def taught(
-    rng: Generator, source: Iterator[Batch], file: Path, kind: str, precision: torch.dtype
+    rng: Generator, source: Iterator[Batch], kind: str, precision: torch.dtype
 ) -> Iterator[Batch]:
-    """Give batches of pictures a ``target`` from the network in ``file``, which may still train."""
+    """Give batches of pictures a ``target``."""
+    design, parameters = load_preset("best", kind)
+    named = {name: torch.tensor(value) for name, value in design.unpack(parameters).items()}
     pool: list[Array] = []
-    for count, batch in enumerate(source):
-        if count % _REREAD == 0:
-            design, arrays = read_network(file)[0][kind]
-            named = {name: torch.tensor(value).float() for name, value in arrays.items()}
+    for batch in source:
         with torch.no_grad():
             result = twin.forward(design, named, batch, precision).numpy()
         target = result + _CLEAN_SHARE * (batch.clean - result)
