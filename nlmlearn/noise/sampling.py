@@ -95,12 +95,15 @@ def _without_spikes(blocks: Array) -> None:
         steps = np.abs(np.diff(plane[:: -(-len(plane) // 64)]))
         steps = steps[steps > 0]
         level = float(np.quantile(steps, 0.8)) if len(steps) > 50 else np.inf
-        if np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) > _SPIKE * level:
-            for first in range(0, len(plane), _AT_ONCE):
-                some = plane[None, first : first + _AT_ONCE]
-                marks = hot_pixels(some, np.zeros(1), np.array([level**2]), _SPIKE)
-                if marks is not None:
-                    some[marks > 0] = np.nan
+        if np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) <= _SPIKE * level:
+            continue
+        spans = np.fmax.reduce(plane, (1, 2)) - np.fmin.reduce(plane, (1, 2))
+        wide = np.flatnonzero(spans > _SPIKE * level)
+        for first in range(0, len(wide), _AT_ONCE):
+            some = wide[first : first + _AT_ONCE]
+            marks = hot_pixels(plane[some][None], np.zeros(1), np.array([level**2]), _SPIKE)
+            if marks is not None:
+                plane[some] = np.where(marks[0] > 0, np.nan, plane[some])
 
 
 def is_usable(blocks: Array) -> Array:
