@@ -25,6 +25,10 @@ class Model(Protocol):
     def shares_threads(self) -> bool:
         """Whether several threads can work on one piece."""
 
+    @property
+    def fixed_bytes(self) -> int:
+        """The working memory that a piece takes whatever its size."""
+
     def tile_pixels(self, pixels: int) -> int | None:
         """Return the fastest size of tile for so many pixels; None for as large as will fit."""
 

@@ -61,6 +61,8 @@ def split(
             f"max_memory is {memory / 1e6:.3g} MB, but even the smallest tile needs "
             f"{least / 1e6:.3g} MB. Raise max_memory, or use a smaller search_radius."
         )
+    # Near the least memory, tiles of all overlap would be too high a price for the fixed part.
+    memory = max(memory - model.fixed_bytes, (memory + least) // 2)
     while True:
         pieces = tiles(scene.shape, halo, most, cell)
         shape = tuple(max(tile.shape[axis] for tile in pieces) for axis in range(3))

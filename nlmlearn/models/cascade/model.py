@@ -75,10 +75,16 @@ class CascadeModel:
     def halo(self) -> Shape:
         """The overlap that tiles need. The network sees further, but too faintly to matter."""
         design = self.design
-        rim = CELL * (2 + min(design.blocks[2], 2)) + max(*design.search[1:], 7) - 7
+        cells = 1 + max(design.blocks[0], 1) + min(design.blocks[2], 2)
+        rim = CELL * cells + max(*design.search[1:], 7) - 7
         return (design.search[0] + design.slices // 2, rim, rim)
 
     least_halo = halo
+
+    @property
+    def fixed_bytes(self) -> int:
+        """The size of the largest filter bank after Winograd's transform."""
+        return 36 * 4 * max(self.design.widths) ** 2
 
     def tile_pixels(self, pixels: int) -> int:
         """Return the size of tile that runs fastest."""
@@ -176,6 +182,11 @@ class PresetModel:
         return self._widest(1).halo
 
     least_halo = halo
+
+    @property
+    def fixed_bytes(self) -> int:
+        """The size of the largest filter bank after Winograd's transform."""
+        return self._widest(1).fixed_bytes
 
     def tile_pixels(self, pixels: int) -> int:
         """Return the size of tile that runs fastest."""

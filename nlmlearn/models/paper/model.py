@@ -50,6 +50,11 @@ class PaperModel:
     last_solutions: dict[str, Array] | None = None
     cell, shares_threads = 1, True
 
+    @property
+    def fixed_bytes(self) -> int:
+        """The working memory that a piece takes whatever its size."""
+        return 0
+
     def tile_pixels(self, pixels: int) -> None:
         """Ask for tiles as large as memory allows, since their overlap is wide."""
 

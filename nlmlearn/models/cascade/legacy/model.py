@@ -95,6 +95,11 @@ class StagedCascade:
     least_halo = halo
     cell, shares_threads = 2, False
 
+    @property
+    def fixed_bytes(self) -> int:
+        """The working memory that a piece takes whatever its size."""
+        return 0
+
     def tile_pixels(self, pixels: int) -> int:
         """Return the size of tile that runs fastest: small for the cache, large for its halo."""
         return 600_000 if self.halo[0] else 90_000
