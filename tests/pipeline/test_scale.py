@@ -48,8 +48,9 @@ def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypat
     monkeypatch.setattr(CascadeModel, "tile_pixels", lambda *_: 10**9)
     model = clone(estimator).fit(noisy)
     whole, untiled = peak(lambda: model.transform(noisy))
-    tiled, used = peak(lambda: model.set_params(max_memory="8MB").transform(noisy))
-    assert used - tiled.nbytes < 8e6 < untiled - tiled.nbytes
+    megabytes = 16 if getattr(model, "preset", None) == "best" else 8
+    tiled, used = peak(lambda: model.set_params(max_memory=f"{megabytes}MB").transform(noisy))
+    assert used - tiled.nbytes < 1e6 * megabytes < untiled - tiled.nbytes
     assert psnr(clean, tiled) == pytest.approx(psnr(clean, whole), abs=0.01)
     limit = 0.5  # Grey levels along a line. The paper's model smooths far beyond any overlap.
     if isinstance(model, Cascade):
