@@ -48,12 +48,7 @@ class PaperModel:
     max_iter: int
     channels: int = 1
     last_solutions: dict[str, Array] | None = None
-    cell, shares_threads = 1, True
-
-    @property
-    def fixed_bytes(self) -> int:
-        """The working memory that a piece takes whatever its size."""
-        return 0
+    cell, shares_threads, fixed_bytes = 1, True, 0
 
     def tile_pixels(self, pixels: int) -> None:
         """Ask for tiles as large as memory allows, since their overlap is wide."""
