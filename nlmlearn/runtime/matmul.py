@@ -21,11 +21,13 @@ from nlmlearn.runtime.simd import (
     load,
     load_like,
     load_narrow,
+    prefetch,
     round_up,
     store,
 )
 
 _ROWS = 6  # Six rows of two registers, and their operands, fill AVX2's sixteen registers.
+_PREFETCHED = 256  # Of each of the next rows, in and out. The processor follows longer runs itself.
 #: Whether two registers hold 32 floats, so that a row of the register tile can be twice as wide.
 WIDE = platform.machine().lower() in ("x86_64", "amd64") and bool(
     binding.get_host_cpu_features().get("avx512f")
@@ -107,6 +109,11 @@ def multiply(
             element(left.rows, i, 4 * (count > 4)),
             element(left.rows, i, 5 * (count > 5)),
         )
+        for row in range(i + _ROWS, min(i + 2 * _ROWS, len(left.rows))):
+            for j in range(0, min(out.width, _PREFETCHED), NARROW_LANES):
+                prefetch(out.data, element(out.starts, row, 0) + j)
+            for j in range(0, min(len(left.columns), _PREFETCHED), NARROW_LANES):
+                prefetch(left.data, element(left.rows, row, 0) + element(left.columns, j, 0))
         for j in range(0, split, LANES):
             sums = _register_tile(left, right, rows, j, load(bias, j))
             _finish(sums, i, count, j, base, rectify, out)

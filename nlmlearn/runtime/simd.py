@@ -24,9 +24,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 32
 #: Elements in a vector from :func:`load_narrow`, for kernels that keep many sums at once.
 NARROW_LANES = 16
+#: The flags that let LLVM fuse a product and a sum.
+FUSE = ("contract",)
 
 _DROPPED_BITS = 15
-_FUSE = ("contract",)
 # By width in bits: mantissa bits, exponent bias, Taylor degree, lowest argument.
 _EXP = {32: (23, 127, 5, -80.0), 64: (52, 1023, 13, -700.0)}
 
@@ -59,7 +60,8 @@ def _integers(bits: int, lanes: int) -> Any:
     return ir.VectorType(ir.IntType(bits), lanes)
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """Generate the code that copies a number to every lane; a vector stays as it is."""
     if isinstance(kind, Vector):
         return value
     scalar = context.cast(builder, value, kind, vector.dtype)
@@ -219,7 +221,7 @@ def keep_above(_: Any, vector: Any, test: Any, limit: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         above = builder.fcmp_ordered(
-            ">", args[1], _as_vector(context, builder, args[2], limit, vector)
+            ">", args[1], as_vector(context, builder, args[2], limit, vector)
         )
         return builder.select(above, args[0], _constant(args[0].type, 0.0))
 
@@ -235,7 +237,7 @@ def exp(_: Any, vector: Any) -> Any:
         floats, integers = args[0].type, _integers(vector.dtype.bitwidth, vector.lanes)
 
         def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+            return builder.fadd(builder.fmul(a, b, flags=FUSE), c, flags=FUSE)
 
         floor = _constant(floats, lowest)
         x = builder.select(builder.fcmp_ordered(">", args[0], floor), args[0], floor)
@@ -260,10 +262,10 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sides = [
-            _as_vector(context, builder, value, kind, signature.return_type)
+            as_vector(context, builder, value, kind, signature.return_type)
             for value, kind in zip(args, signature.args, strict=True)
         ]
-        return getattr(builder, instruction)(*sides, flags=_FUSE)
+        return getattr(builder, instruction)(*sides, flags=FUSE)
 
     type_callable(operation)(lambda _: typer)
     for sides in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):

@@ -11,14 +11,16 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.jit import helper, kernel
-from nlmlearn.runtime.matmul import WIDE, Indexed, Rows, dense, multiply
+from nlmlearn.runtime.matmul import WIDE, Indexed, dense, multiply
 from nlmlearn.runtime.memory import unfilled
+from nlmlearn.runtime.panels import multiply_panel, tile_shape
 from nlmlearn.runtime.simd import (
     NARROW_LANES,
     element,
     keep_above,
     load_narrow,
     load_strided,
+    prefetch,
     store,
     store_strided,
 )
@@ -28,9 +30,14 @@ from nlmlearn.runtime.threads import thread_map
 SIDE = 4
 _POINTS = SIDE + 2
 _PLANES = _POINTS**2
-_SQUARES = 24  # Done at once, so that their transforms stay in the L2 cache.
-_SKEW = 16  # Keeps the transformed planes out of each other's cache sets.
+_SQUARES = 24  # Done at once, so that their transforms stay in the L2 cache. Whole register tiles.
+_AHEAD = 3 * SIDE  # Cells between the one in use and the one that is asked for.
+_SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
+# Scratch is (vectors of features, squares, planes, lanes). It has a spare plane in front, so that
+# each plane's product can take the place of the plane before it, which is still in the L1 cache.
 _LINE = _POINTS * NARROW_LANES
+_SLOT = (_PLANES + 1) * NARROW_LANES
+_BLOCK = _SQUARES * _SLOT
 _OF_FILTER = (
     np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 )
@@ -43,23 +50,10 @@ class _Layer(NamedTuple):
     data: Array
     out: Array
     width: int
+    depth: int
     bias: Array
     base: Array
     rectify: bool
-
-
-class _Scratch(NamedTuple):
-    """One thread's work arrays, and the tables and constants of its matrix products."""
-
-    inputs: Array
-    products: Array
-    lines: Array
-    zeros: Array
-    nothing: Array
-    rows: Array
-    columns: Array
-    starts: Array
-    never: bool = False  # As a literal in the kernel, it would compile ``multiply`` twice.
 
 
 @lru_cache(maxsize=64)
@@ -89,51 +83,77 @@ def _collect(data: Array, at: int, step: int) -> Any:
 
 
 @kernel
-def _convolve(layer: _Layer, squares: Array, filters: Array, scratch: _Scratch, wide: bool) -> None:
-    data, out, width, bias, base, rectify = layer
-    inputs, products, lines, zeros, nothing, rows, columns, starts, never = scratch
-    depth, count, plane_in, plane_out = len(columns), len(bias), inputs.shape[1], products.shape[1]
+def _convolve(
+    layer: _Layer, squares: Array, filters: Array, tile: tuple[int, int], slots: Array
+) -> None:
+    data, out, width, depth, bias, base, rectify = layer
+    count, (rows, vectors), steps = len(bias), tile, (_SLOT, _BLOCK)
     for first in range(0, len(squares), _SQUARES):
-        some = rows[: len(squares) - first]
-        for square in range(len(some)):
-            corner = element(squares, 3 * (first + square), 0) * depth
+        some = min(_SQUARES, len(squares) - first)
+        for square in range(some):
+            corner = element(squares, 3 * (first + square), 0)
             for k in range(0, depth, NARROW_LANES):
+                slot = k // NARROW_LANES * _BLOCK + square * _SLOT + NARROW_LANES
                 for j in range(_POINTS):
-                    column = _spread(data, corner + j * depth + k, width * depth)
-                    store_strided(lines, j * NARROW_LANES, _LINE, column)
+                    at = (corner + j) * depth + k
+                    if j < SIDE:
+                        for i in range(2, _POINTS):
+                            prefetch(data, at + (i * width + _AHEAD) * depth)
+                    column = _spread(data, at, width * depth)
+                    store_strided(slots, slot + j * NARROW_LANES, _LINE, column)
                 for i in range(_POINTS):
-                    to = i * _POINTS * plane_in + square * depth + k
-                    store_strided(inputs, to, plane_in, _spread(lines, i * _LINE, NARROW_LANES))
-        for k in range(_PLANES):
-            left, into = Indexed(inputs[k], some, columns), Rows(products[k], starts, count)
-            multiply(left, Rows(filters[k], starts, count), zeros, nothing, never, into, wide)
-        for square in range(len(some)):
+                    at = slot + i * _LINE
+                    store_strided(slots, at, NARROW_LANES, _spread(slots, at, NARROW_LANES))
+        for plane in range(_PLANES):
+            for k in range(0, count, vectors * NARROW_LANES):
+                panel = plane * filters.shape[1] + k * depth
+                for square in range(0, some, rows):
+                    at = square * _SLOT + plane * NARROW_LANES
+                    places = at + NARROW_LANES, panel, at + k // NARROW_LANES * _BLOCK, depth
+                    if vectors == 3:
+                        multiply_panel(slots, filters, places, 8, 3, steps)
+                    elif vectors == 2:
+                        multiply_panel(slots, filters, places, 12, 2, steps)
+                    elif rows == 12:
+                        multiply_panel(slots, filters, places, 12, 1, steps)
+                    else:
+                        multiply_panel(slots, filters, places, 6, 1, steps)
+        for square in range(some):
             at = 3 * (first + square)
             corner, first_column = element(squares, at, 0), element(squares, at, 2)
             for k in range(0, count, NARROW_LANES):
+                slot = k // NARROW_LANES * _BLOCK + square * _SLOT
                 for j in range(_POINTS):
-                    sums = _collect(
-                        products, j * plane_out + square * count + k, _POINTS * plane_out
-                    )
-                    store_strided(lines, j * NARROW_LANES, _LINE, sums)
+                    to = slot + j * NARROW_LANES
+                    store_strided(slots, to, _LINE, _collect(slots, to, _LINE))
                 for i in range(element(squares, at, 1), SIDE):
-                    row = _collect(lines, i * _LINE, NARROW_LANES)
+                    row = _collect(slots, slot + i * _LINE, NARROW_LANES)
                     for j in range(SIDE):
                         if j >= first_column:
                             to = (corner + (i + 1) * width + j + 1) * count + k
+                            prefetch(out, to + _AHEAD * count)
                             value = row[j] + load_narrow(bias, k)
                             if len(base):
+                                prefetch(base, to + _AHEAD * count)
                                 value += load_narrow(base, to)
                             store(out, to, keep_above(value, value, 0.0) if rectify else value)
 
 
-def _transformed(weights: Array) -> Array:
-    """Return one flat (in, out) matrix per plane."""
-    taps = np.array(weights, order="C").reshape(9, -1)
-    out, zeros = unfilled((_PLANES, taps.shape[1]), taps.dtype), np.zeros_like(taps[0])
+def _transformed(weights: Array, panel: int) -> Array:
+    """Return each plane's (in, out) matrix, cut into panels of so many columns."""
+    panels = weights.reshape(9, weights.shape[2], -1, panel).swapaxes(1, 2)
+    taps, size = unfilled(panels.shape, weights.dtype), weights[0, 0].size
+    taps[...] = panels
+    out, zeros = unfilled((_PLANES, size + _SKEW), taps.dtype), np.zeros(size, taps.dtype)
     left = Indexed(_OF_FILTERS.astype(taps.dtype).reshape(-1), np.arange(_PLANES) * 9, np.arange(9))
-    multiply(left, dense(taps), zeros, zeros[:0], False, dense(out), WIDE)
+    planes = dense(out)._replace(width=size)
+    multiply(left, dense(taps.reshape(9, size)), zeros, zeros[:0], False, planes, WIDE)
     return out
+
+
+def working_bytes(features: int) -> int:
+    """Bound the memory beside its features that a float32 layer takes on one thread."""
+    return 4 * ((_PLANES + 9) * features**2 + features // NARROW_LANES * _BLOCK)
 
 
 def convolve_3x3(
@@ -144,26 +164,22 @@ def convolve_3x3(
     rectify: bool,
     threads: int,
     out: Array,
+    wide: bool = WIDE,
 ) -> None:
-    """Fill the inside of ``out`` from (3, 3, in, out) ``weights``; it needs one whole square."""
+    """Fill the inside of ``out`` from (3, 3, in, out) ``weights``; it needs one whole square.
+
+    ``base`` may be ``out`` itself. The results are the same whatever ``wide`` is.
+    """
     (depth, count), dtype, flat = weights.shape[2:], features.dtype, out.reshape(-1)
-    filters, squares = _transformed(np.asarray(weights, dtype)), _squares(features.shape[:3])
+    tile, squares = tile_shape(count, wide), _squares(features.shape[:3])
+    filters = _transformed(np.asarray(weights, dtype), tile[1] * NARROW_LANES)
     added = flat[:0] if base is None else base.reshape(-1)
     layer = _Layer(
-        features.reshape(-1), flat, features.shape[2], np.array(bias, dtype), added, rectify
+        features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify
     )
 
     def part(some: Array) -> None:
-        scratch = _Scratch(
-            unfilled((_PLANES, _SQUARES * depth + _SKEW), dtype),
-            unfilled((_PLANES, _SQUARES * count + _SKEW), dtype),
-            unfilled((_POINTS * _LINE,), dtype),
-            np.zeros(count, dtype),
-            flat[:0],
-            np.arange(_SQUARES) * depth,
-            np.arange(depth),
-            np.arange(max(_SQUARES, depth)) * count,
-        )
-        _convolve(layer, some, filters, scratch, WIDE)
+        slots = unfilled((max(depth, count) // NARROW_LANES, _BLOCK), dtype)
+        _convolve(layer, some, filters, tile, slots)
 
     thread_map(part, np.array_split(squares, threads) if threads > 1 else [squares], threads)

@@ -5,7 +5,7 @@ import weakref
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nlmlearn import NonlocalDenoiser
@@ -64,12 +64,21 @@ def test_matrix_product(wide, rows, inner, width, rectify):
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-12)
 
 
-@given(st.tuples(st.integers(1, 2), *[st.integers(4, 23)] * 2), st.booleans(), st.integers(1, 3))
-def test_winograd_is_the_plain_convolution(shape, rectify, threads):
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("depth", "count"), [(32, 16), (16, 32), (48, 48), (16, 64), (32, 96)])
+@settings(max_examples=12)
+@given(
+    st.tuples(st.integers(1, 2), *[st.integers(4, 23)] * 2),
+    st.booleans(),
+    st.booleans(),
+    st.integers(1, 3),
+)
+def test_winograd_is_the_plain_convolution(wide, depth, count, shape, rectify, in_place, threads):
     rng, border = np.random.default_rng(0), [(0, 0), (1, 1), (1, 1), (0, 0)]
-    features, base = (np.pad(rng.normal(size=(*shape, n)), border) for n in (16, 32))
-    weights, bias, out = rng.normal(size=(3, 3, 16, 32)), rng.normal(size=32), np.zeros_like(base)
-    convolve_3x3(features, weights, bias, base, rectify, threads, out)
+    features, base = (np.pad(rng.normal(size=(*shape, n)), border) for n in (depth, count))
+    weights, bias = rng.normal(size=(3, 3, depth, count)), rng.normal(size=count)
+    out = base.copy() if in_place else np.zeros_like(base)
+    convolve_3x3(features, weights, bias, out if in_place else base, rectify, threads, out, wide)
     windows = np.lib.stride_tricks.sliding_window_view(features, (3, 3), (1, 2))
     expected = np.pad(np.einsum("zyxcij,ijco->zyxo", windows, weights) + bias, border) + base
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-11)

@@ -125,9 +125,11 @@ def _filtered(
     base: Array | None,
     rectify: bool = False,
     threads: int = 1,
+    out: Array | None = None,
 ) -> Array:
     slices, height, width, _ = features.shape
-    out = _framed((slices, height, width, len(bias)), features.dtype)
+    if out is None:
+        out = _framed((slices, height, width, len(bias)), features.dtype)
     if min(height, width) >= SIDE + 2 and out.size // len(bias) >= _FEWEST_TRANSFORMED:
         threads = min(threads, 1 + out.size * weights[..., 0].size // (2 * _FEWEST_SHARED))
         convolve_3x3(features, weights, bias, base, rectify, threads, out)
@@ -145,12 +147,14 @@ def convolve(
     base: Array | None = None,
     rectify: bool = False,
     threads: int = 1,
+    overwrite: bool = False,
 ) -> tuple[Array, Callable[..., tuple[Array, Array, Array]]]:
     """Filter features by (3, 3, in, out) ``weights``; add ``bias`` and ``base``.
 
-    The pullback gives the derivatives by features (plus its own ``base``), weights and bias.
+    With ``overwrite`` the result takes the place of ``base``. The pullback gives the derivatives by
+    features (plus its own ``base``), weights and bias.
     """
-    out = _filtered(features, weights, bias, base, rectify, threads)
+    out = _filtered(features, weights, bias, base, rectify, threads, base if overwrite else None)
 
     def pullback(by_out: Array, base: Array | None = None) -> tuple[Array, Array, Array]:
         if rectify:
@@ -171,9 +175,8 @@ def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Ar
     return out
 
 
-def _spread(coarse: Array, weights: Array, base: Array | None, threads: int) -> Array:
-    slices, height, width, depth = coarse.shape
-    out = _framed((slices, 2 * height - 2, 2 * width - 2, weights.shape[3]), coarse.dtype)
+def _spread(coarse: Array, weights: Array, base: Array, threads: int, overwrite: bool) -> Array:
+    depth, out = coarse.shape[3], base if overwrite else _framed(base.shape, base.dtype)
     quads = _quads(out)
     for row in range(2):  # A row's two cells lie side by side in memory.
         pairs = Rows(quads.data, quads.rows + row * out[0, 0].size, 2 * weights.shape[3])
@@ -192,15 +195,15 @@ def descend(
 
     def pullback(by_out: Array, base: Array) -> tuple[Array, Array]:
         by_weights = _weight_gradient(_quads(features), by_out).reshape(weights.shape)
-        return _spread(by_out, np.moveaxis(weights, 3, 0), base, 1), by_weights
+        return _spread(by_out, np.moveaxis(weights, 3, 0), base, 1, False), by_weights
 
     return _merged(features, weights, None, threads), pullback
 
 
 def ascend(
-    features: Array, weights: Array, base: Array, threads: int = 1
+    features: Array, weights: Array, base: Array, threads: int = 1, overwrite: bool = False
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """Spread each cell over 2×2 by (in, 2, 2, out) ``weights``, and add ``base``.
+    """Spread each cell over 2×2 by (in, 2, 2, out) ``weights``; add ``base``, or ``overwrite`` it.
 
     The pullback gives the derivatives by features and by weights.
     """
@@ -209,7 +212,7 @@ def ascend(
         by_weights = _weight_gradient(_quads(by_out), features).T.reshape(weights.shape)
         return _merged(by_out, np.moveaxis(weights, 0, 3), None, 1), by_weights
 
-    return _spread(features, weights, base, threads), pullback
+    return _spread(features, weights, base, threads, overwrite), pullback
 
 
 def add_maps(

@@ -14,6 +14,7 @@ from nlmlearn.models.cascade.problem import Setting, solve_problem
 from nlmlearn.models.cascade.units import in_noise_units
 from nlmlearn.noise.models import Piece, Pullback
 from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, context_sizes
+from nlmlearn.runtime.winograd import working_bytes
 
 # Tiles of at least the first size give a small picture to two threads; beyond the second, a
 # larger tile saves little overlap.
@@ -83,8 +84,8 @@ class CascadeModel:
 
     @property
     def fixed_bytes(self) -> int:
-        """The size of the largest filter bank after Winograd's transform."""
-        return 36 * 4 * max(self.design.widths) ** 2
+        """The memory that a run takes whatever its size."""
+        return working_bytes(max(self.design.widths))
 
     def tile_pixels(self, pixels: int) -> int:
         """Return the size of tile that runs fastest."""
@@ -185,7 +186,7 @@ class PresetModel:
 
     @property
     def fixed_bytes(self) -> int:
-        """The size of the largest filter bank after Winograd's transform."""
+        """The memory that a run takes whatever its size."""
         return self._widest(1).fixed_bytes
 
     def tile_pixels(self, pixels: int) -> int:

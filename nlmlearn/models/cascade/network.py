@@ -28,7 +28,7 @@ def whole_cells(image: Array, rim: int = 0) -> Array:
 
 @dataclass(frozen=True)
 class Network:
-    """A design with its parameters. Without ``differentiate``, layers are freed as they end.
+    """A design with its parameters. Without ``differentiate``, no layer's input is kept.
 
     ``view`` may mirror the image for the network. It mirrors whole cells, so that all tiles of an
     image keep one lattice.
@@ -46,7 +46,12 @@ class Network:
             features, p[expand], p[f"{expand}_bias"], rectify=True, threads=self.threads
         )
         out, back_reduce = convolve(
-            hidden, p[reduce], p[f"{reduce}_bias"], base=features, threads=self.threads
+            hidden,
+            p[reduce],
+            p[f"{reduce}_bias"],
+            base=features,
+            threads=self.threads,
+            overwrite=not self.differentiate,
         )
 
         def pullback(by_out: Array, g: Named) -> Array:
@@ -61,7 +66,7 @@ class Network:
         down, up = f"descend{scale}", f"ascend{scale}"
         coarse, back_down = descend(features, self.p[down], self.threads)
         coarse, back_scale = self._scale(scale + 1, coarse)
-        out, back_up = ascend(coarse, self.p[up], features, self.threads)
+        out, back_up = ascend(coarse, self.p[up], features, self.threads, not self.differentiate)
 
         def pullback(by_out: Array, g: Named) -> Array:
             by_coarse, g[up][...] = back_up(by_out)
