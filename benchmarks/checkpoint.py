@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from nlmlearn.io.atomic import atomic_file
+from nlmlearn.runtime.atomic import atomic_file
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -19,6 +19,7 @@ from nlmlearn._types import Array
 from nlmlearn.models.cascade.design import PORT, Design
 from nlmlearn.models.cascade.presets import FOLDER, read_network, write_network
 from nlmlearn.optimize.momentum import trapezoid
+from nlmlearn.runtime.atomic import atomic_file
 from training import twin
 from training.batches import Batch, batches
 from training.optimiser import Optimiser
@@ -162,9 +163,8 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
         return _loss(result, batch, design) + _DORMANCY_COST * torch.stack(dormancy).sum()
 
     def save() -> None:
-        draft = checkpoint.with_suffix(".part")
-        draft.write_bytes(pickle.dumps(state))
-        draft.replace(checkpoint)
+        with atomic_file(checkpoint, overwrite=True) as file:
+            pickle.dump(state, file)
         arrays = {key: value.numpy() for key, value in state.average.items()}
         write_network(result, designs, arrays, state.effort)
         gains = {k: np.mean([float(score(k, b)) for b in some]) for k, some in validation.items()}

@@ -14,9 +14,9 @@ from nlmlearn._types import Array
 from nlmlearn.cli.console import tell
 from nlmlearn.datasets import add_camera_noise
 from nlmlearn.io import write_image
-from nlmlearn.io.atomic import check_writable
 from nlmlearn.io.formats import format_for
 from nlmlearn.metrics import psnr
+from nlmlearn.runtime.atomic import check_writable
 
 _SIGMA, _SIDE, _CAPTION, _GAP = 24, 288, 28, 6
 

@@ -17,7 +17,6 @@ from nlmlearn.cli.engine import Engine
 from nlmlearn.cli.folders import image_files
 from nlmlearn.cli.frames import Frames, frames_of
 from nlmlearn.cli.streaming import Stream
-from nlmlearn.io.atomic import atomic_file, check_writable
 from nlmlearn.io.dataset import check_target, open_dataset, writing
 from nlmlearn.io.formats import naming, suffix_of
 from nlmlearn.io.paged import PagedDataset
@@ -25,6 +24,7 @@ from nlmlearn.io.series import Dataset, Series
 from nlmlearn.io.zarr import is_zarr
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.runtime.atomic import atomic_file, check_writable
 
 _MOST_SHOWN = 40  # Keeps the report to a size that browsers open at once.
 _MOST_SENTENCES = 8

@@ -11,9 +11,9 @@ from nlmlearn.cli.console import for_each, printable
 from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import Engine
 from nlmlearn.cli.folders import paired_files
-from nlmlearn.io.atomic import atomic_file, check_writable
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.noise.sampling import spread_over
+from nlmlearn.runtime.atomic import atomic_file, check_writable
 
 _MOST_PREVIEWS = 40  # Keeps the report to a size that browsers open at once.
 

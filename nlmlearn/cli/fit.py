@@ -14,9 +14,9 @@ from nlmlearn.cli.folders import image_files, paired_files
 from nlmlearn.datasets import add_noise
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
-from nlmlearn.io.atomic import check_writable
 from nlmlearn.learning.pairs import match_pairs
 from nlmlearn.pipeline.layout import Layout
+from nlmlearn.runtime.atomic import check_writable
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:

@@ -111,7 +111,7 @@ class Stream:
     def _found(self, noise: Noise, parts: list[Array]) -> None:
         self.estimate = summarise(noise, Source(parts))
         if self.method.profile.roughness is not None:
-            self.method.profile.warn(noise, parts, 0)
+            self.method.profile.warn(noise, Source(parts), 0)
 
     def _denoise(self, core: Window, tile: Tile, noise: Noise | None) -> None:
         frames, method = self.frames, self.method

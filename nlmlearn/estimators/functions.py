@@ -10,7 +10,6 @@ from nlmlearn.estimators.options import Options, apply, fill_docstring
 from nlmlearn.estimators.rules import NONE, RULES, check_parameters
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.summary import NoiseEstimate, summarise
-from nlmlearn.noise.survey import Source
 from nlmlearn.pipeline.method import Method, Preset
 
 _RULES = RULES | {"search_radius": RULES["search_radius"] | NONE}
@@ -99,8 +98,6 @@ def estimate_noise(
     check_parameters(arguments, RULES)
     options = Options.among(arguments)
     images = read_images(image, options.form, lazy=True)
-    method, found = untrained(options, images, Preset("balanced")).sharing_small(images), []
-    for each in images:
-        noise, parts = method.surveyed(each)
-        found.append(summarise(noise, Source(parts)))
+    method = untrained(options, images, Preset("balanced")).sharing_small(images)
+    found = [summarise(*method.surveyed(each)) for each in images]
     return found[0] if images.form == "single" else found

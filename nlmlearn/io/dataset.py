@@ -14,7 +14,6 @@ import tifffile
 
 from nlmlearn._types import Array, Window
 from nlmlearn.io import nifti, npy, zarr
-from nlmlearn.io.atomic import atomic_file, check_replaceable, check_writable
 from nlmlearn.io.conversion import warn_of_loss
 from nlmlearn.io.formats import (
     NPY,
@@ -29,6 +28,7 @@ from nlmlearn.io.formats import (
 from nlmlearn.io.paged import PagedDataset
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture
 from nlmlearn.io.series import Dataset, MappedArray, Series, Sink, blocks, in_order, scratch
+from nlmlearn.runtime.atomic import atomic_file, check_replaceable, check_writable
 
 
 class NpyDataset(Dataset):

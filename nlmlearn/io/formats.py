@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from nlmlearn.io import npy, pillow, png, wsq
-from nlmlearn.io.atomic import atomic_file
 from nlmlearn.io.conversion import fitted, warn_of_loss
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
 from nlmlearn.io.tiff import writing
 from nlmlearn.io.tiff.reading import TiffPages
+from nlmlearn.runtime.atomic import atomic_file
 
 #: Formats that hold one array, and are written from a :class:`~.dataset.Dataset`.
 ARRAY_SUFFIXES = (".nii", ".nii.gz", ".zarr")

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn._version import VERSION
-from nlmlearn.io.atomic import atomic_file
+from nlmlearn.runtime.atomic import atomic_file
 
 T = TypeVar("T")
 

@@ -10,11 +10,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.io.atomic import atomic_file
 from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
 from nlmlearn.io.series import Dataset, Series, Sink, in_order, scratch
+from nlmlearn.runtime.atomic import atomic_file
 
 SUFFIXES = (".nii", ".nii.gz")
 #: The axes from the fastest to the slowest, as NIfTI lists them.

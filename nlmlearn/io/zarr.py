@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.io.atomic import atomic_folder
 from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
 from nlmlearn.io.pyramid import bin_edges, binned
 from nlmlearn.io.series import Dataset, Series, Sink, blocks
+from nlmlearn.runtime.atomic import atomic_folder
 
 _LETTERS = {"time": "T", "channel": "C"}
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.noise.quantiles import quantile
 from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 800
@@ -57,10 +58,10 @@ def likeness(blocks: Array) -> float:
     spectra = cosines(blocks / spans[:, None, None]).swapaxes(0, 1).astype(float)
     coarse, fine = spectra[..., (BAND_OF == 0) | (BAND_OF == 1)], spectra[..., BAND_OF >= 2]
     energy = np.einsum("cbk,cbk->cb", coarse, coarse)
-    flat = np.quantile(energy, 0.2, axis=1) + 1e-4 * energy.mean(axis=1) + 1e-300
+    flat = np.array([quantile(row, 0.2) for row in energy]) + 1e-4 * energy.mean(axis=1) + 1e-300
     relative = energy / flat[:, None]
     pairs = [[first, (first + 1) % channels] for first in range(channels - (channels != 3))]
-    calm = relative.mean(axis=0) <= np.quantile(relative.mean(axis=0), 0.25)
+    calm = relative.mean(axis=0) <= quantile(relative.mean(axis=0), 0.25)
     if (
         channels == 3
         and np.median([_cosines(*fine[p][:, calm]).mean() for p in pairs]) > _SHARED_NOISE

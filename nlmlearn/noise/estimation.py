@@ -8,6 +8,7 @@ from scipy import ndimage, special
 from nlmlearn._types import Array
 from nlmlearn.noise.blocks import Blocks, clipping_levels, describe
 from nlmlearn.noise.models import Rician
+from nlmlearn.noise.quantiles import quantile
 
 _FEWEST_BLOCKS = 40
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.
@@ -24,7 +25,7 @@ def _lowest(values: Array, share: float) -> float:
 
 def _variance(blocks: Blocks, chosen: Array) -> float:
     # The median over frequencies ignores the few that periodic texture occupies.
-    return float(np.median(blocks.high[chosen].mean(axis=0)))
+    return quantile(blocks.high[chosen].mean(axis=0), 0.5)
 
 
 def _flat_blocks(blocks: Blocks, share: float) -> Array:
@@ -73,18 +74,19 @@ def gaussian_level(pixels: Array) -> float:
 
 def fit_variance_line(means: Array, variances: Array) -> tuple[float, float]:
     """Fit variance = gain · mean + intercept by relative error, discounting outliers."""
-    span, typical = float(np.ptp(means)), float(np.median(variances))
+    span, typical = float(np.ptp(means)), quantile(variances, 0.5)
     if typical <= 0:
         return 1e-12 * (span or 1.0), -1e-12 * (span or 1.0) * (float(means.min()) - (span or 1.0))
     faintest = 1e-3 * typical / max(span, np.sqrt(typical))  # All but Gaussian.
     gain, expected = faintest, np.maximum(variances, 1e-3 * typical)
     weights = 1 / expected**2
     for _ in range(8):
-        centre, level = (np.average(values, weights=weights) for values in (means, variances))
-        spread = np.average((means - centre) ** 2, weights=weights)
+        shares = weights / weights.sum()
+        centre, level = means @ shares, variances @ shares
+        spread = (means - centre) ** 2 @ shares
         # Means that differ only by their own noise say nothing about the slope.
         if spread > 0.03 * level:
-            slope = np.average((means - centre) * (variances - level), weights=weights) / spread
+            slope = ((means - centre) * (variances - level)) @ shares / spread
             gain = max(float(slope), faintest)
         intercept = max(level - gain * centre, -gain * means.min())
         expected = np.maximum(gain * means + intercept, 0.5 * np.maximum(variances, 1e-3 * typical))
@@ -107,7 +109,7 @@ def _line(blocks: Blocks) -> tuple[float, float]:
     gain, intercept = fit_variance_line(*_flat_points(blocks, bins))
     # A dark background can fill nearly all bins of equal count, and outvote the specimen.
     means = blocks.mean[order]
-    cuts = np.searchsorted(means, np.linspace(means[0], np.quantile(means, 0.995), 7)[1:-1])
+    cuts = np.searchsorted(means, np.linspace(means[0], quantile(means, 0.995), 7)[1:-1])
     bins = [part for part in np.split(order, cuts) if len(part) >= 12]
     if len(bins) > 1:
         means, variances = _flat_points(blocks, bins)
@@ -135,7 +137,7 @@ def sensor_line(pixels: Array) -> tuple[float, float] | None:
 def rician_noise(pixels: Array) -> Rician | None:
     """Return Rician noise if the darkest of these blocks are magnitudes of noise alone."""
     means, lowest = pixels.mean(axis=(1, 2, 3)), float(pixels.min())
-    darkest = float(np.quantile(means, 0.03))
+    darkest = quantile(means, 0.03)
     ground = pixels[means < lowest + 1.3 * (darkest - lowest)]
     if len(ground) < _FEWEST_BLOCKS // 2:
         return None

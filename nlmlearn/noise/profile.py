@@ -94,7 +94,11 @@ class NoiseProfile:
 
     def of(self, *parts: Array) -> Noise:
         """Return the noise of one image, given whole or as some of its parts."""
-        fitted, source, small = self.fitted, Source(parts), parts[0].size < ENOUGH_PIXELS
+        return self.within(Source(parts))
+
+    def within(self, source: Source) -> Noise:
+        """Like :meth:`of`; the ``source`` keeps its samples for later questions."""
+        fitted, small = self.fitted, source.images[0].size < ENOUGH_PIXELS
         if self.survey is not None and self.calibration is not None and not (small and fitted):
             return self.survey.of(source).scaled(self.calibration)
         assert fitted is not None
@@ -102,18 +106,15 @@ class NoiseProfile:
             return fitted
         return replace(self.survey, given=fitted).of(source)
 
-    def warn(self, noise: Noise, parts: Sequence[Array], index: int) -> bool:
+    def warn(self, noise: Noise, source: Source, index: int) -> bool:
         """Say what a user should know about the noise of an image; return whether there was any."""
+        parts = source.images
         if parts[0].size < ENOUGH_PIXELS / 2:
             return False
         if self.roughness is None:
             automatic = self.survey and self.survey.model == "auto" and self.calibration is not None
-            return bool(automatic) and warn_if_faint(noise, Source(parts))
-        if (
-            self.survey is None
-            and not isinstance(noise, Mosaic)
-            and looks_like_mosaic(Source(parts))
-        ):
+            return bool(automatic) and warn_if_faint(noise, source)
+        if self.survey is None and not isinstance(noise, Mosaic) and looks_like_mosaic(source):
             warn_of_mosaic(treated=False)
             return True
         value, (least, most) = roughness(parts[len(parts) // 2]), self.roughness

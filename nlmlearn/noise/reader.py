@@ -5,7 +5,7 @@ in the repository makes its parameters.
 """
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ import numpy as np
 from scipy import special
 
 from nlmlearn._types import Array
+from nlmlearn.noise.quantiles import quantile
+from nlmlearn.noise.sampling import marks_per_block
 from nlmlearn.noise.spectrum import Spectrum, cosines, energies, place_knots, total_energy
 from nlmlearn.runtime.matmul import product
 
@@ -22,6 +24,7 @@ KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
 QUANTILES = (0.02, 0.08, 0.2, 0.5, 0.85)
 HEADS = 2
 FILE = Path(__file__).with_name("reader.npz")
+_FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
 Reader = Mapping[str, Array]
@@ -60,7 +63,7 @@ def evidence(blocks: Array, pixels: int) -> Evidence:
     scaled = np.multiply(flat - floor, 1 / span, out=np.empty(flat.shape, np.float32))
     spectra, means = cosines(scaled), np.einsum("bck->b", scaled) / scaled[0].size
     energy = energies(spectra)
-    typical = max(float(np.quantile(total_energy(energy), 0.25)), 1e-14)
+    typical = max(quantile(total_energy(energy), 0.25), 1e-14)
     knots, shares = place_knots(means)
     # Noise spreads evenly over a block's pixels and frequencies, where edges and texture do not.
     light = np.einsum("bck->bk", scaled)
@@ -75,10 +78,7 @@ def evidence(blocks: Array, pixels: int) -> Evidence:
             *peakedness,
             2 * means - 1,
             3 * deviation / (deviation + means),
-            *(
-                3 * np.count_nonzero(scaled == end, axis=(1, 2)) / scaled[0].size
-                for end in (0, scaled.max())
-            ),
+            *(3 * marks_per_block(scaled == end) / scaled[0].size for end in (0, scaled.max())),
         ]
     ).astype(np.float32)
     overall = [np.log(np.clip(deviation, 2e-3, 1)) + 3, np.log(min(pixels, 256**2)) - 10]
@@ -97,7 +97,8 @@ def outputs(p: Reader, seen: Evidence) -> tuple[Array, Array]:
     """Return the log noise at each knot; and the log level, the shape and the kinds' logits."""
 
     def layer(name: str, x: Array) -> Array:
-        return product(x, p[name][:-1]) + p[name][-1]
+        multiply = product if len(x) > _FEW_ROWS else partial(np.einsum, "ij,jk")
+        return np.asarray(multiply(x, p[name][:-1]) + p[name][-1])
 
     def rectified(name: str, x: Array) -> Array:
         return np.maximum(layer(name, x), 0)

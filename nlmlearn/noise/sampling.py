@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from nlmlearn._types import Array
+from nlmlearn.noise.quantiles import quantile
 from nlmlearn.noise.validity import as_data, constant_regions, fill_values, hot_pixels
 from nlmlearn.runtime.tiling import tiles
 
@@ -94,10 +95,11 @@ def _without_spikes(blocks: Array) -> None:
     for plane in blocks.swapaxes(0, 1):
         steps = np.abs(np.diff(plane[:: -(-len(plane) // 64)]))
         steps = steps[steps > 0]
-        level = float(np.quantile(steps, 0.8)) if len(steps) > 50 else np.inf
+        level = quantile(steps, 0.8) if len(steps) > 50 else np.inf
         if np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) <= _SPIKE * level:
             continue
-        spans = np.fmax.reduce(plane, (1, 2)) - np.fmin.reduce(plane, (1, 2))
+        places = np.ascontiguousarray(plane.reshape(len(plane), -1).T)  # Long rows reduce faster.
+        spans = np.fmax.reduce(places) - np.fmin.reduce(places)
         wide = np.flatnonzero(spans > _SPIKE * level)
         for first in range(0, len(wide), _AT_ONCE):
             some = wide[first : first + _AT_ONCE]
@@ -106,13 +108,19 @@ def _without_spikes(blocks: Array) -> None:
                 plane[some] = np.where(marks[0] > 0, np.nan, plane[some])
 
 
+def marks_per_block(marks: Array) -> Array:
+    """Count each block's true values, which must be under 256; that is faster than a sum."""
+    rows = marks.reshape(len(marks), math.prod(marks.shape[1:]))
+    return np.asarray(np.einsum("bk->b", rows.view(np.uint8)), int)
+
+
 def is_usable(blocks: Array) -> Array:
     """Say which blocks hold only data, and could be noisy."""
     flat = blocks.reshape(*blocks.shape[:2], -1)
     size, width = flat.shape[2], blocks.shape[3]
     across = reduce(np.logical_and, (blocks[..., 1:] == blocks[..., :-1]).swapaxes(0, 1))
     down = reduce(np.logical_and, (flat[..., width:] == flat[..., :-width]).swapaxes(0, 1))
-    repeats = np.maximum(np.count_nonzero(across, axis=(1, 2)), np.count_nonzero(down, axis=1))
+    repeats = np.maximum(marks_per_block(across), marks_per_block(down))
     usable = (repeats < _REPEATS * size) & ~np.isnan(np.einsum("bck->b", flat))
     if min(blocks.shape[2:]) > 4 and repeats.max() >= size - min(blocks.shape[2:]):
         # There are constant regions, and a block with a constant row or column reaches into one.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nlmlearn._types import Array
+from nlmlearn.noise.quantiles import quantiles
 from nlmlearn.runtime.matmul import product
 
 #: Luminance and two colour differences. The rows are orthonormal, so white noise stays white.
@@ -152,7 +153,7 @@ def place_knots(brightness: Array) -> tuple[Array, Array]:
 
     They stand midway between even values and even counts, so that rare bright parts have some.
     """
-    counted = np.quantile(brightness, np.linspace(0.02, 0.98, KNOTS))
+    counted = quantiles(brightness, np.linspace(0.02, 0.98, KNOTS))
     knots = (counted + np.linspace(counted[0], counted[-1], KNOTS)) / 2
     if not (np.diff(knots) > 0).all():
         return knots, np.ones((len(brightness), KNOTS))

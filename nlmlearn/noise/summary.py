@@ -9,6 +9,7 @@ from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, kinds, mosaic_planes
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Correlated, GaussianMap, Noise, PoissonGaussian, Rician
+from nlmlearn.noise.quantiles import quantiles
 from nlmlearn.noise.survey import Source
 
 _FAINT = 1 / 250  # Of the image's contrast: about one grey level of an 8-bit picture.
@@ -128,7 +129,7 @@ def summarise(noise: Noise, source: Source) -> NoiseEstimate:
     channels = _channels(noise, source)
     levels = np.array([_level(*channel) for channel in channels])
     names = {_kind(part) for (part, *_), level in zip(channels, levels, strict=True) if level}
-    contrasts = [np.ptp(np.quantile(v[::7], [0.05, 0.95])) if len(v) else 0 for *_, v in channels]
+    contrasts = [np.ptp(quantiles(v[::7], [0.05, 0.95])) if len(v) else 0 for *_, v in channels]
     gains = np.array(
         [
             part.gain[index % len(part.gain)] if isinstance(part, PoissonGaussian) else np.nan

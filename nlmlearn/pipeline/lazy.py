@@ -17,6 +17,7 @@ from nlmlearn._types import Array, Shape, Window
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.sampling import sample
+from nlmlearn.noise.survey import Source
 from nlmlearn.pipeline.inference import overlap, result_dtype
 from nlmlearn.pipeline.method import Method, surveyed_windows
 from nlmlearn.pipeline.scene import Scene
@@ -81,7 +82,7 @@ def _survey(method: Method, index: int, *parts: Array) -> tuple[Noise | None, Ar
     typical = np.ma.filled(np.ma.median(blocks, axis=(0, 2, 3)), np.nan).reshape(-1, 1, 1, 1)
     if noise.level == 0 and len(parts) > 1:
         return None, typical
-    method.profile.warn(noise, parts, index)
+    method.profile.warn(noise, Source(parts), index)
     return noise, typical
 
 

@@ -15,6 +15,7 @@ from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.models import Correlated, Noise
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.sampling import spread_over
+from nlmlearn.noise.survey import Source
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.inference import Budget, denoise_scene, denoise_scenes
 from nlmlearn.pipeline.scene import Scene
@@ -63,23 +64,23 @@ class Method:
         """Let images that are too small for an estimate of their own share one."""
         return replace(self, profile=self.profile.sharing_small(images))
 
-    def surveyed(self, image: Array) -> tuple[Noise, list[Array]]:
+    def surveyed(self, image: Array) -> tuple[Noise, Source]:
         """Return an image's noise, and the parts in which it was found; lazy ones are computed."""
         lazy, parts = hasattr(image, "compute"), [image]
         if image[0].size > _SURVEYED_WHOLE:
             parts = [image[:, *window] for window in surveyed_windows(image.shape[1:])]
-        parts = [part.compute() if hasattr(part, "compute") else part for part in parts]
-        noise = self.profile.of(*parts)
+        source = Source([part.compute() if hasattr(part, "compute") else part for part in parts])
+        noise = self.profile.within(source)
         if noise.level == 0 and len(parts) > 1 and not lazy:  # The data may lie elsewhere.
-            return self.profile.of(image), [image]
-        return noise, parts
+            return self.profile.of(image), Source([image])
+        return noise, source
 
     def scenes(self, images: Sequence[Array], guides: Sequence[Array] | None = None) -> list[Scene]:
         """Give each image its noise, and warn of what the user should know about that."""
         scenes, warned = [], set(spread_over(range(len(images)), _MOST_WARNED))
         for index, image in enumerate(images):
-            noise, parts = self.surveyed(image)
-            if index in warned and self.profile.warn(noise, parts, index):
+            noise, source = self.surveyed(image)
+            if index in warned and self.profile.warn(noise, source, index):
                 warned.clear()
             guide = None if guides is None else guides[index]
             scenes.append(Scene(image, noise, guide, handling=self.handling))

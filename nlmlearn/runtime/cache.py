@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,6 +17,8 @@ from typing import Any
 
 import numba
 from numba.core import caching, compiler, serialize
+
+from nlmlearn.runtime.atomic import atomic_file
 
 _DIGEST_BYTES = 32
 _MARKS = b"\n@kernel", b"\n@helper", b"\nimport numba", b"\nfrom numba"
@@ -67,9 +68,5 @@ class KernelCache(caching.NullCache):
         with suppress(Exception):
             path, payload = self._path(sig, cres.codegen), serialize.dumps(cres._reduce())
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            draft = path.with_name(f"{uuid.uuid4().hex}.part")
-            try:
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            with atomic_file(path, overwrite=True) as file:
+                file.write(hashlib.sha256(payload).digest() + payload)

@@ -14,6 +14,7 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.models.cascade.design import Design
+from nlmlearn.runtime.atomic import atomic_file
 
 FOLDER = Path(__file__).parent
 # Where `best` has no network of its own, it averages so many mirrored views of `balanced`.
@@ -38,10 +39,8 @@ def write_network(
     """Write what :func:`read_network` reads; float16 halves the file."""
     header = {"designs": {kind: d.to_json() for kind, d in designs.items()}, "effort": effort}
     halves: dict[str, Any] = {key: value.astype(np.float16) for key, value in arrays.items()}
-    draft = path.with_suffix(".part")
-    with draft.open("wb") as file:
+    with atomic_file(path, overwrite=True) as file:
         np.savez(file, header=json.dumps(header), **halves)
-    draft.replace(path)
 
 
 @cache
