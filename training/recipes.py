@@ -21,20 +21,25 @@ class Recipe(NamedTuple):
     side: int = SIDE
 
 
+def _colour(design: Design) -> Design:
+    """Colour noise is removed over long distances, which the solver needs more steps to cover."""
+    return replace(design, channels=3, solver_tol=0.002 if design.correlated else 0.003)
+
+
 def _pictures(design: Design) -> dict[str, Design]:
-    return {"grey": design, "colour": replace(design, channels=3)}
+    return {"grey": design, "colour": _colour(design)}
 
 
-_FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3))
-_BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6))
-_BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7))
+_FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02)
+_BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01)
+_BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01)
 _WHITE, _CAMERA = {"grey": 0.7, "colour": 0.3}, {"grey": 0.45, "colour": 0.55}
 
 RECIPES = {
     "fast-white": Recipe(
         {
-            "colour": replace(_FAST, channels=3),
-            "volume": replace(_FAST, slices=3, search=(1, 2, 2)),
+            "colour": _colour(_FAST),
+            "volume": replace(_FAST, slices=3, search=(1, 2, 2), solver_tol=0.03),
         },
         {"colour": 0.7, "volume": 0.3},
         6,
@@ -42,10 +47,16 @@ RECIPES = {
     "fast-grey": Recipe(
         {"grey": replace(_FAST, widths=(16, 48, 64))}, {"grey": 1.0}, 6, "fast-white"
     ),
-    "fast-correlated": Recipe(_pictures(replace(_FAST, correlated=True)), _CAMERA, 6),
+    "fast-correlated": Recipe(
+        _pictures(replace(_FAST, correlated=True, solver_tol=0.005)), _CAMERA, 6
+    ),
     "balanced-white": Recipe(_pictures(_BALANCED), _WHITE, 8),
     "balanced-volume": Recipe(
-        {"volume": replace(_BALANCED, blocks=(1, 1, 2), slices=5, search=(1, 3, 3))},
+        {
+            "volume": replace(
+                _BALANCED, blocks=(1, 1, 2), slices=5, search=(1, 3, 3), solver_tol=0.03
+            )
+        },
         {"volume": 1.0},
         1,
     ),
@@ -56,6 +67,6 @@ RECIPES = {
     ),
     "best-grey": Recipe({"grey": _BEST}, {"grey": 1.0}, 5, "balanced-white", 128),
     "best-colour": Recipe(
-        {"colour": replace(_BEST, channels=3, views=3)}, {"colour": 1.0}, 5, "best-grey", 128
+        {"colour": _colour(replace(_BEST, views=3))}, {"colour": 1.0}, 5, "best-grey", 128
     ),
 }

@@ -133,7 +133,7 @@ def test_chunks_give_the_eager_result_of_camera_noise():
     assert np.std(lazy - clean) == pytest.approx(np.std(eager - clean), rel=0.005)
     # Each chunk's solver stops on its own, which leaves fine differences but no step at a border.
     steps = (lazy - eager).mean(axis=2)
-    assert max(np.abs(steps.mean(axis=axis)).max() for axis in (0, 1)) < 0.4
+    assert max(np.abs(steps.mean(axis=axis)).max() for axis in (0, 1)) < 0.15
 
 
 def test_a_lazy_call_warns_as_an_eager_one(pair):

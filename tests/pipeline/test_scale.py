@@ -5,11 +5,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from skimage import data
 from sklearn.base import clone
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn import NonlocalDenoiser
+from nlmlearn import NonlocalDenoiser, denoise
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr
 from nlmlearn.models.cascade import network
@@ -59,6 +60,16 @@ def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypat
         tiled, whole = model.transform(noisy), model.set_params(max_memory="1GB").transform(noisy)
     steps = np.abs(tiled - whole)
     assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < limit
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced"])
+def test_tiles_in_colour_score_as_the_whole(preset):
+    clean = data.astronaut()[:300, :300]
+    noisy, options = add_noise(clean, 50, random_state=0), {"preset": preset, "channel_axis": -1}
+    whole, tiled = (denoise(noisy, 50, max_memory=m, **options) for m in ("1GB", "16MB"))
+    assert not np.array_equal(whole, tiled)
+    scores = [psnr(clean, result, channel_axis=-1) for result in (whole, tiled)]
+    assert scores[1] == pytest.approx(scores[0], abs=0.01)
 
 
 @pytest.mark.parametrize(

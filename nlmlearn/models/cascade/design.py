@@ -41,7 +41,7 @@ class Design:
     slices : how many slices of a volume the first filters see
     correlated : whether the network is told the noise's spectrum and its level at each pixel
     views : how many mirrored views of the image are solved, and their results averaged
-    solver_tol : the parameters are trained with it, so a tighter one gains nothing
+    solver_tol : the relative residual at which the solve stops
     """
 
     widths: Shape

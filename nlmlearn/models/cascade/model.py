@@ -73,14 +73,18 @@ class CascadeModel:
     cell, shares_threads = CELL, True
 
     @property
-    def halo(self) -> Shape:
-        """The overlap that tiles need. The network sees further, but too faintly to matter."""
+    def least_halo(self) -> Shape:
+        """The overlap for white noise. The network sees further, but too faintly to matter."""
         design = self.design
         cells = 1 + max(design.blocks[0], 1) + min(design.blocks[2], 2)
         rim = CELL * cells + max(*design.search[1:], 7) - 7
         return (design.search[0] + design.slices // 2, rim, rim)
 
-    least_halo = halo
+    @property
+    def halo(self) -> Shape:
+        """The overlap that tiles need; correlated noise is judged from further away."""
+        depth, *across = self.least_halo
+        return (depth, *(rim + CELL * self.design.correlated for rim in across))
 
     @property
     def fixed_bytes(self) -> int:
@@ -182,7 +186,10 @@ class PresetModel:
         """The overlap that tiles need."""
         return self._widest(1).halo
 
-    least_halo = halo
+    @property
+    def least_halo(self) -> Shape:
+        """The overlap that tiles keep when memory is short."""
+        return self._widest(1).least_halo
 
     @property
     def fixed_bytes(self) -> int:

@@ -1,5 +1,7 @@
 """The shipped cascades."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -9,7 +11,9 @@ from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr
+from nlmlearn.models.cascade.model import CascadeModel, shipped
 from nlmlearn.models.cascade.presets import FOLDER
+from nlmlearn.noise.models import Piece
 
 
 def test_the_presets_are_small():
@@ -31,6 +35,17 @@ def test_colour_beats_channel_by_channel(preset):
     apart = np.dstack(denoise(list(np.moveaxis(noisy, -1, 0)), 25, preset=preset))
     together = denoise(noisy, 25, preset=preset, channel_axis=-1)
     assert psnr(clean, together, channel_axis=-1) > psnr(clean, apart, channel_axis=-1) + 1
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_solve_stops_close_to_its_solution(preset, channels):
+    clean = np.moveaxis(data.astronaut()[40:168, 160:288, :channels], -1, 0)[:, None]
+    piece = Piece(np.float32(clean + np.random.default_rng(0).normal(0, 50, clean.shape)), level=50)
+    model, parameters = shipped(preset, None, channels, False, False)
+    exact = CascadeModel(replace(model.design, solver_tol=1e-5))
+    errors = [np.mean((each.run(parameters, piece)[0] - clean) ** 2) for each in (model, exact)]
+    assert 10 * np.log10(errors[0] / errors[1]) < 0.04
 
 
 @pytest.mark.parametrize("preset", PRESETS)
