@@ -29,7 +29,14 @@ def test_imports_point_down_the_table():
 
 @pytest.mark.parametrize(
     "kernel",
-    [assembly._assemble, laplacian._multiply, solver._step, matmul.multiply, winograd._convolve],
+    [
+        assembly._assemble,
+        laplacian._multiply,
+        solver._step,
+        matmul.multiply,
+        winograd._transform,
+        winograd._convolve,
+    ],
 )
 def test_hot_loops_do_vector_arithmetic(kernel):
     denoise(np.random.default_rng(0).normal(size=(64, 64)), 1, preset="fast")

@@ -11,7 +11,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.jit import helper, kernel
-from nlmlearn.runtime.matmul import WIDE, Indexed, dense, multiply
+from nlmlearn.runtime.matmul import WIDE
 from nlmlearn.runtime.memory import unfilled
 from nlmlearn.runtime.panels import multiply_panel, tile_shape
 from nlmlearn.runtime.simd import (
@@ -38,10 +38,6 @@ _SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
 _LINE = _POINTS * NARROW_LANES
 _SLOT = (_PLANES + 1) * NARROW_LANES
 _BLOCK = _SQUARES * _SLOT
-_OF_FILTER = (
-    np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
-)
-_OF_FILTERS = np.kron(_OF_FILTER, _OF_FILTER)
 
 
 class _Layer(NamedTuple):
@@ -80,6 +76,29 @@ def _collect(data: Array, at: int, step: int) -> Any:
     a, b, c, d, e, f = load_strided(data, at, step, _POINTS)
     even, odd, near, far = b + c, b - c, d + e, d - e
     return a + even + near, odd + 2 * far, even + 4 * near, odd + 8 * far + f
+
+
+@helper
+def _widen(data: Array, at: int, step: int) -> Any:
+    a, b, c = load_strided(data, at, step, 3)
+    even, odd, near, far = (a + c) * (-1 / 6), b * (1 / 6), (a + 4 * c) * (1 / 24), b * (1 / 12)
+    return a * 0.25, even - odd, even + odd, near + far, near - far, c
+
+
+@kernel
+def _transform(taps: Array, panel: int, planes: Array) -> None:
+    """Fill each plane with its (in, out) matrix, cut into panels of so many columns."""
+    depth, count = taps.shape[2:]
+    size, step, to = depth * count, planes.shape[1], 0
+    for first in range(0, count, panel):
+        for row in range(depth):
+            for at in range(row * count + first, row * count + first + panel, NARROW_LANES):
+                for j in range(3):
+                    column = _widen(taps, at + j * size, 3 * size)
+                    store_strided(planes, to + j * step, _POINTS * step, column)
+                for line in range(to, to + _PLANES * step, _POINTS * step):
+                    store_strided(planes, line, step, _widen(planes, line, step))
+                to += NARROW_LANES
 
 
 @kernel
@@ -139,18 +158,6 @@ def _convolve(
                             store(out, to, keep_above(value, value, 0.0) if rectify else value)
 
 
-def _transformed(weights: Array, panel: int) -> Array:
-    """Return each plane's (in, out) matrix, cut into panels of so many columns."""
-    panels = weights.reshape(9, weights.shape[2], -1, panel).swapaxes(1, 2)
-    taps, size = unfilled(panels.shape, weights.dtype), weights[0, 0].size
-    taps[...] = panels
-    out, zeros = unfilled((_PLANES, size + _SKEW), taps.dtype), np.zeros(size, taps.dtype)
-    left = Indexed(_OF_FILTERS.astype(taps.dtype).reshape(-1), np.arange(_PLANES) * 9, np.arange(9))
-    planes = dense(out)._replace(width=size)
-    multiply(left, dense(taps.reshape(9, size)), zeros, zeros[:0], False, planes, WIDE)
-    return out
-
-
 def working_bytes(features: int) -> int:
     """Bound the memory beside its features that a float32 layer takes on one thread."""
     return 4 * ((_PLANES + 9) * features**2 + features // NARROW_LANES * _BLOCK)
@@ -172,7 +179,10 @@ def convolve_3x3(
     """
     (depth, count), dtype, flat = weights.shape[2:], features.dtype, out.reshape(-1)
     tile, squares = tile_shape(count, wide), _squares(features.shape[:3])
-    filters = _transformed(np.asarray(weights, dtype), tile[1] * NARROW_LANES)
+    taps = np.ascontiguousarray(weights, dtype).view()
+    taps.flags.writeable = False  # As presets are, so that the kernel is compiled once.
+    filters = unfilled((_PLANES, depth * count + _SKEW), dtype)
+    _transform(taps, tile[1] * NARROW_LANES, filters)
     added = flat[:0] if base is None else base.reshape(-1)
     layer = _Layer(
         features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify
