@@ -65,7 +65,7 @@ RECIPES = {
         _CAMERA,
         8,
     ),
-    "best-grey": Recipe({"grey": _BEST}, {"grey": 1.0}, 5, "balanced-white", 128),
+    "best-grey": Recipe({"grey": replace(_BEST, views=2)}, {"grey": 1.0}, 5, "balanced-white", 128),
     "best-colour": Recipe(
         {"colour": _colour(replace(_BEST, views=3))}, {"colour": 1.0}, 5, "best-grey", 128
     ),
