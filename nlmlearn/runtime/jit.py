@@ -1,6 +1,8 @@
 """How kernels are compiled: lazily, without the GIL, and cached on disk where possible."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -8,7 +10,24 @@ import numba
 from nlmlearn.runtime.cache import KernelCache
 
 # Kernels allocate nothing, so Numba need not count references, which it would do atomically.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Hold off the garbage collector, which would take a tenth of the time to compile."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -19,6 +38,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
+    dispatcher.compile = _uncollected()(dispatcher.compile)
     return dispatcher
 
 

@@ -14,6 +14,7 @@ That keeps float32's whole range at a relative error of 0.2%, and needs only int
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
@@ -147,19 +148,43 @@ def _strided(context: Any, builder: Any, signature: Any, args: Any, index: int) 
     return _address(context, builder, signature, (args[0], at), NARROW_LANES)
 
 
-@intrinsic(prefer_literal=True)
-def load_strided(_: Any, array: Any, first: Any, step: Any, count: Any) -> Any:
-    """Read a tuple of narrow vectors of floats, ``step`` apart; ``count`` is a constant."""
-    vectors = types.UniTuple(Vector(array.dtype, NARROW_LANES), count.literal_value)
+@dataclass(frozen=True)
+class _Term:
+    """A vector whose arithmetic writes its own code."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = (_strided(context, builder, signature, args, i) for i in range(len(vectors)))
-        values = [builder.load(address, align=1, typ=stored) for address, stored in places]
-        return context.make_tuple(builder, vectors, values)
+    builder: Any
+    value: Any
 
-    return (
-        (vectors(array, types.intp, types.intp, count), generate) if array.layout == "C" else None
-    )
+    def __add__(self, other: "_Term") -> "_Term":
+        return _Term(self.builder, self.builder.fadd(self.value, other.value, flags=FUSE))
+
+    def __sub__(self, other: "_Term") -> "_Term":
+        return _Term(self.builder, self.builder.fsub(self.value, other.value, flags=FUSE))
+
+    def __rmul__(self, number: float) -> "_Term":
+        factor = _constant(self.value.type, float(number))
+        return _Term(self.builder, self.builder.fmul(factor, self.value, flags=FUSE))
+
+
+def of_strided(formula: Callable[..., tuple[Any, ...]]) -> Any:
+    """Turn a linear formula into a kernel's function of ``(array, first, step)``.
+
+    That reads the formula's arguments as narrow vectors of floats, ``step`` apart. Numba never sees
+    the arithmetic, and so compiles it sooner than a helper's.
+    """
+    count = formula.__code__.co_argcount
+
+    def typer(_: Any, array: Any, first: Any, step: Any) -> Any:
+        vectors = types.UniTuple(Vector(array.dtype, NARROW_LANES), len(formula(*[0] * count)))
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            places = (_strided(context, builder, signature, args, i) for i in range(count))
+            terms = (_Term(builder, builder.load(at, align=1, typ=kind)) for at, kind in places)
+            return context.make_tuple(builder, vectors, [term.value for term in formula(*terms)])
+
+        return (vectors(array, types.intp, types.intp), generate) if array.layout == "C" else None
+
+    return intrinsic(typer)
 
 
 @intrinsic

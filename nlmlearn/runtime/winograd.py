@@ -5,12 +5,12 @@ Features are (slices, y, x, depth), with a border of zeros one cell wide.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.runtime.jit import helper, kernel
+from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.matmul import WIDE
 from nlmlearn.runtime.memory import unfilled
 from nlmlearn.runtime.panels import multiply_panel, tile_shape
@@ -19,7 +19,7 @@ from nlmlearn.runtime.simd import (
     element,
     keep_above,
     load_narrow,
-    load_strided,
+    of_strided,
     prefetch,
     store,
     store_strided,
@@ -64,25 +64,22 @@ def _squares(shape: Shape) -> Array:
     return np.stack([(z * height + top) * width + left, y - top, x - left], axis=1)
 
 
-@helper
-def _spread(data: Array, at: int, step: int) -> Any:
-    a, b, c, d, e, f = load_strided(data, at, step, _POINTS)
+@of_strided
+def _spread(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
     even, odd, near, far = e - 4 * c, d - 4 * b, e - c, 2 * (d - b)
     return 4 * a + (e - 5 * c), even + odd, even - odd, near + far, near - far, 4 * b + (f - 5 * d)
 
 
-@helper
-def _collect(data: Array, at: int, step: int) -> Any:
-    a, b, c, d, e, f = load_strided(data, at, step, _POINTS)
+@of_strided
+def _collect(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
     even, odd, near, far = b + c, b - c, d + e, d - e
     return a + even + near, odd + 2 * far, even + 4 * near, odd + 8 * far + f
 
 
-@helper
-def _widen(data: Array, at: int, step: int) -> Any:
-    a, b, c = load_strided(data, at, step, 3)
-    even, odd, near, far = (a + c) * (-1 / 6), b * (1 / 6), (a + 4 * c) * (1 / 24), b * (1 / 12)
-    return a * 0.25, even - odd, even + odd, near + far, near - far, c
+@of_strided
+def _widen(a: Any, b: Any, c: Any) -> Any:
+    even, odd, near, far = -1 / 6 * (a + c), 1 / 6 * b, 1 / 24 * (a + 4 * c), 1 / 12 * b
+    return 1 / 4 * a, even - odd, even + odd, near + far, near - far, c
 
 
 @kernel
@@ -103,8 +100,14 @@ def _transform(taps: Array, panel: int, planes: Array) -> None:
 
 @kernel
 def _convolve(
-    layer: _Layer, squares: Array, filters: Array, tile: tuple[int, int], slots: Array
+    layer: _Layer,
+    squares: Array,
+    filters: Array,
+    tile: tuple[int, int],
+    wide: Literal[True] | None,
+    slots: Array,
 ) -> None:
+    """Numba leaves the wide register tiles uncompiled if ``wide`` is None."""
     data, out, width, depth, bias, base, rectify = layer
     count, (rows, vectors), steps = len(bias), tile, (_SLOT, _BLOCK)
     for first in range(0, len(squares), _SQUARES):
@@ -129,14 +132,14 @@ def _convolve(
                 for square in range(0, some, rows):
                     at = square * _SLOT + plane * NARROW_LANES
                     places = at + NARROW_LANES, panel, at + k // NARROW_LANES * _BLOCK, depth
-                    if vectors == 3:
+                    if wide is None:
+                        multiply_panel(slots, filters, places, 6, 1, steps)
+                    elif vectors == 3:
                         multiply_panel(slots, filters, places, 8, 3, steps)
                     elif vectors == 2:
                         multiply_panel(slots, filters, places, 12, 2, steps)
-                    elif rows == 12:
-                        multiply_panel(slots, filters, places, 12, 1, steps)
                     else:
-                        multiply_panel(slots, filters, places, 6, 1, steps)
+                        multiply_panel(slots, filters, places, 12, 1, steps)
         for square in range(some):
             at = 3 * (first + square)
             corner, first_column = element(squares, at, 0), element(squares, at, 2)
@@ -190,6 +193,6 @@ def convolve_3x3(
 
     def part(some: Array) -> None:
         slots = unfilled((max(depth, count) // NARROW_LANES, _BLOCK), dtype)
-        _convolve(layer, some, filters, tile, slots)
+        _convolve(layer, some, filters, tile, wide or None, slots)
 
     thread_map(part, np.array_split(squares, threads) if threads > 1 else [squares], threads)

@@ -1,5 +1,6 @@
 """The Numba kernels against NumPy."""
 
+import gc
 import weakref
 
 import numba
@@ -7,9 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba.core.errors import TypingError
 
 from nlmlearn import NonlocalDenoiser
 from nlmlearn.runtime import memory
+from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.matmul import Indexed, dense, multiply
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, exp, load, store
@@ -143,3 +146,12 @@ def test_a_helper_that_never_started_keeps_no_array_alive():
         references = [weakref.ref(a) for a in (array, *thread_map(array.__add__, [1, 2], 2))]
         del array
         assert not any(reference() is not None for reference in references)
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if enabled else gc.disable)()
+    with pytest.raises(TypingError):
+        kernel(lambda number: number.no_such_field)(1)
+    assert gc.isenabled() == enabled
