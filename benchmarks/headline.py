@@ -34,7 +34,8 @@ def summary() -> str:
         times, scores = zip(*(points[name] for name in names), strict=True)
         axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():
-        axis.annotate(name, point, xytext=(7, -3), textcoords="offset points")
+        offset = (-12, 7) if name in PRESETS else (7, -3)  # The presets lie side by side.
+        axis.annotate(name, point, xytext=offset, textcoords="offset points")
     axis.set(
         xscale="log", xlabel="ms for 512 × 512 pixels, two cores", ylabel="dB on Set12, σ = 25"
     )

@@ -31,7 +31,7 @@ print(f"gain {model.gain_}, read noise {model.read_noise_}")
 print(f"held-out image: {model.score(noisy[-1], clean[-1]):.2f} dB")
 results = {
     "noisy": noisy[-1],
-    "as Gaussian noise": denoise(noisy[-1]),
+    "as Gaussian noise": denoise(noisy[-1], noise_model="gaussian"),
     "as sensor noise": denoise(noisy[-1], noise_model="poisson-gaussian"),
     "after fit": model.transform(noisy[-1]),
 }
