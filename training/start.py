@@ -23,7 +23,7 @@ def random_start(design: Design, rng: Generator) -> dict[str, Array]:
     p = design.unpack(np.zeros(design.size, np.float32))
     for name, bank in p.items():
         if is_bank(name, bank.shape):
-            gain = _GAINS[name.rpartition(".")[2].rstrip("01")]
+            gain = _GAINS[name.rpartition(".")[2].rstrip("012")]
             bank[...] = rng.normal(0, gain / np.sqrt(matrix_shape(name, bank.shape)[0]), bank.shape)
     p["guide_gain"][...] = np.array([[0.5], [0.1]]) / np.sqrt(design.channels)
     p["fidelity"][...] = np.array([[-1.0], [0.5], [0.0]])

@@ -151,6 +151,7 @@ class Survey:
     channel_mode : "auto", "apart", or "together" for one graph and one level of white noise
     bayer : whether the images are mosaics; None looks, and warns if they are
     reader : the parameters that ``"auto"`` reads noise with; None for the shipped ones
+    spectral : whether ``"auto"`` describes all noise by its spectrum, even if it seems white
     """
 
     model: str = "auto"
@@ -158,6 +159,7 @@ class Survey:
     channel_mode: str = "auto"
     bayer: bool | None = False
     reader: Reader | None = None
+    spectral: bool = False
 
     def of(self, source: Source) -> Noise:
         """Measure the noise against the references, or estimate it if there are none."""
@@ -267,6 +269,8 @@ class Survey:
             return Gaussian(0.0)
         elif reading := self.reading(source):
             kind, spectrum = max(reading.chances, key=reading.chances.__getitem__), reading.spectrum
+            if self.spectral:
+                return Correlated(spectrum)
             if kind == "rician" or reading.chances["rician"] > 0.05:
                 if rician := rician_noise(source.blocks[0]):
                     return rician

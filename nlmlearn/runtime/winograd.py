@@ -23,6 +23,7 @@ from nlmlearn.runtime.simd import (
     prefetch,
     store,
     store_strided,
+    zeros_like,
 )
 from nlmlearn.runtime.threads import thread_map
 
@@ -31,6 +32,9 @@ SIDE = 4
 _POINTS = SIDE + 2
 _PLANES = _POINTS**2
 _SQUARES = 24  # Done at once, so that their transforms stay in the L2 cache. Whole register tiles.
+_SQUARES_SUMMED = 128  # In one product of a filter's gradient.
+# What ``_widen`` does, as a matrix.
+_WIDENING = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 _AHEAD = 3 * SIDE  # Cells between the one in use and the one that is asked for.
 _SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
 # Scratch is (vectors of features, squares, planes, lanes). It has a spare plane in front, so that
@@ -80,6 +84,13 @@ def _collect(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
 def _widen(a: Any, b: Any, c: Any) -> Any:
     even, odd, near, far = -1 / 6 * (a + c), 1 / 6 * b, 1 / 24 * (a + 4 * c), 1 / 12 * b
     return 1 / 4 * a, even - odd, even + odd, near + far, near - far, c
+
+
+@of_strided
+def _uncollect(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The transpose of :func:`_collect`."""
+    even, odd, near, far = a + c, b + d, a + 4 * c, 2 * b + 8 * d
+    return a, even + odd, even - odd, near + far, near - far, d
 
 
 @kernel
@@ -159,6 +170,45 @@ def _convolve(
                                 prefetch(base, to + _AHEAD * count)
                                 value += load_narrow(base, to)
                             store(out, to, keep_above(value, value, 0.0) if rectify else value)
+
+
+@kernel
+def _transform_both(features: Array, by_out: Array, squares: Array, ins: Array, outs: Array) -> None:
+    """Fill (squares, planes, features) with the transforms of the inputs and of the derivatives."""
+    width, depth, count = features.shape[2], ins.shape[2], outs.shape[2]
+    for square in range(len(squares)):
+        corner, top, left = squares[square, 0], squares[square, 1], squares[square, 2]
+        for k in range(0, depth, NARROW_LANES):
+            slot, line = square * _PLANES * depth + k, _POINTS * depth
+            for j in range(_POINTS):
+                column = _spread(features, (corner + j) * depth + k, width * depth)
+                store_strided(ins, slot + j * depth, line, column)
+            for at in range(slot, slot + _POINTS * line, line):
+                store_strided(ins, at, depth, _spread(ins, at, depth))
+        for k in range(0, count, NARROW_LANES):
+            slot, line = square * _PLANES * count + k, _POINTS * count
+            for j in range(SIDE):
+                to = slot + j * count
+                for i in range(SIDE):
+                    value = load_narrow(by_out, (corner + (i + 1) * width + j + 1) * count + k)
+                    store(outs, to + i * line, value if i >= top and j >= left else zeros_like(value))
+                store_strided(outs, to, line, _uncollect(outs, to, line))
+            for at in range(slot, slot + _POINTS * line, line):
+                store_strided(outs, at, count, _uncollect(outs, at, count))
+
+
+def filter_gradient(features: Array, by_out: Array) -> Array:
+    """Return the derivative by the weights of :func:`convolve_3x3`, given that by its result."""
+    squares, dtype = _squares(features.shape[:3]), features.dtype
+    depth, count = features.shape[3], by_out.shape[3]
+    ins, outs = (unfilled((_SQUARES_SUMMED, _PLANES, n), dtype) for n in (depth, count))
+    planes = np.zeros((_PLANES, depth, count), dtype)
+    for first in range(0, len(squares), _SQUARES_SUMMED):
+        some = squares[first : first + _SQUARES_SUMMED]
+        _transform_both(features, by_out, some, ins, outs)
+        planes += ins[: len(some)].transpose(1, 2, 0) @ outs[: len(some)].swapaxes(0, 1)
+    taps = np.kron(_WIDENING, _WIDENING).T.astype(dtype) @ planes.reshape(_PLANES, -1)
+    return np.asarray(taps.reshape(3, 3, depth, count))
 
 
 def working_bytes(features: int) -> int:

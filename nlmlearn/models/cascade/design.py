@@ -16,7 +16,7 @@ from nlmlearn.runtime.simd import NARROW_LANES, round_up
 
 #: Predicted per pixel and channel: a data correction, log λ, and two guide corrections.
 MAPS = 4
-#: The side in pixels of a cell of the coarsest scale. Tiles start on multiples of it.
+#: The side in pixels of a cell of the third scale. Tiles start on multiples of it.
 CELL = 8
 #: The first features are cut off here, so that no contrast can drive the network out of range.
 LARGEST_FEATURE = 32.0
@@ -25,6 +25,8 @@ PORT = (
     "analysis", "context", "spectrum", "head", "head_bias",
     "guide_gain", "fidelity", "profile", "centre", "bias", "scale",
 )  # fmt: skip
+#: A network for ridges is told three maps: contrast, coarser contrast, and brightness.
+RIDGE_MAPS = 3
 _LARGEST_SIZE = 100
 
 
@@ -34,14 +36,15 @@ class Design:
 
     Attributes
     ----------
-    widths : features at 1/2, 1/4 and 1/8 of the image's size, in multiples of 16
-    blocks : residual blocks on each scale; the finer two have as many again on the way up
+    widths : features at 1/2, 1/4, 1/8 and perhaps 1/16 of the image's size, in multiples of 16
+    blocks : residual blocks on each scale; all but the coarsest have as many again on the way up
     search : the (z, y, x) radii of the nonlocal problem
     channels : 3 for RGB; a design for 1 takes any number of channels, each on its own
     slices : how many slices of a volume the first filters see
     correlated : whether the network is told the noise's spectrum and its level at each pixel
     views : how many mirrored views of the image are solved, and their results averaged
     solver_tol : the relative residual at which the solve stops
+    ridges : whether the network draws a fingerprint's ridges, instead of correcting the image
     """
 
     widths: Shape
@@ -53,6 +56,12 @@ class Design:
     correlated: bool = False
     views: int = 1
     solver_tol: float = 0.03
+    ridges: bool = False
+
+    @property
+    def cell(self) -> int:
+        """The side in pixels of a cell of the coarsest scale."""
+        return 1 << len(self.widths)
 
     def to_json(self) -> str:
         """Write the design as text."""
@@ -68,7 +77,8 @@ class Design:
         # The kernels check no bounds, so a design from a file must be one that they can run.
         sizes = [design.patch_radius, design.slices, *design.blocks, *design.search]
         if (
-            not len(design.widths) == len(design.blocks) == len(design.search) == 3
+            not len(design.widths) == len(design.blocks) == 3 + design.ridges
+            or len(design.search) != 3
             or not all(
                 isinstance(n, int) and n > 0 and n % NARROW_LANES == 0 for n in design.widths
             )
@@ -86,9 +96,8 @@ class Design:
 
     def block_names(self, scale: int, way: str) -> list[str]:
         """Name one scale's blocks on the way ``"down"`` or ``"up"``."""
-        return [
-            f"{way}{scale}.{i}" for i in range(self.blocks[scale] * (way == "down" or scale < 2))
-        ]
+        present = way == "down" or scale < len(self.widths) - 1
+        return [f"{way}{scale}.{i}" for i in range(self.blocks[scale] * present)]
 
     @cached_property
     def shapes(self) -> dict[str, Shape]:
@@ -105,8 +114,8 @@ class Design:
             "bias": (OFFSET_FEATURES,),
             "scale": (OFFSET_FEATURES,),
         }
-        if self.correlated:
-            maps, numbers = context_sizes(channels)
+        if self.correlated or self.ridges:
+            maps, numbers = (RIDGE_MAPS, 1) if self.ridges else context_sizes(channels)
             shapes |= {"context": (1, 1, maps, first), "spectrum": (numbers, first)}
         for scale, width in enumerate(self.widths):
             for block in self.block_names(scale, "down") + self.block_names(scale, "up"):

@@ -16,12 +16,13 @@ from nlmlearn.runtime.memory import aligned, unfilled
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
 from nlmlearn.runtime.threads import thread_map
-from nlmlearn.runtime.winograd import SIDE, convolve_3x3
+from nlmlearn.runtime.winograd import SIDE, convolve_3x3, filter_gradient
 
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6
 _PIXELS_AT_ONCE = 256  # In a weight gradient; both operands then stay near the L1 cache.
 _FEWEST_TRANSFORMED = 80  # With fewer cells, transforming the filters costs more than it saves.
+_FEWEST_FOR_GRADIENT = 1200  # The same for the derivative by the filters.
 _FEWEST_SHARED = 4_000_000  # Multiply-adds that are worth handing to another thread.
 
 
@@ -118,6 +119,10 @@ def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
     return gradient
 
 
+def _suits_winograd(features: Array) -> bool:
+    return min(features.shape[1:3]) >= SIDE + 2 and features[..., 0].size >= _FEWEST_TRANSFORMED
+
+
 def _filtered(
     features: Array,
     weights: Array,
@@ -130,7 +135,7 @@ def _filtered(
     slices, height, width, _ = features.shape
     if out is None:
         out = _framed((slices, height, width, len(bias)), features.dtype)
-    if min(height, width) >= SIDE + 2 and out.size // len(bias) >= _FEWEST_TRANSFORMED:
+    if _suits_winograd(features):
         threads = min(threads, 1 + out.size * weights[..., 0].size // (2 * _FEWEST_SHARED))
         convolve_3x3(features, weights, bias, base, rectify, threads, out)
     else:
@@ -161,8 +166,11 @@ def convolve(
             by_out = by_out * (out > 0)
         flipped = weights[::-1, ::-1].swapaxes(2, 3)
         by_features = _filtered(by_out, flipped, np.zeros(features.shape[3], out.dtype), base)
-        by_weights = _weight_gradient(_neighbourhoods(features, 3), by_out).reshape(weights.shape)
-        return by_features, by_weights, by_out.sum(axis=1).sum(axis=(0, 1))
+        if _suits_winograd(features) and features[..., 0].size >= _FEWEST_FOR_GRADIENT:
+            by_weights = filter_gradient(features, by_out)
+        else:
+            by_weights = _weight_gradient(_neighbourhoods(features, 3), by_out)
+        return by_features, by_weights.reshape(weights.shape), by_out.sum(axis=1).sum(axis=(0, 1))
 
     return out, pullback
 

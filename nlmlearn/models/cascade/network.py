@@ -1,6 +1,7 @@
 """The network that sets up the nonlocal problem, and its pullback.
 
-Residual blocks work at 1/2, 1/4 and 1/8 of the image's size, on the way down and on the way up.
+Residual blocks work at 1/2, 1/4, 1/8 and perhaps 1/16 of the image's size, on the way down and on
+the way up.
 """
 
 from collections.abc import Callable
@@ -20,9 +21,9 @@ Back = Callable[[Array, Named], Array]
 _SLAB_PIXELS = 150_000  # Their features stay in the caches.
 
 
-def whole_cells(image: Array, rim: int = 0) -> Array:
+def whole_cells(image: Array, rim: int = 0, cell: int = CELL) -> Array:
     """Mirror a (channels, z, y, x) image out to whole coarse cells, and by ``rim`` slices."""
-    widths = [(0, 0), (rim, rim), *((0, -n % CELL) for n in image.shape[2:])]
+    widths = [(0, 0), (rim, rim), *((0, -n % cell) for n in image.shape[2:])]
     return np.pad(image, widths, "reflect") if any(map(any, widths)) else image
 
 
@@ -78,7 +79,7 @@ class Network:
     def _scale(self, scale: int, features: Array) -> tuple[Array, Back]:
         before, after = (self.design.block_names(scale, way) for way in ("down", "up"))
         tape: list[Back] = []
-        for name in [*before, *([""] if scale < 2 else []), *after]:
+        for name in [*before, *([""] if scale < len(self.design.widths) - 1 else []), *after]:
             features, back = self._block(name, features) if name else self._detour(scale, features)
             tape += [back] * self.differentiate
             del back
@@ -134,7 +135,7 @@ class Network:
     ) -> tuple[Array, Callable[[Array, Named], None] | None]:
         """Run the filters. With no gradient to keep, a volume goes through in thin slabs."""
         depth, rim = image.shape[1], self.design.slices // 2
-        image = whole_cells(image, rim)[:, *self.view]
+        image = whole_cells(image, rim, self.design.cell)[:, *self.view]
         step = max(_SLAB_PIXELS // image[0, 0].size, 1)
         if self.differentiate or depth <= step:
             maps, pullback = self._slab(image, context)
@@ -165,7 +166,8 @@ class Network:
             local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
             correction *= local
             guides *= local
-        data, gains = image + correction, p["guide_gain"][..., None, None, None]
+        data = correction if self.design.ridges else image + correction
+        gains = p["guide_gain"][..., None, None, None]
         guides[:channels] += gains[0] * data
         guides[channels:] += gains[1] * image
 

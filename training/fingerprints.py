@@ -1,0 +1,168 @@
+"""Train the fingerprint preset on simulated prints, on the package's own kernels.
+
+``python -m training.fingerprints DATA --minutes 120`` runs one cycle. It starts from the shipped
+parameters, if there are any, and resumes from its checkpoint after an interruption. ``DATA`` holds
+the photographs that serve as backgrounds, and as pictures in which no ridge may be found.
+"""
+
+import argparse
+import pickle
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from threadpoolctl import threadpool_limits
+
+from nlmlearn._types import Array
+from nlmlearn.datasets.simulation import degraded_print
+from nlmlearn.datasets.simulation.canvas import Canvas, blur
+from nlmlearn.datasets.simulation.pattern import grow_pattern
+from nlmlearn.datasets.simulation.sensors import clutter, scan
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.cascade.presets import FOLDER, read_network, write_network
+from nlmlearn.models.cascade.ridges import MID_GREY, RidgeModel, ridge_contrast
+from nlmlearn.noise.models import Piece
+from nlmlearn.optimize.momentum import Momentum, trapezoid
+from nlmlearn.runtime.atomic import atomic_file
+from training.scenes import Scenes
+from training.start import random_start
+
+DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
+_SHIPPED = FOLDER / "fingerprint-ridges.npz"
+_SIDE, _BATCH = 144, 5
+_PATTERNS = 120  # In the pool from which prints are drawn.
+_STEPS_PER_PATTERN = 40  # So often, one of them is replaced.
+_VALIDATION_PRINTS = 64
+_RATE, _RATE_OF_NUMBERS = 0.01, 0.25  # Of the filter banks; and the others' share of that.
+_WEIGHT_DECAY = 0.02
+_AVERAGE = 0.005  # The weight of each step in the running average that is shipped.
+_SECONDS_PER_REPORT = 240
+
+
+def _without_finger(rng: Generator, scenes: Scenes) -> Array:
+    """Draw a photograph, an empty scan, a bare surface, or noise."""
+    canvas, kind = Canvas(rng, (_SIDE, _SIDE)), rng.random()
+    if kind < 0.55:
+        return scenes.photograph(rng, _SIDE, 1, canvas.log_uniform(0.5, 2))
+    if kind < 0.7:
+        return scan(canvas, np.zeros(canvas.shape, np.float32))[0]
+    if kind < 0.82:
+        return clutter(canvas)
+    return canvas.field(canvas.log_uniform(0.2, 4))
+
+
+def example(rng: Generator, patterns: list[Array], scenes: Scenes) -> tuple[Array, Array]:
+    """Draw a picture with about unit contrast, and its true ridges."""
+    kind, shape = rng.random(), (_SIDE, _SIDE)
+    if kind < 0.12:
+        picture, ridges = _without_finger(rng, scenes), np.full(shape, MID_GREY, np.float32)
+    else:
+        picture, ridges = degraded_print(rng, patterns[rng.integers(len(patterns))], shape)
+    if kind > 0.98:  # A ridge picture must come through as it is.
+        picture = blur(ridges, rng.uniform(0.1, 1))
+    elif kind > 0.92:
+        behind = scenes.photograph(rng, _SIDE, 1, rng.uniform(0.7, 2))
+        picture = picture + behind * float(rng.uniform(0.3, 1.5) * picture.std() / (behind.std() + 5))
+    # A whole print is often clearer somewhere else than in this part of it.
+    contrast = ridge_contrast(picture[None, None]) * np.exp(rng.exponential(0.3) - 0.15)
+    return np.asarray((picture - picture.mean()) / (contrast or 1), np.float32), ridges
+
+
+def _error(parameters: Array, examples: list[tuple[Array, Array]], learn: bool) -> tuple[float, Array]:
+    """Return the mean squared error on a scale of −1 to 1; and if asked, its gradient."""
+    pictures, ridges = (np.stack(side)[None] for side in zip(*examples, strict=True))
+    result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))
+    error = (result - ridges) / MID_GREY
+    return float(np.mean(error**2)), pullback(error / MID_GREY) if learn else np.empty(0)
+
+
+@dataclass
+class _State:
+    """What a cycle needs to go on after an interruption."""
+
+    parameters: Array
+    average: Array
+    momentum: Momentum
+    earlier: dict[str, float]
+    seconds: float = 0.0
+    steps: int = 0
+
+
+def _start(rng: Generator) -> _State:
+    named, earlier = random_start(DESIGN, rng), {"minutes": 0.0, "steps": 0.0}
+    # The problem starts close to its data, and the head large enough to pass gradients on.
+    named["fidelity"][0], named["head"][...] = 1.0, 10 * named["head"]
+    if _SHIPPED.exists():
+        kinds, earlier = read_network(_SHIPPED)
+        named = kinds["ridges"][1]
+    parameters = np.zeros(DESIGN.size, np.float32)
+    for name, view in DESIGN.unpack(parameters).items():
+        view[...] = named[name]
+    momentum = Momentum(DESIGN.size, DESIGN.filter_matrices())
+    return _State(parameters, parameters.copy(), momentum, earlier)
+
+
+def _write(state: _State, path: Path) -> None:
+    effort = {
+        "minutes": state.earlier["minutes"] + state.seconds / 60,
+        "steps": state.earlier["steps"] + state.steps,
+    }
+    write_network(path, {"ridges": DESIGN}, DESIGN.unpack(state.average), effort)
+
+
+def train(data: Path, minutes: float, rate: float, folder: Path) -> None:
+    """Run a cycle of so many minutes of processor time, and replace the shipped parameters."""
+    rng, checkpoint = np.random.default_rng(), folder / "fingerprint.pickle"
+    scenes, held_out = Scenes.load(data)
+    seeded = np.random.default_rng(0)
+    unseen = [grow_pattern(seeded) for _ in range(16)]
+    validation = [example(seeded, unseen, held_out) for _ in range(_VALIDATION_PRINTS)]
+    patterns = [grow_pattern(rng) for _ in range(_PATTERNS)]
+    state = _State(**pickle.loads(checkpoint.read_bytes())) if checkpoint.exists() else _start(rng)
+    rates = np.full(DESIGN.size, _RATE_OF_NUMBERS, np.float32)
+    decay = np.zeros_like(rates)
+    for bank in DESIGN.filter_matrices():
+        rates[bank], decay[bank] = 1, _WEIGHT_DECAY
+    began, reported, errors = time.process_time() - state.seconds, state.seconds, []
+    while state.seconds < 60 * minutes:
+        if state.steps % _STEPS_PER_PATTERN == 0:
+            patterns[rng.integers(_PATTERNS)] = grow_pattern(rng)
+        batch = [example(rng, patterns, scenes) for _ in range(_BATCH)]
+        error, gradient = _error(state.parameters, batch, True)
+        step = rates * state.momentum.step(gradient) + decay * state.parameters
+        state.parameters -= rate * trapezoid(state.seconds / 60 / minutes) * step
+        state.steps, state.seconds = state.steps + 1, time.process_time() - began
+        state.average += max(_AVERAGE, 10 / (state.steps + 9)) * (state.parameters - state.average)
+        errors.append(error)
+        if state.seconds - reported > _SECONDS_PER_REPORT:
+            print(
+                f"{state.seconds / 60:.0f} min, {state.steps} steps: training {np.mean(errors):.4f}, "
+                f"validation {_error(state.average, validation, False)[0]:.4f}",
+                flush=True,
+            )
+            with atomic_file(checkpoint, overwrite=True) as file:
+                pickle.dump(vars(state), file)
+            _write(state, folder / _SHIPPED.name)
+            reported, errors = state.seconds, []
+    print(f"validation {_error(state.average, validation, False)[0]:.4f}")
+    _write(state, _SHIPPED)
+    checkpoint.unlink(missing_ok=True)
+
+
+def main() -> None:
+    """Read the command line, and train on one core."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--minutes", type=float, required=True)
+    parser.add_argument("--rate", type=float, default=_RATE)
+    parser.add_argument("--checkpoints", type=Path, default=Path("output"))
+    arguments = parser.parse_args()
+    arguments.checkpoints.mkdir(parents=True, exist_ok=True)
+    with threadpool_limits(1):
+        train(arguments.data, arguments.minutes, arguments.rate, arguments.checkpoints)
+
+
+if __name__ == "__main__":
+    main()
