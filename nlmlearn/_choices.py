@@ -1,6 +1,8 @@
 """Names and limits that the command line's help needs, in a module that imports nothing."""
 
 PRESETS = ("fast", "balanced", "best")
+#: The preset that restores ridges, where the others remove noise.
+FINGERPRINT = "fingerprint"
 NOISE_MODELS = ("auto", "gaussian", "poisson-gaussian")
 LEARNABLE = (
     "fidelity",

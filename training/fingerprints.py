@@ -64,13 +64,17 @@ def example(rng: Generator, patterns: list[Array], scenes: Scenes) -> tuple[Arra
         picture = blur(ridges, rng.uniform(0.1, 1))
     elif kind > 0.92:
         behind = scenes.photograph(rng, _SIDE, 1, rng.uniform(0.7, 2))
-        picture = picture + behind * float(rng.uniform(0.3, 1.5) * picture.std() / (behind.std() + 5))
+        picture = picture + behind * float(
+            rng.uniform(0.3, 1.5) * picture.std() / (behind.std() + 5)
+        )
     # A whole print is often clearer somewhere else than in this part of it.
     contrast = ridge_contrast(picture[None, None]) * np.exp(rng.exponential(0.3) - 0.15)
     return np.asarray((picture - picture.mean()) / (contrast or 1), np.float32), ridges
 
 
-def _error(parameters: Array, examples: list[tuple[Array, Array]], learn: bool) -> tuple[float, Array]:
+def _error(
+    parameters: Array, examples: list[tuple[Array, Array]], learn: bool
+) -> tuple[float, Array]:
     """Return the mean squared error on a scale of −1 to 1; and if asked, its gradient."""
     pictures, ridges = (np.stack(side)[None] for side in zip(*examples, strict=True))
     result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))

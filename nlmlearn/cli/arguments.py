@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nlmlearn._choices import LEARNABLE, MAX_PIXELS, NOISE_MODELS, PRESETS
+from nlmlearn._choices import FINGERPRINT, LEARNABLE, MAX_PIXELS, NOISE_MODELS, PRESETS
 from nlmlearn._version import VERSION
 
 _MODEL = "a file from `nlmlearn fit` (default: the shipped preset)"
@@ -41,7 +41,11 @@ def _axes(text: str) -> str:
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("noise").add_argument
-    add("--preset", choices=PRESETS, help="the cascade's size (default: balanced)")
+    add(
+        "--preset",
+        choices=(*PRESETS, FINGERPRINT),
+        help="the cascade's size, or fingerprint to restore ridges (default: balanced)",
+    )
     add(
         "--sigma",
         type=_checked(float, "sigma"),
@@ -107,14 +111,32 @@ def _add_denoise(add: Callable[..., Any]) -> None:
 
 
 def _add_fit(add: Callable[..., Any]) -> None:
-    add("--noisy", type=Path, metavar="DIR", help="noisy images; alone, they train by SURE")
+    add(
+        "--noisy",
+        type=Path,
+        metavar="DIR",
+        help="noisy images; alone, they train with no references",
+    )
     add(
         "--clean",
         type=Path,
         metavar="DIR",
         help="references with the same names; alone, noise of --sigma is added to them",
     )
+    for side in "noisy", "clean":
+        add(f"--validation-{side}", type=Path, metavar="DIR", help=f"as --{side}, to validate on")
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the model file to write")
+    add("--resume", action="store_true", help="go on with an interrupted run of the same command")
+    add(
+        "--loss",
+        choices=("mse", "ssim", "self", "sure"),
+        help="(default: mse; without --clean, sure if the noise is white and Gaussian, else self)",
+    )
+    add(
+        "--no-align",
+        action="store_true",
+        help="take every pair as given, and learn blur, contrast and specks too",
+    )
     add("--method", choices=("cascade", "bilevel"), default="cascade", help="(default: cascade)")
     add(
         "--learn",

@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -22,6 +23,7 @@ from nlmlearn.io.formats import naming, suffix_of
 from nlmlearn.io.paged import PagedDataset
 from nlmlearn.io.series import Dataset, Series
 from nlmlearn.io.zarr import is_zarr
+from nlmlearn.models.cascade.ridges import RESOLUTION, RidgeModel
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.survey import Source, Survey
 from nlmlearn.runtime.atomic import atomic_file, check_writable
@@ -83,6 +85,8 @@ class _Batch:
         return parts
 
     def _sentence(self, stream: Stream) -> str:
+        if isinstance(model := stream.method.model, RidgeModel):
+            return f"Restored the ridges of a print of about {RESOLUTION * model.zoom:.0f} dpi."
         if self.options.strength == 0:
             return "With a strength of 0, nothing is removed."
         if stream.method.profile.calibration is not None or stream.estimate is None:
@@ -100,12 +104,16 @@ class _Batch:
         views: list[comparison.Views] = []
         with open_dataset(path, options.max_pixels) as dataset:
             parts = [(i, frames) for i, s in enumerate(dataset.series) for frames in self._parts(s)]
-            methods = [self.engine.method(frames.shape) for _, frames in parts]
+            methods = [self.engine.method(frames.shape, dataset.dpi) for _, frames in parts]
             target.parent.mkdir(parents=True, exist_ok=True)
             check_target(target, options.overwrite)
             _warn_of_noisy_alpha(dataset)
             total = sum(math.prod(series.shape) for series in dataset.series)
-            dtype = np.float32 if options.dtype == "float32" else None
+            dtype: Any = np.float32 if options.dtype == "float32" else None
+            if self.engine.restores_ridges and methods[0].handling.restoration is None:
+                dtype = (
+                    dtype or np.uint8
+                )  # Ridges are on the scale of 8 bits, whatever the print's.
             hidden = options.quiet or total < _LARGE
             with (
                 tqdm(

@@ -29,7 +29,7 @@ class Document:
             with naming(path, "read"):
                 check_size(sum(f.count * math.prod(f.shape[1:]) for f in parts), options.max_pixels)
             self.images = [a for f in parts for a in f.images(f.series.read(f.window))]
-            self._peak = dataset.series[0].peak
+            self._peak, self.dpi = dataset.series[0].peak, dataset.dpi
         for image in self.images if options.missing == "raise" else ():
             check_finite(image, f"{path}, as (channel, z, y, x),")
         self._grey = all(map(is_grey, self.images))

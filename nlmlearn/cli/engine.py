@@ -1,16 +1,38 @@
 """The denoiser that the options ask for: a saved model, or a shipped preset."""
 
 import argparse
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 import nlmlearn
+from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Shape
 from nlmlearn.estimators.functions import untrained
 from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.options import Options
+from nlmlearn.models.cascade.ridges import RESOLUTION
+from nlmlearn.pipeline.fingerprints import zoomed
 from nlmlearn.pipeline.method import Method, Preset
+
+# No sensor lies outside these. Programs that know no resolution write 72 or 96.
+_PLAUSIBLE_DPI = (200, 5000)
+_NEAR_ENOUGH = 0.15  # The network knows ridges that much wider or narrower than usual.
+
+
+def print_zoom(dpi: tuple[float, float] | None) -> float:
+    """Return a print's declared resolution as a multiple of the network's."""
+    declared = math.sqrt(dpi[0] * dpi[1]) if dpi else RESOLUTION
+    if not _PLAUSIBLE_DPI[0] <= declared <= _PLAUSIBLE_DPI[1]:
+        warnings.warn(
+            f"It declares {declared:.0f} dpi, which no fingerprint sensor has, so it is taken to have "
+            f"{RESOLUTION:.0f}. If it has another resolution, save it with that.",
+            stacklevel=2,
+        )
+        return 1.0
+    return declared / RESOLUTION if abs(declared / RESOLUTION - 1) > _NEAR_ENOUGH else 1.0
 
 
 def _handling(options: argparse.Namespace) -> dict[str, Any]:
@@ -26,7 +48,7 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
             "--sigma is the level of Gaussian noise. "
             "Leave it out for poisson-gaussian, which is estimated."
         )
-    return {
+    settings = {
         "sigma": options.sigma,
         "bayer": options.bayer,
         "spatial_ndim": 2 + options.volume,
@@ -34,6 +56,9 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
         **({"noise_model": options.noise_model} if options.noise_model else {}),
         **_handling(options),
     }
+    if options.preset == FINGERPRINT:
+        Options.among(settings).for_fingerprints()
+    return settings
 
 
 def _open_model(options: argparse.Namespace) -> Any:
@@ -74,8 +99,17 @@ class Engine:
             self.name = f"{options.model.name} ({type(self.model).__name__})"
             self.channels = self.model.n_channels_
 
-    def method(self, shape: Shape) -> Method:
+    @property
+    def restores_ridges(self) -> bool:
+        """Whether the results are the ridges of fingerprints."""
+        return (getattr(self.model, "preset_", None) or self._preset) == FINGERPRINT
+
+    def method(self, shape: Shape, dpi: tuple[float, float] | None = None) -> Method:
         """Return the method for (channels, z, y, x) images of a shape, or refuse them."""
+        method = self._for_shape(shape)
+        return zoomed(method, print_zoom(dpi)) if self.restores_ridges else method
+
+    def _for_shape(self, shape: Shape) -> Method:
         if self.model is not None and shape[0] != self.channels:
             raise ValueError(
                 f"It has {shape[0]} channel(s), but the model was fitted on {self.channels}. "

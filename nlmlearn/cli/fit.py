@@ -1,21 +1,20 @@
 """``nlmlearn fit``."""
 
 import argparse
-import itertools
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from nlmlearn._types import Array
-from nlmlearn.cli.console import for_each, printable
-from nlmlearn.cli.documents import Document, read_pair
+from nlmlearn._choices import FINGERPRINT
+from nlmlearn.cli.console import say, tell
 from nlmlearn.cli.engine import shared_settings
-from nlmlearn.cli.folders import image_files, paired_files
-from nlmlearn.datasets import add_noise
+from nlmlearn.cli.training_files import Files, Reader
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
-from nlmlearn.learning.pairs import match_pairs
-from nlmlearn.pipeline.layout import Layout
+from nlmlearn.estimators.regressor import UNSUPERVISED
+from nlmlearn.learning.losses import sure_objection
+from nlmlearn.noise.sampling import spread_over
 from nlmlearn.runtime.atomic import check_writable
 
 
@@ -37,78 +36,89 @@ def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     return NonlocalCascadeRegressor if cascade else BilevelNonlocalRegressor, given
 
 
-def _read(options: argparse.Namespace) -> tuple[list[list[Array]], int]:
-    """Return the images of each given folder, in step, and how many files failed."""
-    channels: dict[str, Any] = {}
-    names: list[str] = []
+def _check_folders(options: argparse.Namespace) -> None:
+    if not (options.noisy or options.clean):
+        raise ValueError("Give --noisy, --clean, or both.")
+    if options.preset == FINGERPRINT and not (options.noisy and options.clean):
+        raise ValueError("The fingerprint preset learns from pairs. Give --noisy and --clean.")
+    for flag, noisy, clean in (
+        ("--", options.noisy, options.clean),
+        ("--validation-", options.validation_noisy, options.validation_clean),
+    ):
+        if clean and not noisy and not options.sigma:
+            raise ValueError(
+                f"With only {flag}clean, give the level of noise to add, such as --sigma 25."
+            )
+        if noisy and not clean and (options.loss or "mse" * bool(options.clean)) in ("mse", "ssim"):
+            raise ValueError(f"This loss needs references. Give {flag}clean, or --loss self.")
 
-    def read(paths: tuple[Path, ...]) -> tuple[Document, ...]:
-        documents = (
-            read_pair((paths[0], paths[1]), options)
-            if paths[1:]
-            else (Document(paths[0], options),)
-        )
-        first = channels.setdefault("first", (paths[0], len(documents[0].images[0])))
-        for path, document in zip(paths, documents, strict=True):
-            document.use_channels(first[1])
-            for image in document.images:
-                if len(image) != first[1]:
-                    raise ValueError(
-                        f"{path} has {len(image)} channel(s), but {first[0]} has {first[1]}. "
-                        "Fit a model for each kind."
-                    )
-        names.extend([paths[0].name] * len(documents[0].images))
-        return documents
 
-    groups: list[Any]
-    if options.noisy and options.clean:
-        groups = paired_files(options.noisy, options.clean)
-    else:
-        groups = [(path,) for path in image_files(options.noisy or options.clean)]
-    found, failed = for_each(read, groups, "read", options.quiet, lambda paths: paths[0].stem)
-    if not found:
-        raise ValueError("None of the files could be used, so there is nothing to train on.")
-    sides = [[a for document in side for a in document.images] for side in zip(*found, strict=True)]
-    if len(sides) == 2:
-        # The estimator would do this too, but could not name the files.
-        targets, usable = match_pairs(sides[0], sides[1], names)
-        sides = [list(itertools.compress(side, usable)) for side in (sides[0], targets)]
-    return sides, failed
+def _loss(options: argparse.Namespace, files: Files) -> str:
+    """Without references, SURE is used only if its assumptions are seen to hold."""
+    if options.loss or files.references is not None:
+        return str(options.loss or "mse")
+    return "self" if sure_objection(spread_over(files.noisy, 8)) else "sure"
+
+
+def _has_checkpoint(options: argparse.Namespace, checkpoint: Path) -> bool:
+    """Say whether there is a run to resume. One that is not asked for must be overwritten."""
+    if checkpoint.exists() and not options.resume:
+        if not options.overwrite:
+            raise FileExistsError(
+                f"{checkpoint} holds an unfinished run. Go on with --resume, or start again with "
+                "--overwrite."
+            )
+        checkpoint.unlink()
+    return checkpoint.exists()
+
+
+def _summarise(model: Any, files: Files, held: Files | None) -> None:
+    used = len(files.paths) - sum("left_out" in pair for pair in model.pairs_)
+    tell(f"Trained on {used} image(s) for {model.n_iter_} iteration(s); {model.stop_reason_}.")
+    if model.loss in UNSUPERVISED:
+        tell(f"The loss was {model.loss!r}.")
+    if not math.isnan(model.validation_score_):
+        label = "Validation SSIM" if model.loss == "ssim" else "Validation PSNR"
+        label = label if (held or files).references is not None else "Estimated validation PSNR"
+        form = "{:.4f}" if model.loss == "ssim" else "{:.2f} dB"
+        before, now = map(form.format, (model.start_["validation_score"], model.validation_score_))
+        tell(f"{label}: {before} at the start, {now} now.")
 
 
 def run(options: argparse.Namespace) -> int:
     """Train a model on noisy images, clean images, or pairs of both."""
-    if not (options.noisy or options.clean):
-        raise ValueError("Give --noisy, --clean, or both.")
-    if not options.noisy and not options.sigma:
-        raise ValueError("With only --clean, give the level of noise to add, such as --sigma 25.")
+    _check_folders(options)
     kind, settings = _method(options)
     shared_settings(options, 1)  # Refuses contradictory options before any file is read.
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    check_writable(options.output, options.overwrite)
-    sides, failed = _read(options)
-    model = kind(
-        loss="mse" if options.clean else "sure",
-        random_state=options.seed,
-        verbose=int(not options.quiet),
-        **settings,
-        **shared_settings(options, len(sides[0][0])) | {"missing": "keep"},
-    )
-    layout = Layout(model.spatial_ndim, model.channel_axis)
-    images = [list(map(layout.outward, side)) for side in sides]
-    if not options.noisy:
-        images.insert(0, add_noise(images[0], options.sigma, random_state=options.seed))
-    model.fit(*images).set_params(missing=options.missing, nodata=options.nodata)
-    model.save(options.output)
-    print(
-        f"Trained on {len(images[0])} image(s) for {model.n_iter_} iteration(s); "
-        f"{model.stop_reason_}."
-    )
-    if not math.isnan(model.validation_score_):
-        label = "Validation PSNR" if options.clean else "Estimated validation PSNR"
-        print(
-            f"{label}: {model.start_['validation_score']:.2f} dB at the start, "
-            f"{model.validation_score_:.2f} dB now."
+    output = options.output
+    output.parent.mkdir(parents=True, exist_ok=True)
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    resumes = _has_checkpoint(options, checkpoint)
+    if options.resume and not resumes:
+        if output.is_file() and not options.overwrite:
+            tell(f"{output} is finished, and there is nothing to resume.")
+            return 0
+        say(f"There is no {checkpoint}, so training starts from the beginning.")
+    # An interrupted run leaves its best model so far, which the finished one replaces.
+    check_writable(output, options.overwrite or resumes)
+    with ExitStack() as closing:
+        reader, held = Reader(options, closing), None
+        files = reader.read(options.noisy, options.clean)
+        if options.validation_noisy or options.validation_clean:
+            held = reader.read(options.validation_noisy, options.validation_clean)
+        model = kind(
+            loss=_loss(options, files),
+            align=False if options.no_align else "auto",
+            random_state=options.seed,
+            verbose=int(not options.quiet),
+            **settings,
+            **shared_settings(options, len(files.noisy[0])) | {"missing": "keep"},
         )
-    print(printable(f"Saved {options.output}."))
-    return int(failed > 0)
+        validation = (None, None) if held is None else (held.noisy, held.references)
+        # The pages of one file mostly show one specimen.
+        groups = files.paths if 1 < len(set(files.paths)) < len(files.paths) else None
+        model.fit(files.noisy, files.references, *validation, groups=groups, checkpoint=checkpoint)
+    model.set_params(missing=options.missing, nodata=options.nodata).save(output)
+    _summarise(model, files, held)
+    tell(f"Saved {output}.{' The same command with --resume goes on.' * checkpoint.exists()}")
+    return int(reader.failed > 0)

@@ -69,6 +69,7 @@ class Stream:
     watch: Callable[[int, tuple[Array, Array] | None], None]
     estimate: NoiseEstimate | None = None
     _squares: Array = field(default_factory=lambda: np.zeros(3))
+    _clipped: bool = False
 
     def _block_shape(self, halo: Shape, lengths: Shape) -> Shape:
         frames, roles = self.frames, self.frames.roles
@@ -158,6 +159,8 @@ class Stream:
         if known.any() and np.dtype(self.sink.dtype).kind in "iub":
             shift = self.sink.scale[1] / self.sink.scale[0]
             before, after = before[known] - shift, after[known] - shift
+            if self.method.handling.restoration is not None:
+                self._clipped |= np.abs(after).max() > 2 * np.iinfo(self.sink.dtype).max
             self._squares += (
                 np.mean((np.rint(after) - after) ** 2),
                 after.var(),
@@ -166,7 +169,13 @@ class Stream:
 
     def _warn_of_rounding(self) -> None:
         rounding, contrast, noise = np.sqrt(self._squares)
-        if rounding > _ROUNDING * max(contrast, noise):
+        if self._clipped:
+            warnings.warn(
+                "The model's results are in its references' units, which this file's type cannot "
+                "hold. Pass --dtype float32, and write a TIFF, NIfTI, OME-Zarr or NPY file.",
+                stacklevel=2,
+            )
+        elif rounding > _ROUNDING * max(contrast, noise):
             warnings.warn(
                 "The result is too faint for the file's whole numbers, and rounding loses much of "
                 "it. Pass --dtype float32, and write a TIFF, NIfTI, OME-Zarr or NPY file.",

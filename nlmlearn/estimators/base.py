@@ -1,6 +1,5 @@
 """The array conventions, scoring and scikit-learn tags that all denoisers share."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar, Self
@@ -23,13 +22,11 @@ from nlmlearn.estimators.images import (
 )
 from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weights
-from nlmlearn.learning.losses import Sure, sure_objection
-from nlmlearn.learning.pairs import match_pairs
+from nlmlearn.learning.estimated_score import EstimatedScore
+from nlmlearn.learning.pairs import review, tell
 from nlmlearn.learning.quality import infer_data_range, peak_snr, without_missing
-from nlmlearn.noise.models import Pullback
-from nlmlearn.noise.profile import NoiseProfile
-from nlmlearn.noise.survey import Survey
-from nlmlearn.pipeline.scene import Scene, no_pullback
+from nlmlearn.learning.windows import read
+from nlmlearn.noise.sampling import spread_over
 
 
 # scikit-learn's own wrapper would make a table of every result, also of images that are none.
@@ -107,9 +104,11 @@ class ImageDenoiser(
         """Return the images that tell of the noise, and their references if ``y`` holds any."""
         if is_labels(y, images):
             return images, None
-        targets, usable = match_pairs(images, self._read_like(y, images, "y"))
-        used = np.flatnonzero(usable).tolist()
-        return [images[i] for i in used], [targets[i] for i in used]
+        given = self._read_like(y, images, "y")
+        findings = review(images, given)
+        tell(findings, [f"Pair {i}" for i in range(len(images))], self.spatial_ndim, switch=False)
+        used = spread_over([i for i, finding in enumerate(findings) if not finding.fault])
+        return [images[i] for i in used], [read(findings[i].applied(given[i])) for i in used]
 
     def _range(self, clean: Sequence[Array]) -> float:
         return self.data_range or infer_data_range(clean)
@@ -142,7 +141,8 @@ class ImageDenoiser(
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
 
-        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone by SURE.
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the noise
+        is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
         """
         return self._score(self._read(X, fitting=False), y, sample_weight)
 
@@ -151,35 +151,23 @@ class ImageDenoiser(
     ) -> float:
         weights = check_weights(sample_weight, len(images))
         if is_labels(y, images):
-            scores = self._estimated_scores(images, guides)
-        else:
-            clean, filled = self._read_like(y, images, "y"), self._options.missing == "fill"
-            data_range = self._range(clean)
-            scores = [
-                peak_snr(truth, result if filled else without_missing(result, image), data_range)
-                for truth, image, result in zip(
-                    clean, images, self._denoise(images, guides), strict=True
-                )
-            ]
+            return self._estimated_score(images, weights, guides)
+        clean, filled = self._read_like(y, images, "y"), self._options.missing == "fill"
+        data_range = self._range(clean)
+        scores = [
+            peak_snr(truth, result if filled else without_missing(result, image), data_range)
+            for truth, image, result in zip(
+                clean, images, self._denoise(images, guides), strict=True
+            )
+        ]
         return float(np.average(np.compress(weights > 0, scores), weights=weights[weights > 0]))
 
-    def _estimated_scores(self, images: Images, guides: Images | None) -> list[float]:
-        """Score by SURE. The noise is found from the images, whatever this estimator assumes."""
-
+    def _estimated_score(self, images: Images, weights: Array, guides: Images | None) -> float:
         def single(image: Array) -> Images:
             return Images(images.layout.outward(image), "single", images.layout)
 
-        def denoise(scene: Scene) -> tuple[Array, Pullback]:
-            guide = None if scene.guide is None else single(scene.guide)
-            return self._denoise(single(scene.noisy), guide)[0], no_pullback
+        def denoise(index: int, noisy: Array) -> Array:
+            guide = None if guides is None else single(guides[index])
+            return np.asarray(self._denoise(single(noisy), guide)[0])
 
-        if objection := sure_objection(images):
-            warnings.warn(f"{objection} This score means little; pass clean images.", stacklevel=4)
-        profile = NoiseProfile(Survey(), calibration=1.0).sharing_small(images)
-        sure = Sure(self._range(images))
-        return [
-            sure(
-                denoise, Scene(image, profile.of(image), None if guides is None else guides[i]), 0
-            ).score
-            for i, image in enumerate(images)
-        ]
+        return EstimatedScore(images, weights, self._range(images), self._options.budget)(denoise)

@@ -1,26 +1,37 @@
 """The paper's bilevel learning as an estimator."""
 
-import math
-import warnings
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn._types import Shape
-from nlmlearn.estimators.callbacks import Reporter, with_callbacks
+from nlmlearn.estimators.callbacks import with_callbacks
 from nlmlearn.estimators.denoiser import NonlocalDenoiser
 from nlmlearn.estimators.images import Images, check_map_fits
 from nlmlearn.estimators.options import fill_docstring
-from nlmlearn.estimators.regressor import SURE_FAILS, Pairs, Regressor
+from nlmlearn.estimators.readable import is_auto
+from nlmlearn.estimators.regressor import Plan, Regressor
+from nlmlearn.estimators.rules import RULES, Rule, one_of
+from nlmlearn.estimators.self_supervision import with_blind_spots, with_neighbours
+from nlmlearn.estimators.training_set import TrainingSet, in_planes
 from nlmlearn.learning.bilevel import UpperLevel
-from nlmlearn.learning.monitor import Monitor
+from nlmlearn.learning.estimated_score import blind_teacher, reach_under
+from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.learning.trainer import Trainer
+from nlmlearn.learning.windows import Mapped
 from nlmlearn.models.paper.elements import Elements
 from nlmlearn.models.paper.space import Space, Spaces
 from nlmlearn.models.paper.values import EXTRAS, MIXING, Values, ready_to_learn
 from nlmlearn.optimize import Stop
+from nlmlearn.pipeline.method import Method
+from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.caller import warn
 
+# What "auto" means for the radii of patch and search: usually, and in one pass that learns all.
+_RADII, _WIDE_RADII = (1, 3), (2, 5)
 # The parameter that each name in ``learn`` sets.
 _SETS = {
     "fidelity_map": "fidelity",
@@ -42,11 +53,15 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         "degree_power", "edge_power", "edge_blur", "guide_blur", "step" and "mixing" (the three
         ``noisy_`` parameters). These
         start from the given values in every pass, and the others stay fixed. "all" is everything
-        that carries over to new images, so not "fidelity_map". With it, a single pass
-        widens the default radii to 2 and 5, as a later pass does; radii given per axis stay.
-    loss : "mse", "ssim", "sure" or callable
-        "sure" needs no ``y``. A callable takes (denoised, clean), and returns the value and its
-        gradient by the denoised image.
+        that carries over to new images, so not "fidelity_map".
+    patch_radius, search_radius : int, one per spatial axis, or "auto"
+        "auto" is 1 and 3. If both are "auto" and a single pass learns "all", they are 2 and 5.
+    loss : "mse", "ssim", "self", "sure" or callable
+        "self" and "sure" need no ``y``; the second assumes white Gaussian noise. A callable takes
+        (denoised, clean), and returns the value and its gradient by the denoised image.
+    align : "auto" or False
+        "auto" brings a reference to its image's exposure and place where that leaves nothing but
+        noise between the two, and warns of it. False takes every pair as given.
     optimizer : {"trust-region", "l-bfgs-b"}
         The paper's method, or SciPy's.
     max_iter : int
@@ -61,7 +76,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     batch_size : int or None
         Images per iteration. None uses all.
     validation_fraction : float or None
-        The share of images to hold out. With it or ``X_val``, the best validated parameters win.
+        The share of scenes to hold out. With it or ``X_val``, the best validated parameters win.
     n_iter_no_change : int or None
         Stops after this many iterations without a better validation score.
     warm_start : bool
@@ -82,13 +97,24 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         "fidelity" and "kernel_weight". ``start_`` is the same for the start.
     n_iter_ : int
     validation_score_ : float
-        Of the returned parameters; NaN without validation.
+        What ``score`` gives on the held-out pairs; with ``loss="ssim"`` the SSIM, and with a
+        callable minus the loss. NaN without validation.
     optimality_residual_ : float
         Their projected-gradient residual, in the units of ``tol``.
     stop_reason_ : str
+    pairs_ : list of dict
+        Per pair: why it was "left_out"; or its "change" in words, with the "shift", "gain" and
+        "offset" of its reference. The entry of a pair that is learned as given is empty.
+    validation_indices_ : array
+        The images that ``validation_fraction`` held out, whole or in part.
     """
 
     _saved_as: ClassVar[str] = "BilevelNonlocalRegressor"
+    _overfits = False
+    _rules: ClassVar[dict[str, Rule]] = RULES | {
+        name: RULES[name] | one_of("auto") for name in ("patch_radius", "search_radius")
+    }
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"guide": True, "groups": True}
 
     def __init__(
         self,
@@ -97,8 +123,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         fidelity: Any = "auto",
         kernel_weight: Any = "auto",
         kernel: str = "nlm",
-        patch_radius: int | Shape = 1,
-        search_radius: int | Shape = 3,
+        patch_radius: int | Shape | str = "auto",
+        search_radius: int | Shape | str = "auto",
         offset_weights: Any = None,
         degree_power: float = 0.0,
         edge_power: float = 0.0,
@@ -115,6 +141,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         solver_tol: float = 3e-3,
         solver_max_iter: int = 2000,
         loss: Any = "mse",
+        align: str | bool = "auto",
         optimizer: str = "trust-region",
         max_iter: int = 100,
         tol: float = 5e-3,
@@ -156,44 +183,38 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         y_val: Any = None,
         sample_weight: Any = None,
         *,
+        groups: Any = None,
+        checkpoint: Any = None,
         guide: Any = None,
         guide_val: Any = None,
     ) -> Self:
-        """Learn from noisy images ``X`` and their clean copies, or second noisy shots, ``y``.
+        """Learn the parameters from your images.
 
-        ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image. Kernels are
-        built from ``guide`` and ``guide_val``, by default from the noisy images.
+        Parameters
+        ----------
+        X, y : images
+            Noisy images, and their clean copies or second noisy shots. Dask arrays and memory maps
+            are read a part at a time. With ``loss="self"`` or ``"sure"``, ``y`` may be left out.
+        X_val, y_val : images or None
+            Pairs that validate, in place of ``validation_fraction``.
+        sample_weight : one number per image, or None
+        groups : one label per image, or None
+            The hold-out never splits a group, nor images that share a reference.
+        checkpoint : path or None
+            The run is saved there every few seconds, and goes on from there if it was interrupted.
+            The file is deleted at the end.
+        guide, guide_val : images or None
+            What the kernels are built from; by default, the noisy images.
         """
-        with self._all_or_nothing():
-            images = self._read(X, fitting=True)
-            train = self._read_pairs(images, y, sample_weight)
-            train = train._replace(guides=self._read_guides(guide, images))
-            held, self.guided_ = self._read_validation(X_val, y_val), guide is not None
-            if (guide_val is not None) != (guide is not None and held is not None):
-                raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
-            if held:
-                held = held._replace(guides=self._read_guides(guide_val, held.noisy))
-            reporter = Reporter(self, X, y, self.max_iter)
-            space, automatic = self._start(train, held)
-            monitor = Monitor(
-                self.max_iter,
-                begin=reporter.begin,
-                notify=lambda theta: reporter.end(
-                    lambda: self._notation.write(space.values(theta))
-                ),
-                describe=lambda theta: _summary(space.values(theta)[0]),
-                patience=self.n_iter_no_change,
-                verbose=self.verbose,
-            )
-            if self._sure_fails(train):
-                monitor.skip(np.zeros(space.size), SURE_FAILS)
-            else:
-                self._learn(space, automatic, train, held, monitor)
-            self._publish(space.values(monitor.best))
-            self._report(monitor)
-            self.optimality_residual_ = monitor.best_record["gradient_norm"]
-        reporter.finish()
-        return self
+        if (guide_val is not None) != (guide is not None and X_val is not None):
+            raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
+        return self._fit(
+            (X, y, guide), (X_val, y_val, guide_val), sample_weight, groups, checkpoint
+        )
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        return {"max_iter": self.max_iter, "patience": self.n_iter_no_change}
 
     @property
     def _learned(self) -> set[str]:
@@ -214,18 +235,21 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     def _has_map(self) -> bool:
         return super()._has_map or "fidelity_map" in self._learned
 
-    def _start(self, train: Pairs, held: Pairs | None) -> tuple[Spaces, list[Values]]:
+    def _start(self, train: TrainingSet, held: TrainingSet | None) -> tuple[Spaces, list[Values]]:
         """Fit the noise; return the space to search and the values that the noise suggests."""
         learn, passes = self._learned, self._given_passes()
         moving = {_SETS.get(name, name) for name in learn}
         warm = self.warm_start and self.__sklearn_is_fitted__()
         for given, fitted in zip(passes, self._fitted_passes() if warm else (), strict=False):
             given.update({name: value for name, value in fitted.items() if name in moving})
-        self._fit_noise(self._survey(train.noisy), *train.used())
+        self._fit_noise(self._survey(train.noisy), *train.sample)
         radii = self.patch_radius, self.search_radius
         alone = "all" in learn and self.n_passes == 1 and self.spatial_ndim == 2
-        widens = alone and not any(map(np.ndim, (*radii, self.kernel_weight))) and radii == (1, 3)
-        self.patch_radius_, self.search_radius_ = (2, 5) if widens else radii
+        wide = alone and all(map(is_auto, radii)) and not np.ndim(self.kernel_weight)
+        self.patch_radius_, self.search_radius_ = (
+            usual if is_auto(given) else given
+            for given, usual in zip(radii, _WIDE_RADII if wide else _RADII, strict=True)
+        )
         notation = self._notation
         # What is left at its default starts from a good value, if all is learned.
         if suggest := "all" in learn and not warm:
@@ -262,54 +286,69 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         )
         return Elements(shape, tuple(map(min, nodes, shape)))
 
-    def _learn(
-        self,
-        space: Spaces,
-        automatic: list[Values],
-        train: Pairs,
-        held: Pairs | None,
-        monitor: Monitor,
-    ) -> None:
-        noise, rng, model = self._noise, self._generator(), self._paper_model(space)
-        sets = [train, held] if held else [train]
-        scenes = [self._scene(pairs, i, noise) for pairs in sets for i in range(len(pairs.noisy))]
-        weights = np.concatenate([pairs.weights for pairs in sets])
-        used, validating = np.split(np.flatnonzero(weights), [np.count_nonzero(train.weights)])
-        if held is None and self.validation_fraction:
-            if len(used) < 2:
-                raise ValueError(
-                    "validation_fraction holds out whole images, and there is only 1 sample. "
-                    "Pass more images, or X_val and y_val."
-                )
-            count = min(math.ceil(self.validation_fraction * len(used)), len(used) - 1)
-            validating, used = np.split(rng.permutation(used), [count])
-        with self._objective(train, scenes) as objective:
-            tasks = [
-                t
-                for i in validating.tolist()
-                for t in objective.cover(model, i, weights[i], differentiate=False)
-            ]
-            if tasks:
-                monitor.validate = lambda theta: objective.score(model, theta, tasks)
-            upper = UpperLevel(
-                objective,
-                model,
-                images=[objective.cover(model, i, weights[i]) for i in used.tolist()],
-                bounds=space.bounds(self.fidelity_bounds, automatic),
-                automatic=space.toward(automatic),
-                penalty=self.map_penalty,
-                optimizer=self.optimizer,
-                tol=self.tol,
+    def _plan(
+        self, data: TrainingSet, regions: list[Task], held: TrainingSet | None, loss: Any, seed: int
+    ) -> Plan:
+        self.guided_ = data.guides is not None
+        space, automatic = self._start(data, held)
+        model, noise, budget = self._paper_model(space), self._noise, self._options.budget
+        handling, bounds = (
+            self._handling._replace(strength=1.0),
+            space.bounds(self.fidelity_bounds, automatic),
+        )
+
+        @cache
+        def teacher() -> tuple[Method, Shape]:
+            method = blind_teacher(data.sample[0], budget)
+            return method, reach_under(method, data.sample[0])
+
+        def optimise(trainer: Trainer) -> None:
+            given: Sequence[Scene] = Mapped(
+                lambda i: data.scene(i, noise, handling), len(data.noisy)
             )
-            if self.batch_size and self.batch_size < len(used):
-                return upper.run_batches(monitor, self.batch_size, rng)
-            upper.run(monitor)
-        if monitor.reason == Stop.MAX_ITER and self.max_iter:
-            warnings.warn(
-                f"The optimiser reached max_iter={self.max_iter} with a residual of "
-                f"{monitor.history[-1]['gradient_norm']:.2g}, above tol. Raise max_iter to go on.",
+            if loss == "self":
+                given = with_blind_spots(
+                    with_neighbours(given, data, not self._has_map), *teacher()
+                )
+            scenes = Mapped(lambda index: in_planes(given[index]), len(given))
+            with Objective(
+                self._loss(loss, data), scenes, budget, 1 + (loss == "sure")
+            ) as objective:
+                upper = UpperLevel(
+                    objective,
+                    model,
+                    images=[objective.cover(model, r.scene, r.weight) for r in regions],
+                    bounds=bounds,
+                    automatic=space.toward(automatic),
+                    penalty=self.map_penalty,
+                    optimizer=self.optimizer,
+                    tol=self.tol,
+                )
+                if self.batch_size and self.batch_size < len(regions):
+                    upper.run_batches(trainer, self.batch_size)
+                else:
+                    upper.run(trainer)
+
+        return Plan(
+            np.clip(np.zeros(space.size), *bounds),
+            lambda theta: self._notation.write(space.values(theta)),
+            optimise,
+            teacher,
+            lambda theta: _summary(space.values(theta)[0]),
+        )
+
+    def _report(self, trainer: Trainer, data: TrainingSet) -> None:
+        super()._report(trainer, data)
+        self.optimality_residual_ = trainer.best_record["gradient_norm"]
+        if trainer.reason == Stop.MAX_ITER and self.max_iter:
+            state = f"with a residual of {trainer.history[-1]['gradient_norm']:.2g}, above tol"
+            if self.batch_size and self.batch_size < len(data.regions()) - len(
+                self.validation_indices_
+            ):
+                state = "while the batches still moved the parameters"
+            warn(
+                f"The optimiser reached max_iter={self.max_iter} {state}. Raise max_iter to go on.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
 
 

@@ -1,38 +1,54 @@
 """The learned cascade as an estimator."""
 
-import time
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Array, Shape
-from nlmlearn.estimators.callbacks import Reporter, with_callbacks
-from nlmlearn.estimators.images import is_labels
+from nlmlearn.estimators.callbacks import with_callbacks
+from nlmlearn.estimators.cascade_start import Start, Trial, in_noisy_units, with_specks_filled
 from nlmlearn.estimators.options import fill_docstring
-from nlmlearn.estimators.regressor import SURE_FAILS, Pairs, Regressor
-from nlmlearn.estimators.rules import NONE, RULES, Rule, check_weights, integer
-from nlmlearn.learning.monitor import Monitor
+from nlmlearn.estimators.regressor import UNSUPERVISED, Plan, Regressor
+from nlmlearn.estimators.rules import NONE, RULES, Rule, integer
+from nlmlearn.estimators.self_supervision import with_neighbours
+from nlmlearn.estimators.training_set import TrainingSet, in_planes
+from nlmlearn.learning.estimated_score import prefers_spectrum, reach_under
+from nlmlearn.learning.losses import SelfSupervised, sure_objection
+from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.learning.pairs import Finding, review
+from nlmlearn.learning.ridge_references import as_ridge_pictures
+from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.tuning import (
+    USUAL_RATE,
     USUAL_STEPS,
     Schedule,
-    choose_strength,
-    hold_out,
-    sample_windows,
+    fitted_to,
+    trial_windows,
     tune,
-    whole,
 )
+from nlmlearn.learning.windows import Mapped
 from nlmlearn.models.cascade.legacy.model import StagedCascade
-from nlmlearn.models.cascade.model import shipped
+from nlmlearn.models.cascade.model import CascadeModel, shipped
+from nlmlearn.models.cascade.ridges import RidgeModel, shipped_ridges
 from nlmlearn.models.cascade.saved import Cascade, cascade_from_json
 from nlmlearn.noise.arrangement import Mosaic, commonest_part
 from nlmlearn.noise.profile import NoiseProfile, calibrate
 from nlmlearn.noise.reader import shipped_reader
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.survey import Survey
-from nlmlearn.optimize import Stop
+from nlmlearn.pipeline.fingerprints import ContrastSurvey, contrast_profile, fingerprint_method
 from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.method import Method
+from nlmlearn.pipeline.restoration import Restoration
 from nlmlearn.pipeline.scene import Scene
+from nlmlearn.runtime.caller import warn
+
+# Without references the gradients are several times noisier, and call for shorter steps.
+_SELF_SUPERVISED_RATE = 0.6 * USUAL_RATE
 
 
 @fill_docstring
@@ -44,10 +60,14 @@ class NonlocalCascadeRegressor(Regressor):
 
     Parameters
     ----------
-    preset : {"fast", "balanced", "best"}
-    loss : "mse", "ssim", "sure" or callable
-        "sure" needs no ``y``. A callable takes (denoised, clean) crops, and returns the value and
-        its gradient by the denoised crop.
+    preset : {"fast", "balanced", "best", "fingerprint"}
+    loss : "mse", "ssim", "self", "sure" or callable
+        "self" and "sure" need no ``y``; the second assumes white Gaussian noise. A callable takes
+        (denoised, clean) crops, and returns the value and its gradient by the denoised crop.
+    align : "auto" or False
+        "auto" brings a reference to its image's exposure and place where that leaves nothing but
+        noise between the two, and warns of it. False takes every pair as given, and ``transform`` then
+        aims at ``y`` itself: the cascade also learns blur, contrast and specks.
     max_iter : int or None
         Gradient steps. None means 300, or no limit if ``max_time`` is set. With 0, ``fit`` only
         measures the noise, and needs no ``y``.
@@ -56,11 +76,13 @@ class NonlocalCascadeRegressor(Regressor):
     batch_size : int
         Random crops per step.
     crop_size : int
-        Their side; crops of a volume also have six slices, and two thirds of the side.
+        Their side; crops of a volume also have six slices, and two thirds of the side. Those of
+        fingerprints have twice the side.
     learning_rate : float or "auto"
-        The peak rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that for more.
+        The peak rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that for more;
+        with ``loss="self"`` it is 0.003.
     validation_fraction : float or None
-        The share of images held out; of fewer than four images, a strip of each. With None, and
+        The share of scenes held out; of fewer than four, a strip of each. With None, and
         no ``X_val``, parameters are chosen on the training images.
     search_radius : int, one per spatial axis, or None
         The nonlocal problem's window. None keeps the preset's.
@@ -87,12 +109,24 @@ class NonlocalCascadeRegressor(Regressor):
         ``start_`` is the same for the start.
     n_iter_ : int
     validation_score_ : float
-        Of the returned parameters.
+        What ``score`` gives on the held-out pairs; with ``loss="ssim"`` the SSIM, and with a
+        callable minus the loss.
     stop_reason_ : str
+    pairs_ : list of dict
+        Per pair: why it was "left_out"; or its "change" in words, with the "shift", "gain" and
+        "offset" of its reference. The entry of a pair that is learned as given is empty.
+    validation_indices_ : array
+        The images that ``validation_fraction`` held out, whole or in part.
     """
 
     parameters_: Array
     noise_reader_: dict[str, Array] | None
+    spectral_: bool
+    exact_: bool
+    hot_pixels_: str | None
+    restoration_: dict[str, Array] | None
+    _overfits = True
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True}
     _saved_as: ClassVar[str] = "NonlocalCascadeRegressor"
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
@@ -105,6 +139,7 @@ class NonlocalCascadeRegressor(Regressor):
         preset: str = "balanced",
         *,
         loss: Any = "mse",
+        align: str | bool = "auto",
         max_iter: int | None = None,
         max_time: float | None = None,
         batch_size: int = 4,
@@ -137,56 +172,66 @@ class NonlocalCascadeRegressor(Regressor):
 
     @with_callbacks
     def fit(
-        self, X: Any, y: Any = None, X_val: Any = None, y_val: Any = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        X_val: Any = None,
+        y_val: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        checkpoint: Any = None,
     ) -> Self:
-        """Tune on noisy images ``X`` and their clean copies, or second noisy shots, ``y``.
+        """Tune the preset on your images.
 
-        ``X_val`` and ``y_val`` validate; ``sample_weight`` has a weight per image.
+        Parameters
+        ----------
+        X, y : images
+            Noisy images, and their clean copies or second noisy shots. Dask arrays and memory maps
+            are read a part at a time. With ``loss="self"`` or ``"sure"``, ``y`` may be left out.
+        X_val, y_val : images or None
+            Pairs that validate, in place of ``validation_fraction``.
+        sample_weight : one number per image, or None
+        groups : one label per image, or None
+            The hold-out never splits a group, nor images that share a reference.
+        checkpoint : path or None
+            The run is saved there every few seconds, and goes on from there if it was interrupted.
+            The file is deleted at the end.
         """
-        began = time.perf_counter()
-        with self._all_or_nothing():
-            images = self._read(X, fitting=True)
-            if untrained := self.max_iter == 0 and is_labels(y, images):
-                train = Pairs(images, None, check_weights(sample_weight, len(images)))
-            else:
-                train = self._read_pairs(images, y, sample_weight)
-            held = self._read_validation(X_val, y_val)
-            steps = (
-                USUAL_STEPS if self.max_iter is None and self.max_time is None else self.max_iter
-            )
-            reporter = Reporter(self, X, y, steps)
-            warm = self._start(train)
-            if held:
-                self.check_suits(held.noisy)
-            monitor = Monitor(
-                steps,
-                begin=reporter.begin,
-                notify=lambda vector: reporter.end(lambda: {"parameters_": vector.copy()}),
-                max_time=self.max_time,
-                verbose=self.verbose,
-                began=began,
-            )
-            if untrained or self._sure_fails(train):
-                monitor.skip(self.parameters_, Stop.MAX_ITER if untrained else SURE_FAILS)
-            else:
-                self._tune(train, held, monitor, warm)
-            self.parameters_ = monitor.best
-            self._report(monitor)
-        reporter.finish()
-        return self
+        return self._fit((X, y, None), (X_val, y_val, None), sample_weight, groups, checkpoint)
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        usual = self.max_iter is None and self.max_time is None
+        return {"max_iter": USUAL_STEPS if usual else self.max_iter, "max_time": self.max_time}
+
+    @property
+    def _trains_nothing(self) -> bool:
+        return self.max_iter == 0
 
     @property
     def _search(self) -> Shape | None:
         radius = self.search_radius
         return None if radius is None else self._options.layout.per_axis("search_radius", radius)
 
+    def _model(self) -> tuple[Cascade, Array]:
+        model = cascade_from_json(self.design_, self.strength_)
+        if self.parameters_.shape != (model.design.size,) or self.parameters_.dtype != np.float32:
+            raise ValueError(
+                f"parameters_ must be {model.design.size} float32 values for this design."
+            )
+        if self.restoration_ is not None and isinstance(model, CascadeModel):
+            model = replace(model, margin=Restoration(**self.restoration_).radii)
+        return model, self.parameters_
+
     @property
     def _profile(self) -> NoiseProfile:
         model, noise, automatic = self._model()[0], self._noise, self.noise_reader_ is not None
+        if isinstance(model, RidgeModel):
+            return contrast_profile()
         name = "auto" if automatic else "gaussian" if self.gain_ is None else "poisson-gaussian"
-        survey = Survey(
-            name, None, self.channel_mode, isinstance(noise, Mosaic) or None, self.noise_reader_
-        )
+        mosaic = isinstance(noise, Mosaic) or None
+        survey = Survey(name, None, self.channel_mode, mosaic, self.noise_reader_, self.spectral_)
         if isinstance(model, StagedCascade):  # It has its own way with channels.
             survey = replace(survey, channel_mode="together", bayer=bool(survey.bayer))
         white = automatic and not model.design.correlated
@@ -194,16 +239,54 @@ class NonlocalCascadeRegressor(Regressor):
 
     @property
     def _handling(self) -> Handling:
+        model = self._model()[0]
+        stage = None if self.restoration_ is None else Restoration(**self.restoration_)
+        if isinstance(model, RidgeModel):
+            return self._options.for_fingerprints()._replace(restoration=stage)
         return super()._handling._replace(
-            keeps_flux=not isinstance(self._model()[0], StagedCascade)
+            hot_pixels=self.hot_pixels_ or self._options.hot_pixels,
+            exact=self.exact_,
+            keeps_flux=not (self.exact_ or isinstance(model, StagedCascade)),
+            restoration=stage,
         )
 
-    def _take_preset(self, profile: NoiseProfile, images: list[Array]) -> None:
-        """Start from the shipped network that most of the images would be given to."""
-        channels, correlated = commonest_part([(profile.of(a), a) for a in spread_over(images, 8)])
-        volume = images[0].shape[1] > 1
-        model, self.parameters_ = shipped(self.preset, self._search, channels, volume, correlated)
-        self.design_, self.preset_, self.strength_ = model.design.to_json(), self.preset, 1.0
+    def _reviewed(
+        self, images: Sequence[Array], references: Sequence[Array]
+    ) -> tuple[list[Finding], Sequence[Any]]:
+        if self.preset == FINGERPRINT:
+            handling = self._options.for_fingerprints()._replace(missing="mark")
+            return as_ridge_pictures(
+                images, references, fingerprint_method(handling, self._options.budget)
+            )
+        findings, targets = super()._reviewed(images, references)
+        if all(finding.structured for finding in findings):
+            warn(
+                "More than noise lies between the images and their references, so the pairs are "
+                "learned as given. To learn blur, contrast or specks too, set align=False (--no-align).",
+            )
+        return findings, targets
+
+    def _preset_for(self, images: list[Array], calibration: float | None, spectral: bool) -> Start:
+        """Return the shipped network that most of the images would be given to."""
+        model: Cascade
+        if self.preset == FINGERPRINT:
+            model, parameters = shipped_ridges(self._search)
+        else:
+            survey = replace(
+                self._options.survey_of(len(images[0])), bayer=isinstance(self._noise, Mosaic)
+            )
+            profile = NoiseProfile(replace(survey, spectral=spectral), self._noise, calibration)
+            channels, correlated = commonest_part(
+                [(profile.of(a), a) for a in spread_over(images, 8)]
+            )
+            volume = images[0].shape[1] > 1
+            model, parameters = shipped(self.preset, self._search, channels, volume, correlated)
+        network = {"design_": model.design.to_json(), "parameters_": parameters, "strength_": 1.0}
+        return network | {
+            "preset_": self.preset,
+            "noise_calibration_": calibration,
+            "spectral_": spectral,
+        }
 
     def _continue(self, image: Array) -> None:
         """Keep the last fit's network, if it still suits."""
@@ -218,77 +301,110 @@ class NonlocalCascadeRegressor(Regressor):
             )
         self.design_ = (design.with_search(self._search) if self._search else design).to_json()
 
-    def _start(self, train: Pairs) -> bool:
-        """Fit the noise and choose the starting parameters; say whether they are the last fit's."""
-        survey, (noisy, targets) = self._options.survey(train.noisy), train.used()
-        warm = bool(self.warm_start and self.__sklearn_is_fitted__())
-        if warm:
-            self._continue(noisy[0])
-            if isinstance(self._model()[0], StagedCascade):
-                survey = replace(survey, channel_mode="together")
+    def _measure_noise(self, data: TrainingSet, warm: bool) -> None:
+        """Fit the noise, and see whether the pairs bear out the estimate from single images."""
+        survey, (noisy, targets) = self._options.survey(data.noisy), data.sample
+        if self.preset == FINGERPRINT:
+            self._options.for_fingerprints()
+            self._fit_noise(ContrastSurvey(), noisy, None)
+            self.noise_reader_, self.noise_calibration_ = None, 1.0
+            return
+        if warm and isinstance(self._model()[0], StagedCascade):
+            survey = replace(survey, channel_mode="together")
+        if targets is not None and not self.align:
+            findings = review(noisy, targets)
+            if any(f.structured or f.fault or f.change(3) for f in findings):
+                targets = in_noisy_units(noisy, targets)
         self._fit_noise(survey, noisy, targets)
         automatic = self.noise_model == "auto" and self.sigma is None
         self.noise_reader_ = dict(shipped_reader()) if automatic else None
-        survey = replace(survey, bayer=isinstance(self._noise, Mosaic))
         if self.sigma is None:
-            factor = calibrate(survey, noisy, targets)
-            self.noise_calibration_ = 1.0 if automatic and factor else factor
-        if not warm:
-            self._take_preset(NoiseProfile(survey, self._noise, self.noise_calibration_), noisy)
-        return warm
-
-    def _scenes(self, *sets: Pairs | None) -> list[Scene]:
-        """Give each image the noise that ``transform`` would, so that validation matches it."""
-        profile = self._profile
-        return [
-            self._scene(pairs, i, profile.of(image))
-            for pairs in sets
-            if pairs
-            for i, image in enumerate(pairs.noisy)
-        ]
-
-    def _trial(self, train: Pairs, seed: int, search_strength: bool) -> float:
-        """Score the start on windows of the training images, at its best strength if asked."""
-        scenes, (model, start) = self._scenes(train), self._model()
-        regions = [whole(scenes, i, 1.0) for i in np.flatnonzero(train.weights).tolist()]
-        tasks = sample_windows(regions, np.random.default_rng(seed))
-        with self._objective(train, scenes) as objective:
-            if search_strength:
-                model = choose_strength(objective, model, start, tasks)
-                self.strength_ = model.strength
-            return objective.score(model, start, tasks)
-
-    def _choose_start(self, train: Pairs, seed: int) -> None:
-        """The pairs refute the blind estimate. Take their own noise, unless it does no better."""
-        score = self._trial(train, seed, search_strength=True)
-        if self.noise_reader_ is not None:
-            measured, self.noise_calibration_ = dict(vars(self)), 1.0
-            self._take_preset(self._profile, train.used()[0])
-            if self._trial(train, seed, search_strength=False) < score:
-                self.__dict__.update(measured)
-
-    def _tune(self, train: Pairs, held: Pairs | None, monitor: Monitor, warm: bool) -> None:
-        rng, weights = self._generator(), train.weights
-        if self.sigma is None and self.noise_calibration_ is None and not warm:
-            self._choose_start(train, int(rng.integers(2**31)))
-        scenes, (model, start) = self._scenes(train, held), self._model()
-        regions = [whole(scenes, i, weights[i]) for i in np.flatnonzero(weights).tolist()]
-        rate = None if isinstance(self.learning_rate, str) else self.learning_rate
-        schedule = Schedule(self.batch_size, self.crop_size, rate)
-        with self._objective(train, scenes) as objective:
-            if held:
-                indices = (len(weights) + np.flatnonzero(held.weights)).tolist()
-                tasks = [
-                    t for i in indices for t in objective.cover(model, i, 1.0, differentiate=False)
-                ]
-            else:
-                regions, tasks = hold_out(scenes, regions, self.validation_fraction, rng)
-            tune(objective, model, start, (regions, tasks), schedule, monitor, rng)
-
-    def _model(self) -> tuple[Cascade, Array]:
-        model = cascade_from_json(self.design_, self.strength_)
-        if self.parameters_.shape != (model.design.size,) or self.parameters_.dtype != np.float32:
-            raise ValueError(
-                f"parameters_ must be {model.design.size} float32 values for this design."
+            factor = calibrate(
+                replace(survey, bayer=isinstance(self._noise, Mosaic)), noisy, targets
             )
-        return model, self.parameters_
+            self.noise_calibration_ = 1.0 if automatic and factor else factor
+
+    def _scenes(self, data: TrainingSet) -> Sequence[Scene]:
+        """Give each image the noise that ``transform`` would, when it is first needed."""
+        method = self._with({"strength": 1.0}).method()
+        noise = cache(lambda index: method.surveyed(data.noisy[index])[0])
+        return Mapped(lambda i: data.scene(i, noise(i), method.handling), len(data.noisy))
+
+    def _best_start(self, data: TrainingSet, regions: list[Task], seed: int) -> Start:
+        """Try the starts that the pairs may favour over what ``denoise`` does."""
+
+        def setup(start: Start) -> tuple[Method, Sequence[Scene]]:
+            other = self._with(start)
+            scenes = other._scenes(data)
+            return other.method(), Mapped(lambda i: in_planes(scenes[i]), len(scenes))
+
+        windows = trial_windows(regions, np.random.default_rng(seed))
+        windows = (
+            fitted_to(windows, setup({})[1], data.noisy)
+            if isinstance(self._noise, Mosaic)
+            else windows
+        )
+        trial = Trial(
+            setup, windows, self._loss("mse", data), self.exact_, isinstance(self._noise, Mosaic)
+        )
+        if self.preset == FINGERPRINT:
+            return trial({})[1] if self.exact_ else {}
+        noisy, automatic = data.sample[0], self.noise_reader_ is not None
+        refuted = self.sigma is None and self.noise_calibration_ is None
+        if self._trains_nothing and not (refuted or self.exact_):
+            return {}
+        scored = [trial(self._preset_for(noisy, 1.0, False) if automatic else {})]
+        if automatic and not cascade_from_json(scored[0][1]["design_"], 1.0).design.correlated:
+            scored.append(trial(self._preset_for(noisy, 1.0, True)))
+        if refuted or (self.exact_ and self.sigma is None):
+            scored.append(trial.at_best_strength(self._preset_for(noisy, None, False)))
+        score, start = max(scored, key=lambda pair: pair[0])
+        if self._options.hot_pixels == "fill":
+            return start
+        return with_specks_filled(trial, score, start, allowed=self.exact_)
+
+    def _start(self, data: TrainingSet, regions: list[Task], seed: int) -> None:
+        """Set the attributes of the model that training starts from."""
+        noisy, warm = data.sample[0], bool(self.warm_start and self.__sklearn_is_fitted__())
+        if warm:
+            self._continue(noisy[0])
+        self._measure_noise(data, warm)
+        if warm:
+            return
+        self.exact_ = not self.align and data.targets is not None
+        self.hot_pixels_ = self.restoration_ = None
+        blind = data.targets is None and self.noise_reader_ is not None and not self._trains_nothing
+        spectral = (
+            blind and bool(sure_objection(noisy)) and prefers_spectrum(noisy, self._options.budget)
+        )
+        vars(self).update(self._preset_for(noisy, self.noise_calibration_, spectral))
+        if data.targets is not None:
+            vars(self).update(self._best_start(data, regions, seed))
+
+    def _plan(
+        self, data: TrainingSet, regions: list[Task], held: TrainingSet | None, loss: Any, seed: int
+    ) -> Plan:
+        if self.preset == FINGERPRINT and loss in UNSUPERVISED:
+            raise ValueError(
+                "The fingerprint preset learns from pairs only. Pass ridge pictures or good scans as "
+                "y, with loss='mse'."
+            )
+        self._start(data, regions, seed)
+        if held:
+            self.check_suits(held.noisy)
+        (model, start), first = self._model(), self._with({"strength": 1.0}).method()
+        teacher = cache(lambda: (first, reach_under(first, data.sample[0])))
+
+        def optimise(trainer: Trainer) -> None:
+            given, measure, rate = self._scenes(data), self._loss(loss, data), USUAL_RATE
+            if loss == "self":
+                given, rate = with_neighbours(given, data), _SELF_SUPERVISED_RATE
+                measure = SelfSupervised(self._range(data.sample[0]), (model, start), teacher()[1])
+            scenes = Mapped(lambda index: in_planes(given[index]), len(given))
+            adaptive = isinstance(self.learning_rate, str)
+            rate = rate if adaptive else float(self.learning_rate)
+            schedule = Schedule(self.batch_size, self.crop_size, rate, adaptive)
+            with Objective(measure, scenes, first.budget, runs=1 + (loss == "sure")) as objective:
+                tune(objective, model, regions, data.noisy, schedule, trainer)
+
+        return Plan(start, lambda parameters: {"parameters_": parameters}, optimise, teacher)

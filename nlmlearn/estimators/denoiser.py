@@ -179,7 +179,8 @@ class NonlocalDenoiser(NonlocalEstimator):
     ) -> float:
         """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
 
-        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone by SURE.
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the noise
+        is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
         """
         images = self._read(X, fitting=False)
         self.check_guide(guide)
@@ -197,7 +198,8 @@ class NonlocalDenoiser(NonlocalEstimator):
     def operator(self, image: Any, *, sparse: bool = False) -> Any:
         """Return the first pass's diag(λ) + diag(η) − Γ in float64, built from one image.
 
-        Pixels are numbered in C order. The result is a SciPy ``LinearOperator``, or with
+        It is the matrix that :meth:`transform` solves with, so constant regions and hot pixels have no
+        edges in it. Pixels are numbered in C order. The result is a SciPy ``LinearOperator``, or with
         ``sparse`` a CSR array; either must fit in ``max_memory``.
         """
         images = self._read(image, fitting=False)
@@ -209,7 +211,8 @@ class NonlocalDenoiser(NonlocalEstimator):
                 "One operator needs a single image, one fidelity for all its channels, no sigma "
                 "map, no mosaic, and channel_mode='together'."
             )
-        return first_operator(model, Scene(images[0], noise), self._options.budget, sparse)
+        scene = Scene(images[0], noise, handling=self._handling)
+        return first_operator(model, scene, self._options.budget, sparse)
 
     @property
     def learned_params_(self) -> dict[str, Any]:
@@ -255,7 +258,9 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     @property
     def _handling(self) -> Handling:
-        return super()._handling._replace(exact=self.boundary == "zero")
+        if self.boundary == "zero":
+            return super()._handling._replace(exact=True, hot_pixels="keep")
+        return super()._handling
 
     @property
     def _notation(self) -> Notation:

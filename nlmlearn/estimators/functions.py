@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Shape
 from nlmlearn.estimators.images import Images, read_images
 from nlmlearn.estimators.options import Options, apply, fill_docstring
 from nlmlearn.estimators.rules import NONE, RULES, check_parameters
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.summary import NoiseEstimate, summarise
+from nlmlearn.pipeline.fingerprints import fingerprint_method
 from nlmlearn.pipeline.method import Method, Preset
 
 _RULES = RULES | {"search_radius": RULES["search_radius"] | NONE}
@@ -17,6 +19,8 @@ _RULES = RULES | {"search_radius": RULES["search_radius"] | NONE}
 
 def untrained(options: Options, images: Images, preset: Preset) -> Method:
     """Return the method of a shipped preset, for these images."""
+    if preset.name == FINGERPRINT:
+        return fingerprint_method(options.for_fingerprints(), options.budget, preset.search)
     survey = options.survey(images)
     if survey.given is None and options.sigma is not None:
         raise ValueError("For sensor noise, give both sigma (the read noise) and gain, or neither.")
@@ -54,7 +58,9 @@ def denoise(
     ----------
     image : array, list of arrays, masked array, Dask array or xarray ``DataArray``
         One image or several, on any scale. Each has its own noise.
-    preset : {"fast", "balanced", "best"}
+    preset : {"fast", "balanced", "best", "fingerprint"}
+        The last restores the ridges of a print of about 500 dpi instead: its result is 0 on a ridge,
+        255 in a valley, and mid-grey where nothing is known.
     search_radius : int, one per spatial axis, or None
         The nonlocal problem's window. None keeps the preset's.
     <common>

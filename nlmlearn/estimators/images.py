@@ -12,8 +12,10 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.noise.validity import as_data, is_measured
 from nlmlearn.pipeline.inference import result_dtype
 from nlmlearn.pipeline.layout import Layout
+from nlmlearn.runtime.tiling import tiles
 
 _FEW_LABELS = 16
+_CHECKED_AT_ONCE = 1 << 22  # Pixels of a Dask array.
 
 
 def is_lazy(array: Any) -> bool:
@@ -37,6 +39,8 @@ def is_labels(y: Any, images: "Images") -> bool:
     """Say whether ``y`` is absent or holds a label or a row of labels per sample, not images."""
     if y is None or sparse.issparse(y):
         return True
+    if isinstance(y, Images):
+        return False
     if is_image_list(y):
         shapes = {np.shape(label) for label in y}
         if len(shapes) > 1:
@@ -129,7 +133,8 @@ class Images(Sequence[Array]):
     """A sequence of (channels, z, y, x) views of ``data``.
 
     ``form`` is ``"single"``, ``"stack"`` or ``"list"``; ``flattened`` marks a stack that the user
-    gave as (n_samples, n_features). ``source`` is what the user gave.
+    gave as (n_samples, n_features). ``source`` is what the user gave, and ``names`` are the
+    images' files, if they come from any.
     """
 
     data: Any
@@ -137,6 +142,7 @@ class Images(Sequence[Array]):
     layout: Layout
     flattened: bool = False
     source: Any = None
+    names: Sequence[str] | None = None
 
     def __len__(self) -> int:
         return 1 if self.form == "single" else len(self.data)
@@ -213,6 +219,8 @@ class Form:
 
 def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> Images:
     """Check ``data`` and view it as images; with ``lazy``, Dask arrays are left uncomputed."""
+    if isinstance(data, Images):
+        return data
     layout, image_shape = form.layout, form.image_shape
     if data is None or (is_image_list(data) and len(data) == 0):
         raise ValueError(f"{name} is empty. Pass an image, a stack or a list of images.")
@@ -255,6 +263,22 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
             raise ValueError(f"{label} is empty: its shape is {image.shape}. Leave it out.")
         if form.missing == "raise":
             check_finite(image, label)
+    return images
+
+
+def check_all_finite(images: Images, form: Form, name: str) -> Images:
+    """Check Dask arrays as :func:`read_images` checks others, a part at a time."""
+    for index in range(len(images)) if images.lazy else ():
+        image = images[index]
+        if math.isnan(image.size):
+            raise ValueError(
+                f"The chunk sizes of {name} are unknown. Call its compute_chunk_sizes()."
+            )
+        checked = form.missing == "raise" and is_lazy(image)
+        for tile in tiles(image.shape[1:], (0, 0, 0), _CHECKED_AT_ONCE) if checked else ():
+            origin = (0, *(part.start for part in tile.core))
+            label = f"Image {index} of {name}, in the (channel, z, y, x) part from {origin},"
+            check_finite(image[:, *tile.core].compute(), label)
     return images
 
 

@@ -182,12 +182,36 @@ class Options:
         """Return the way to find the images' noise; refuse arguments that do not suit them."""
         channels = len(images[0])
         check_channels(images, channels, "image 0 has")
-        given = self.given_noise(channels)
-        if isinstance(given, GaussianMap):
-            check_map_fits(given.sigma, images, "the sigma map")
+        survey = self.survey_of(channels)
+        if isinstance(survey.given, GaussianMap):
+            check_map_fits(survey.given.sigma, images, "the sigma map")
         if self.bayer:
             self.check_mosaics(images)
+        return survey
+
+    def survey_of(self, channels: int) -> Survey:
+        """Return the way to find the noise of images with so many channels."""
+        given = self.given_noise(channels)
         return Survey(self.noise_model, given, self.channel_mode, self.bayer or None)
+
+    def for_fingerprints(self) -> Handling:
+        """Return the handling of prints; refuse the arguments that are about noise."""
+        plain = Options()
+        for name in (
+            "sigma",
+            "gain",
+            "noise_model",
+            "strength",
+            "bayer",
+            "hot_pixels",
+            "spatial_ndim",
+        ):
+            if not np.array_equal(getattr(self, name), getattr(plain, name)):
+                raise ValueError(
+                    f"{name} does not apply to the fingerprint preset, which restores the ridges of "
+                    f"flat prints and has no model of noise. Leave {name} out."
+                )
+        return Handling(self.missing, exact=True)
 
     def check_mosaics(self, images: Images) -> None:
         """Refuse what cannot be taken apart as a mosaic."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlmlearn._choices import LEARNABLE, NOISE_MODELS, PRESETS
+from nlmlearn._choices import FINGERPRINT, LEARNABLE, NOISE_MODELS, PRESETS
 from nlmlearn._types import Array
 
 MOST_PASSES = 10
@@ -100,6 +100,7 @@ _POWER = number(lambda v: abs(v) <= 2, "a number from -2 to 2")
 _LENGTH = number(lambda v: v > 0 or v == -1, "", Integral)
 
 RULES: dict[str, Rule] = {
+    "align": one_of("auto") | Rule(lambda v: v is False or v is np.False_, "False"),
     "batch_size": integer(1) | NONE,
     "boundary": one_of("free", "zero"),
     "bayer": _FLAG,
@@ -135,7 +136,7 @@ RULES: dict[str, Rule] = {
     ),
     "learn": one_of(*LEARNABLE) | several(one_of(*LEARNABLE), "several of those"),
     "learning_rate": one_of("auto") | POSITIVE,
-    "loss": one_of("mse", "ssim", "sure")
+    "loss": one_of("mse", "ssim", "sure", "self")
     | Rule(callable, "a function that returns (value, gradient)"),
     "map_grid": integer(1) | several(integer(1), "one such per spatial axis") | NONE,
     "map_penalty": NON_NEGATIVE,
@@ -161,7 +162,7 @@ RULES: dict[str, Rule] = {
     ),
     "optimizer": one_of("trust-region", "l-bfgs-b", "L-BFGS-B", "lbfgs"),
     "patch_radius": _RADII,
-    "preset": one_of(*PRESETS),
+    "preset": one_of(*PRESETS, FINGERPRINT),
     "random_state": integer(0)
     | NONE
     | Rule(

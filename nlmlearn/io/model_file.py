@@ -14,7 +14,7 @@ from nlmlearn.runtime.atomic import atomic_file
 
 T = TypeVar("T")
 
-FORMAT, FORMAT_VERSION = "nlmlearn-model", 2
+FORMAT, FORMAT_VERSION = "nlmlearn-model", 3
 #: The default limit on a model file's size when unpacked.
 MAX_BYTES = 2_000_000_000
 _FOREIGN = "it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`"
@@ -92,6 +92,16 @@ def _from_version_1(record: ModelRecord) -> ModelRecord:
     return record._replace(fitted=record.fitted | added)
 
 
+def _from_version_2(record: ModelRecord) -> ModelRecord:
+    """Add the fitted attributes of version 3, with the values that change nothing."""
+    added: dict[str, Any] = {}
+    if record.kind != "NonlocalDenoiser":
+        added |= {"pairs_": [], "validation_indices_": np.empty(0, int)}
+    if record.kind == "NonlocalCascadeRegressor":
+        added |= {"spectral_": False, "exact_": False, "hot_pixels_": None, "restoration_": None}
+    return record._replace(fitted=record.fitted | added)
+
+
 def _record(archive: Mapping[str, Array]) -> ModelRecord:
     header = json.loads(archive["header"].tobytes()) if "header" in archive else None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
@@ -103,7 +113,9 @@ def _record(archive: Mapping[str, Array]) -> ModelRecord:
         )
     parts = (_decode(header[name], archive) for name in ("parameters", "fitted"))
     record = ModelRecord(header["class"], *parts)
-    return _from_version_1(record) if header["version"] == 1 else record
+    for migrate in (_from_version_1, _from_version_2)[max(header["version"] - 1, 0) :]:
+        record = migrate(record)
+    return record
 
 
 def read_model(

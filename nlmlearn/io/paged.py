@@ -109,6 +109,10 @@ class PagedDataset(Dataset):
         return joined.reshape(numbers.shape + parts[0].shape)
 
     @property
+    def dpi(self) -> tuple[float, float] | None:
+        return self.page(0).dpi
+
+    @property
     def contents(self) -> list[str]:
         first = self.page(0)
         return losses(first, ()) + ["alpha"] * (first.alpha is not None)

@@ -155,6 +155,11 @@ class Dataset:
         self.closing.close()
 
     @property
+    def dpi(self) -> tuple[float, float] | None:
+        """The resolution that the file declares, across and down."""
+        return None
+
+    @property
     def contents(self) -> list[str]:
         """Name what a format of another family would not keep."""
         return []

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.sensitivity import Sensitivity
+from nlmlearn.learning.trainer import Trainer
 from nlmlearn.models.paper.model import PaperModel
 from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
 from nlmlearn.optimize.problem import Bounds, Callback, Function
@@ -66,7 +66,8 @@ class UpperLevel:
 
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
-        unit = min(abs(value) for value, _ in known.values()) or 1.0
+        fixed = self.objective.unavoidable_loss(tasks)
+        unit = min(abs(value - fixed) for value, _ in known.values()) or 1.0
 
         def function(theta: Array) -> tuple[float, Array]:
             value, gradient = known.get(theta.tobytes()) or evaluate(theta)
@@ -134,43 +135,35 @@ class UpperLevel:
                     result = run(function, self.automatic, self.bounds, max_iter=max_iter)
         return result
 
-    def _note_start(self, monitor: Monitor, function: Function, unit: float) -> None:
-        value, gradient = function(self.start)
-        residual = projected_gradient_norm(self.start, gradient, *self.bounds)
-        monitor.start.update(loss=value * unit, gradient_norm=residual)
+    def _note_start(self, trainer: Trainer, function: Function, unit: float) -> None:
+        if not trainer.history:
+            value, gradient = function(self.start)
+            residual = projected_gradient_norm(self.start, gradient, *self.bounds)
+            trainer.start.update(loss=value * unit, gradient_norm=residual)
 
-    def run(self, monitor: Monitor) -> None:
+    def run(self, trainer: Trainer) -> None:
         """Optimise over all images at once."""
-        with monitor.watching(self.start):
-            function, unit = self._problem(self.images, self.start)
-            self._note_start(monitor, function, unit)
-            if monitor.reason is None:
+        function, unit = self._problem(self.images, trainer.latest)
+        self._note_start(trainer, function, unit)
+        if trainer.reason is None:
 
-                def record(theta: Array, value: float, residual: float) -> bool:
-                    return monitor.record(theta, value * unit, residual, last=residual <= self.tol)
+            def record(theta: Array, value: float, residual: float) -> bool:
+                return trainer.record(theta, value * unit, residual, last=residual <= self.tol)
 
-                result = self._minimise(function, self.start, monitor.max_iter or 0, record)
-                if monitor.reason is None or result.reason == Stop.CONVERGED:
-                    monitor.reason = result.reason
+            left = (trainer.max_iter or 0) - len(trainer.history)
+            result = self._minimise(function, trainer.latest, left, record)
+            if trainer.reason is None or result.reason == Stop.CONVERGED:
+                trainer.reason = result.reason
 
-    def run_batches(self, monitor: Monitor, size: int, rng: np.random.Generator) -> None:
+    def run_batches(self, trainer: Trainer, size: int) -> None:
         """Optimise briefly on one batch per iteration, and average the results ever more widely."""
-        theta = self.start
-        queue: list[int] = []
-        with monitor.watching(theta):
-            while monitor.reason is None:
-                if len(queue) < size:
-                    queue = rng.permutation(len(self.images)).tolist()
-                function, unit = self._problem(
-                    [self.images[queue.pop()] for _ in range(size)], theta
-                )
-                if not monitor.history:
-                    self._note_start(monitor, function, unit)
-                result = self._minimise(function, theta, _STEPS_PER_BATCH, None)
-                change = (result.x - theta) * 2 / (len(monitor.history) + 2)
-                theta = theta + change
-                if not monitor.record(theta, result.value * unit, result.residual) and (
-                    len(monitor.history) * size >= len(self.images)
-                    and np.abs(change).max() < _RADII[0]
-                ):
-                    monitor.reason = "the batches no longer move the parameters"
+        while trainer.reason is None:
+            theta, batch = trainer.latest, trainer.batch(len(self.images), size)
+            function, unit = self._problem([self.images[i] for i in batch], theta)
+            self._note_start(trainer, function, unit)
+            result = self._minimise(function, theta, _STEPS_PER_BATCH, None)
+            change = (result.x - theta) * 2 / (len(trainer.history) + 2)
+            if not trainer.record(theta + change, result.value * unit, result.residual) and (
+                len(trainer.history) * size >= len(self.images) and np.abs(change).max() < _RADII[0]
+            ):
+                trainer.reason = "the batches no longer move the parameters"

@@ -7,22 +7,25 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
+from nlmlearn.learning.blind_spots import PHASES, hide
 from nlmlearn.learning.quality import decibels, similarity
+from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.estimation import variance_after_clipping
 from nlmlearn.noise.models import Correlated, PoissonGaussian, Pullback
+from nlmlearn.noise.normality import departure_from_gaussian
 from nlmlearn.noise.profile import correlation_against_sure
 from nlmlearn.noise.validity import as_data, as_floats, is_measured
 from nlmlearn.pipeline.gaps import unchanged
 from nlmlearn.pipeline.inpainting import interpolated
 from nlmlearn.pipeline.layout import Layout
-from nlmlearn.pipeline.scene import Scene
+from nlmlearn.pipeline.scene import Scene, no_pullback, run_scene
 
 Denoiser: TypeAlias = Callable[[Scene], tuple[Array, Pullback]]
 
 _PROBE = 0.1  # SURE's finite difference, in noise levels: well above the solver's own error.
-_SURE_FLOOR = 0.005  # Of the noise variance.
+_ERROR_FLOOR = 0.005  # Of the noise variance.
 
 
 class Assessment(NamedTuple):
@@ -39,23 +42,55 @@ class Loss(Protocol):
     def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment: ...
 
 
-def assess(loss: Loss, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
-    """Apply a loss. Pixels that are not denoised, or whose target is missing, count as exact."""
-    scene = replace(scene, handling=scene.handling._replace(missing="keep"))
-    if scene.target is None:
-        return loss(denoise, scene, seed)
-    unknown = unchanged(as_floats(scene.noisy), scene.noise, scene.handling)
-    if is_measured(scene.target) and not unknown.any():
-        return loss(denoise, scene, seed)
+def _exact_where(
+    loss: Loss, denoise: Denoiser, scene: Scene, seed: int, where: Array
+) -> Assessment:
+    """Apply a loss as if the result were exact at some pixels."""
+    assert scene.target is not None
     target = as_data(scene.target, float)
-    unknown = unknown | np.isnan(target)
-    target = interpolated(target, unknown)
+    where = where | np.isnan(target)
+    target = interpolated(target, np.isnan(target))
 
-    def denoise_known(part: Scene) -> tuple[Array, Pullback]:
+    def denoise_others(part: Scene) -> tuple[Array, Pullback]:
         result, pullback = denoise(part)
-        return np.where(unknown, target, result), lambda by: pullback(np.where(unknown, 0, by))
+        return np.where(where, target, result), lambda by: pullback(np.where(where, 0, by))
 
-    return loss(denoise_known, replace(scene, target=target), seed)
+    return loss(denoise_others, replace(scene, target=target), seed)
+
+
+def assess(loss: Loss, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
+    """Apply a loss. Pixels that are missing, in the image or in its target, count as exact."""
+    scene = replace(scene, handling=scene.handling._replace(missing="keep"))
+    if scene.target is None or (is_measured(scene.target) and is_measured(scene.noisy)):
+        return loss(denoise, scene, seed)
+    return _exact_where(loss, denoise, scene, seed, np.isnan(as_floats(scene.noisy)))
+
+
+def unavoidable_loss(loss: Loss, scene: Scene) -> float:
+    """Return the part of a loss that comes from pixels which are kept as they are."""
+    if scene.target is None:
+        return 0.0
+    noisy, handling = (
+        as_floats(scene.noisy),
+        scene.handling._replace(missing="keep", hot_pixels="keep"),
+    )
+    kept = unchanged(noisy, scene.noise, handling) & ~np.isnan(noisy)
+    if scene.handling.hot_pixels == "fill" or not kept.any():
+        return 0.0
+    some, none = (
+        _exact_where(loss, lambda _: (noisy, no_pullback), scene, 0, exact).value
+        for exact in (~kept, np.ones_like(kept))
+    )
+    return some - none
+
+
+def estimated_decibels(error: float, variance: float, data_range: float) -> float:
+    """Turn an estimate of the mean squared error, under noise of some variance, into a PSNR.
+
+    An estimate can be negative, so below a floor the score continues as a straight line.
+    """
+    floor = _ERROR_FLOOR * max(variance, 1e-20 * data_range**2)
+    return decibels(max(error, floor), data_range) + 4.34 * max(1 - error / floor, 0)
 
 
 @dataclass(frozen=True)
@@ -115,15 +150,41 @@ class UserLoss:
         return Assessment(value, -value, lambda: pullback(by_result))
 
 
+@dataclass(frozen=True)
+class SelfSupervised:
+    """The squared error at pixels that the model does not see.
+
+    They are the scene's target, if that is a neighbouring frame. Otherwise they are blind spots
+    of some ``reach``, whose teacher is a model with its parameters.
+    """
+
+    data_range: float
+    teacher: tuple[Model, Array]
+    reach: Shape
+
+    def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
+        if scene.target is None:
+            image = as_floats(scene.noisy)
+
+            def teach(noisy: Array) -> Array:
+                return run_scene(*self.teacher, replace(scene, noisy=noisy))[0]
+
+            spots = hide(image, teach, self.reach, seed % PHASES, teach(image))
+            scene = replace(scene, noisy=spots.image, target=spots.target)
+        return assess(SquaredError(self.data_range), denoise, scene, seed)
+
+
 def sure_objection(images: Sequence[Array]) -> str | None:
     """Say why SURE cannot judge a denoiser on these images, if it cannot."""
     correlation = correlation_against_sure(images)
-    if correlation is None:
-        return None
-    return (
-        "SURE needs noise that is independent between pixels, but these images' noise has a "
-        f"correlation of {correlation:.0%} between neighbours, which it would take for detail."
-    )
+    if correlation is not None:
+        return (
+            "SURE needs noise that is independent between pixels, but these images' noise has a "
+            f"correlation of {correlation:.0%} between neighbours, which it would take for detail."
+        )
+    if shape := departure_from_gaussian(images):
+        return f"SURE needs Gaussian noise, but these images' noise has {shape}."
+    return None
 
 
 @dataclass(frozen=True)
@@ -157,7 +218,4 @@ class Sure:
         def gradient() -> Array:
             return (pullback(2 * (result - data) - by_moved) + pull_back_moved(by_moved)) / count
 
-        # An estimate can be negative, so below a floor the score continues as a straight line.
-        floor = _SURE_FLOOR * typical
-        score = decibels(max(value, floor), self.data_range) + 4.34 * max(1 - value / floor, 0)
-        return Assessment(value, score, gradient)
+        return Assessment(value, estimated_decibels(value, typical, self.data_range), gradient)

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.learning.losses import Loss, assess
+from nlmlearn.learning.losses import Loss, assess, unavoidable_loss
+from nlmlearn.learning.windows import read_scene, window_shape
 from nlmlearn.learning.workers import Workers
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.models import Pullback
 from nlmlearn.pipeline.inference import Budget, denoise_scene, piece_bytes, share_threads, split
 from nlmlearn.pipeline.scene import Scene, no_pullback, run_scene
 from nlmlearn.runtime.threads import available_threads, thread_map
-from nlmlearn.runtime.tiling import tiles
 
 _TASKS_PER_WORKER = 8  # Sent at once, which bounds the gradients that wait to be added.
-_LOSS_BYTES = 160  # Per value, for the float64 arrays of the costliest loss.
 
 
 class Task(NamedTuple):
@@ -31,9 +30,7 @@ class Task(NamedTuple):
     @property
     def shape(self) -> Shape:
         """The window's lengths along (z, y, x)."""
-        return tuple(
-            abs((-1 if part.stop is None else part.stop) - part.start) for part in self.window
-        )
+        return window_shape(self.window)
 
 
 def _assess(
@@ -53,7 +50,7 @@ def _assess(
             return run_scene(model, parameters, part, True, budget.threads)
         return denoise_scene(model, parameters, part, budget), no_pullback
 
-    assessment = assess(loss, denoise, scene.crop(task.window), task.seed)
+    assessment = assess(loss, denoise, read_scene(scene, task.window), task.seed)
     return (
         (assessment.value, assessment.gradient())
         if differentiate
@@ -81,15 +78,10 @@ class Objective:
         if error is None:  # After a failure the workers may be gone.
             self.workers.release()
 
-    def cover(
-        self, model: Model, index: int, weight: float, differentiate: bool = True
-    ) -> list[Task]:
+    def cover(self, model: Model, index: int, weight: float) -> list[Task]:
         """Cut a scene into tasks that fit in memory; they share ``weight`` by area."""
         scene, memory = self.scenes[index], self.budget.memory // self._runs
-        if differentiate:
-            pieces = split(model, scene, memory, halo=(0, 0, 0), differentiate=True)
-        else:
-            pieces = tiles(scene.shape, (0, 0, 0), memory // (_LOSS_BYTES * len(scene.noisy)))
+        pieces = split(model, scene, memory, halo=(0, 0, 0), differentiate=True)
         tasks = [Task(index, tile.core, seed=index) for tile in pieces]
         return [t._replace(weight=weight * np.prod(t.shape) / np.prod(scene.shape)) for t in tasks]
 
@@ -130,6 +122,12 @@ class Objective:
             value += task.weight / total * part
             gradient += task.weight / total * by_part
         return float(value), gradient
+
+    def unavoidable_loss(self, tasks: Sequence[Task]) -> float:
+        """Return the part of the weighted mean loss that no parameters can change."""
+        parts = (read_scene(self.scenes[task.scene], task.window) for task in tasks)
+        values = [unavoidable_loss(self.loss, part) for part in parts]
+        return float(np.average(values, weights=[task.weight for task in tasks]))
 
     def score(self, model: Model, parameters: Array, tasks: Sequence[Task]) -> float:
         """Return the weighted mean score."""

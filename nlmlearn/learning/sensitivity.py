@@ -9,6 +9,7 @@ from scipy import linalg
 from nlmlearn._types import Array
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.tuning import crop
+from nlmlearn.learning.windows import read_scene
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.pipeline.scene import run_scene
@@ -34,7 +35,7 @@ class Sensitivity:
             crop(task, _VOLUME_WINDOW if task.shape[0] > 1 else _WINDOW, rng)
             for task in (some * math.ceil(_WINDOWS / len(some)))[:_WINDOWS]
         ]
-        scenes = [objective.scenes[task.scene].crop(task.window) for task in windows]
+        scenes = [read_scene(objective.scenes[task.scene], task.window) for task in windows]
 
         def results(point: Array) -> Array:
             return np.concatenate(

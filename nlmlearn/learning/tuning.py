@@ -2,187 +2,191 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from hashlib import sha256
-from itertools import chain
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.learning.losses import SquaredError, Sure
-from nlmlearn.learning.monitor import Monitor
+from nlmlearn.learning.content import Content
+from nlmlearn.learning.losses import Dissimilarity, UserLoss
 from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.learning.trainer import Trainer
+from nlmlearn.learning.windows import centred, read_middle
+from nlmlearn.models.cascade.ridges import RidgeModel
 from nlmlearn.models.cascade.saved import Cascade
+from nlmlearn.noise.blocks import roughness
 from nlmlearn.noise.profile import typical_deviation
-from nlmlearn.noise.sampling import sample
 from nlmlearn.optimize.momentum import Momentum, trapezoid
 from nlmlearn.pipeline.scene import Scene
 
 #: The steps of a run with no stated length.
 USUAL_STEPS = 300
-_RATE, _CROP_SLICES = 5e-3, 6
+#: The peak learning rate of such a run.
+USUAL_RATE = 5e-3
+_CROP_SLICES = 6
 _VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
-_HELD_OUT_WINDOWS, _HELD_OUT_SIDE = 12, (12, 192, 192)
-_FEWEST_TO_SPLIT_BY_IMAGE = 4
-_STRENGTHS = (1.0, 1.5, 2.2, 3.3, 5.0)
+_TRIAL_WINDOWS, _TRIAL_SHAPE = 12, (12, 192, 192)
+_CANDIDATES = 4  # Images among which a crop that shows something is looked for.
 
 
-def whole(scenes: Sequence[Scene], index: int, weight: float) -> Task:
-    """Return all of a scene as a region."""
-    return Task(index, tuple(slice(0, n) for n in scenes[index].shape), weight)
-
-
-def crop(region: Task, shape: Shape, rng: np.random.Generator, mirror: bool = False) -> Task:
-    """Draw a window of at most ``shape`` from a region.
-
-    It is never transposed, because a sensor's noise may differ between rows and columns.
-    """
+def crop(region: Task, shape: Shape, rng: np.random.Generator) -> Task:
+    """Draw a window of at most ``shape`` from a region."""
     window = []
     for part, most in zip(region.window, shape, strict=True):
         length = min(most, part.stop - part.start)
         first = int(rng.integers(part.start, part.stop - length + 1))
-        backward = slice(first + length - 1, first - 1 if first else None, -1)
-        window.append(backward if mirror and rng.random() < 0.5 else slice(first, first + length))
+        window.append(slice(first, first + length))
     return region._replace(window=tuple(window), seed=int(rng.integers(2**31)))
 
 
-def _by_target(scenes: Sequence[Scene], regions: Sequence[Task]) -> list[list[Task]]:
-    """Group the regions whose scenes share a target, as the frames of one view do."""
-    groups: dict[object, list[Task]] = {}
-    for region in regions:
-        target = scenes[region.scene].target
-        key = region.scene if target is None else sha256(sample([target], 200).data).digest()
-        groups.setdefault(key, []).append(region)
-    return list(groups.values())
+def _mirrored(task: Task, rng: np.random.Generator) -> Task:
+    """Mirror a crop at random. It is never transposed: a sensor's rows and columns may differ."""
+    window = (
+        slice(part.stop - 1, part.start - 1 if part.start else None, -1)
+        if rng.random() < 0.5
+        else part
+        for part in task.window
+    )
+    return task._replace(window=tuple(window))
 
 
-def hold_out(
-    scenes: Sequence[Scene],
-    regions: Sequence[Task],
-    fraction: float | None,
-    rng: np.random.Generator,
-) -> tuple[list[Task], list[Task]]:
-    """Split regions into training regions and a bounded number of validation windows.
+def fitted_to(
+    regions: Sequence[Task], scenes: Sequence[Scene], images: Sequence[Array]
+) -> list[Task]:
+    """Scale regions of images to their scenes, which may hold a mosaic's planes or some slices."""
 
-    Whole views are held out; of a very few, a strip of each. With no ``fraction`` the validation
-    windows come from the training images.
-    """
-    train, held = list(regions), list(regions)
-    if not fraction:
-        return train, sample_windows(held, rng)
-    views = _by_target(scenes, regions)
-    if len(views) >= _FEWEST_TO_SPLIT_BY_IMAGE:
-        count = min(math.ceil(fraction * len(views)), len(views) - 1)
-        shuffled = [views[i] for i in rng.permutation(len(views))]
-        train, held = (list(chain(*part)) for part in (shuffled[count:], shuffled[:count]))
-    else:
-        for i, region in enumerate(regions):
-            axis = int(np.argmax(region.shape))
-            length = region.shape[axis]
-            cut = length - min(math.ceil(fraction * length), length - 1)
-            if cut < length:
-                train[i], held[i] = (
-                    region._replace(
-                        window=(*region.window[:axis], part, *region.window[axis + 1 :])
-                    )
-                    for part in (slice(0, cut), slice(cut, length))
-                )
-    return train, sample_windows(held, rng)
+    def scaled(region: Task) -> Task:
+        lengths = zip(scenes[region.scene].shape, images[region.scene].shape[1:], strict=True)
+        window = (
+            slice(part.start * new // old, -(-part.stop * new // old))
+            for part, (new, old) in zip(region.window, lengths, strict=True)
+        )
+        return region._replace(window=tuple(window))
+
+    return list(map(scaled, regions))
 
 
-def sample_windows(regions: Sequence[Task], rng: np.random.Generator) -> list[Task]:
+def trial_windows(regions: Sequence[Task], rng: np.random.Generator) -> list[Task]:
     """Return windows that stand for the regions, at a bounded cost."""
-    pixels = [math.prod(map(min, region.shape, _HELD_OUT_SIDE)) for region in regions]
-    left, windows = _HELD_OUT_WINDOWS * math.prod(_HELD_OUT_SIDE[1:]), []
-    for turn in range(_HELD_OUT_WINDOWS):
+    regions = [regions[i] for i in rng.permutation(len(regions))]
+    pixels = [math.prod(map(min, region.shape, _TRIAL_SHAPE)) for region in regions]
+    left, windows = _TRIAL_WINDOWS * math.prod(_TRIAL_SHAPE[1:]), []
+    for turn in range(_TRIAL_WINDOWS):
         for region, size in zip(regions, pixels, strict=True):
             if left > 0 and turn * size < math.prod(region.shape):
-                windows.append(crop(region, _HELD_OUT_SIDE, rng))
+                windows.append(crop(region, _TRIAL_SHAPE, rng))
                 left -= size
     return windows
 
 
-def choose_strength(
-    objective: Objective, model: Cascade, parameters: Array, tasks: Sequence[Task]
-) -> Cascade:
-    """Find the multiple of the noise level at which the model does best on correlated noise.
+class Crops:
+    """Draws crops from regions, in proportion to their weights.
 
-    Such noise is as strong at low frequencies as far stronger white noise would be.
+    Half of the crops fall anywhere. The others go where the images show something, so that a small
+    specimen on a wide background is learned too.
     """
-    best, best_score = model, -math.inf
-    for strength in _STRENGTHS:
-        candidate = replace(model, strength=strength)
-        score = objective.score(candidate, parameters, tasks)
-        if score <= best_score:
-            break
-        best, best_score = candidate, score
-    return best
+
+    def __init__(
+        self,
+        scenes: Sequence[Scene],
+        regions: Sequence[Task],
+        images: Sequence[Array],
+        shape: Shape,
+    ) -> None:
+        self._region = cache(lambda place: fitted_to([regions[place]], scenes, images)[0])
+        self._shape = shape
+        weights = np.array([region.weight for region in regions])
+        self._chances = weights / weights.sum()
+        self._content = cache(lambda index: Content.of(scenes[index].noisy))
+
+    def _showing(self, rng: np.random.Generator) -> Task:
+        regions = list(
+            map(self._region, rng.choice(len(self._chances), _CANDIDATES, p=self._chances))
+        )
+        cells = [
+            self._content(region.scene).cells_within(region.window) + 1e-9 for region in regions
+        ]
+        means = np.array([some.mean() for some in cells])
+        chosen = int(rng.choice(_CANDIDATES, p=means / means.sum()))
+        region, chances = regions[chosen], cells[chosen].ravel()
+        middle = self._content(region.scene).middle(
+            rng.choice(len(chances), p=chances / chances.sum())
+        )
+        middle += rng.uniform(-0.35, 0.35, 3) * self._shape
+        window = centred(self._shape, middle.tolist(), region.window)
+        return region._replace(window=window, seed=int(rng.integers(2**31)))
+
+    def draw(self, rng: np.random.Generator) -> Task:
+        """Return a crop, perhaps mirrored."""
+        if rng.random() < 0.5:
+            return _mirrored(self._showing(rng), rng)
+        region = self._region(rng.choice(len(self._chances), p=self._chances))
+        return _mirrored(crop(region, self._shape, rng), rng)
 
 
 class Schedule(NamedTuple):
-    """Each step takes ``crops`` of this ``side``. A ``rate`` of None follows the run's length."""
+    """Each step takes ``crops`` of this ``side``, at a peak ``rate``.
+
+    If the rate is ``adaptive``, a long run takes smaller steps, or it would forget what the preset
+    knows.
+    """
 
     crops: int
     side: int
-    rate: float | None
+    rate: float
+    adaptive: bool
 
     def crop_shape(self, model: Cascade) -> Shape:
         """Return the (z, y, x) of a crop."""
+        if isinstance(model, RidgeModel):  # It sees twice as far.
+            return 1, 2 * self.side, 2 * self.side
         if model.design.slices == 1:
             return 1, self.side, self.side
         return _CROP_SLICES, self.side * 2 // 3, self.side * 2 // 3
 
     def peak_rate(self, steps: float) -> float:
-        """A long run takes smaller steps, or it would forget what the preset knows."""
-        return _RATE * min(max(USUAL_STEPS / steps, 0.25), 1.0) if self.rate is None else self.rate
+        """Return the peak rate of a run of so many steps."""
+        return self.rate * (min(max(USUAL_STEPS / steps, 0.25), 1.0) if self.adaptive else 1.0)
 
 
-def _emphasis(objective: Objective) -> Array:
-    """Weigh squared errors by the noise, as PSNR would, or noisy images drown the others."""
-    deviations = np.array([typical_deviation(s.noise, [s.noisy]) for s in objective.scenes])
-    relative = np.maximum(deviations / (deviations.max() or 1.0), 0.05)
-    return np.asarray(
-        relative ** (-2.0 if isinstance(objective.loss, SquaredError | Sure) else 0.0)
-    )
+def _emphasis(scene: Scene) -> float:
+    """Weigh squared errors as the PSNR does, or noisy images and deep ones drown the others."""
+    part = read_middle(scene.noisy)
+    return float(max(typical_deviation(scene.noise, [part]), roughness(part) / 2) or 1.0) ** -2
 
 
 def tune(
     objective: Objective,
     model: Cascade,
-    start: Array,
-    split: tuple[Sequence[Task], Sequence[Task]],
+    regions: Sequence[Task],
+    images: Sequence[Array],
     schedule: Schedule,
-    monitor: Monitor,
-    rng: np.random.Generator,
+    trainer: Trainer,
 ) -> None:
-    """Train until ``monitor`` stops the run; it holds the result.
-
-    ``split`` has the training regions, which are drawn in proportion to their weights, and the
-    windows that validate.
-    """
-    (regions, windows), crops, crop_shape = split, schedule.crops, schedule.crop_shape(model)
-    monitor.validate = lambda vector: objective.score(model, vector, windows)
-    momentum, parameters = Momentum(len(start), model.design.filter_matrices()), start.copy()
-    chances, emphasis = np.array([region.weight for region in regions]), _emphasis(objective)
-    validation_pixels = sum(math.prod(task.shape) for task in windows)
-    # A validation pixel costs about a third of a training pixel.
-    fewest_steps = (
-        4 * validation_pixels / (3 * crops * math.prod(map(min, regions[0].shape, crop_shape)))
+    """Take steps on regions of the images until the trainer stops the run."""
+    shape, parameters = schedule.crop_shape(model), trainer.latest.copy()
+    crops = Crops(objective.scenes, regions, images, shape)
+    momentum = Momentum(len(parameters), model.design.filter_matrices())
+    momentum.restore(trainer.saved_optimiser)
+    trainer.optimiser_state = momentum.state
+    scaled = not (
+        isinstance(objective.loss, Dissimilarity | UserLoss) or isinstance(model, RidgeModel)
     )
-    last_step, last_progress = 0, 0.0
-    with monitor.watching(start):
-        while monitor.reason is None:
-            drawn = rng.choice(len(regions), crops, p=chances / chances.sum())
-            tasks = [crop(regions[i], crop_shape, rng, mirror=True) for i in drawn]
-            tasks = [task._replace(weight=emphasis[task.scene]) for task in tasks]
-            loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
-            norm = float(np.linalg.norm(gradient))
-            progress, step = monitor.progress(), len(monitor.history) + 1
-            ahead = max(monitor.progress(1), 1e-9)
-            rate = schedule.peak_rate(step / ahead) * trapezoid((progress + ahead) / 2)
-            parameters -= rate * momentum.step(gradient)
-            due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
-            if due:
-                last_step, last_progress = step, progress
-            monitor.record(parameters, loss, norm, validate=due)
+    emphasis = cache(lambda index: _emphasis(objective.scenes[index]) if scaled else 1.0)
+    # A validation pixel costs about a third of a training pixel.
+    step_pixels = schedule.crops * math.prod(map(min, regions[0].shape, shape))
+    fewest_steps = 4 * trainer.validation_pixels / (3 * step_pixels)
+    last_step, last_progress = trainer.last_validation()
+    while trainer.reason is None:
+        rng, step = trainer.generator(len(trainer.history)), len(trainer.history) + 1
+        tasks = [crops.draw(rng) for _ in range(schedule.crops)]
+        tasks = [task._replace(weight=emphasis(task.scene)) for task in tasks]
+        loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
+        progress, ahead = trainer.progress(), max(trainer.progress(1), 1e-9)
+        rate = schedule.peak_rate(step / ahead) * trapezoid((progress + ahead) / 2)
+        parameters -= rate * momentum.step(gradient * sum(task.weight for task in tasks))
+        due = progress - last_progress >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
+        if due:
+            last_step, last_progress = step, progress
+        trainer.record(parameters, loss, float(np.linalg.norm(gradient)), validate=due)

@@ -8,6 +8,7 @@ from nlmlearn.noise.estimation import fit_variance_line
 from nlmlearn.noise.spectrum import SIDE, Spectrum, spectrum_of
 
 _BINS = 24
+_NOISIEST_REFERENCE = 0.95  # Its share of the two images' noise. A blur looks like even more.
 _EVEN = 1.25  # The most by which even noise differs between dark and bright.
 
 
@@ -25,8 +26,9 @@ def reference_share(values: Array, truth: Array) -> float:
 
 def _errors(values: Array, truth: Array) -> tuple[Array, Array]:
     """Return the expected values and the noise, allowing for a reference that is noisy too."""
-    if reference_share(values, truth) > 0.3:
-        return (values + truth) / 2, (values - truth) / np.sqrt(2)
+    share = min(reference_share(values, truth), _NOISIEST_REFERENCE)
+    if share > 0.3:
+        return truth + share * (values - truth), (values - truth) * np.sqrt(1 - share)
     return truth, values - truth
 
 

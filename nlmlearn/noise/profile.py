@@ -1,7 +1,6 @@
 """How a model comes by the noise of each new image, and what ``fit`` learns about that."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,9 +13,11 @@ from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.spectrum import BANDS
 from nlmlearn.noise.summary import channel_levels, warn_if_faint
 from nlmlearn.noise.survey import ENOUGH_PIXELS, Source, Survey, looks_like_mosaic, warn_of_mosaic
+from nlmlearn.runtime.caller import warn
 
 _WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not as assumed.
 _UNFAMILIAR = 2.0
+_MIXED = 8.0  # Three bits. Scenes with one level of noise rarely differ so in roughness.
 _COLOURED = 0.5  # With bands that differ by this much in logarithms, SURE learns to keep noise.
 
 
@@ -57,6 +58,19 @@ def correlation_against_sure(images: Sequence[Array]) -> float | None:
             if visible and np.ptp(spectrum.shape[1:BANDS]) > _COLOURED:
                 found.append(spectrum.correlation)
     return max(found, default=None)
+
+
+def warn_of_mixed_scales(images: Iterable[tuple[int, Array]]) -> None:
+    """Warn if numbered images, which are to share one noise level, are on very different scales."""
+    found = sorted((value, index) for index, image in images if (value := roughness(image)))
+    if found and found[-1][0] > _MIXED * found[0][0]:
+        (least, smoothest), (most, roughest) = found[0], found[-1]
+        warn(
+            f"The images differ in scale or noise: neighbouring pixels typically differ by {least:.3g} "
+            f"in image {smoothest} and by {most:.3g} in image {roughest}. This model has one noise "
+            "level, which cannot suit both. Bring them to one bit depth, or fit a model for each.",
+            DataShiftWarning,
+        )
 
 
 def roughness_range(images: Sequence[Array]) -> Array:
@@ -130,7 +144,5 @@ class NoiseProfile:
             cause = "correlated noise, but the model was fitted on white noise. Use denoise(), or"
         else:
             return False
-        warnings.warn(
-            f"Image {index} has {cause} fit on images like it.", DataShiftWarning, stacklevel=5
-        )
+        warn(f"Image {index} has {cause} fit on images like it.", DataShiftWarning)
         return True

@@ -1,6 +1,7 @@
 """Stochastic gradient steps: Adam for single numbers, Muon for matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Momentum:
         self._matrices = matrices
         self._mean, self._squares = np.zeros((2, size), np.float32)
         self._steps, self._norm = 0, 0.0
+
+    def state(self) -> dict[str, Any]:
+        """Return all that the steps so far have left behind."""
+        return {name: value for name, value in vars(self).items() if name != "_matrices"}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from a :meth:`state`."""
+        vars(self).update(state)
 
     def step(self, gradient: Array) -> Array:
         """Return the step for a learning rate of 1, to be subtracted from the parameters."""

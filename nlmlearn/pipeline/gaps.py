@@ -15,6 +15,7 @@ from nlmlearn.noise.arrangement import Arrangement
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Correlated, Denoiser, Noise, Piece, PoissonGaussian, Pullback
 from nlmlearn.pipeline.inpainting import inpainted, interpolated
+from nlmlearn.pipeline.restoration import Restoration
 from nlmlearn.pipeline.stars import with_flux_kept
 
 # In noise levels. Models cope with fainter hot pixels, so only filling needs to find those.
@@ -29,8 +30,8 @@ class Handling(NamedTuple):
     """What becomes of awkward pixels, and how much of the noise is removed.
 
     Besides the user's choices, ``missing`` may be "mark", which leaves NaN in the result.
-    ``exact`` leaves constant regions and hot pixels to the model, like any others.
-    ``keeps_flux`` restores the sum of each bright point.
+    ``exact`` leaves constant regions to the model like any others, and hot pixels unless they are
+    filled. ``keeps_flux`` restores the sum of each bright point. ``restoration`` comes last.
     """
 
     missing: str = "keep"
@@ -38,6 +39,7 @@ class Handling(NamedTuple):
     strength: float = 1.0
     exact: bool = False
     keeps_flux: bool = False
+    restoration: Restoration | None = None
 
 
 class Gaps(NamedTuple):
@@ -109,9 +111,13 @@ def find_gaps(image: Array, noise: Noise, handling: Handling) -> Gaps:
     """Mark the pixels of an image that need care; missing ones are NaN in it."""
     missing = np.isnan(image) if np.isnan(image.min()) else None
     filled = missing if handling.missing == "fill" else None
-    if handling.exact:
-        return Gaps(missing, None, filled)
     gains, intercepts = _lines(noise, image)
+    if handling.exact:
+        hot = None
+        if handling.hot_pixels == "fill" and noise.level:
+            marks = validity.hot_pixels(image, gains, intercepts, _HOT_IF_FILLED)
+            hot = None if marks is None else marks > 0
+        return Gaps(_either(missing, hot), None, _either(filled, hot))
     fill, wild = _strays(image, np.sqrt(np.maximum(intercepts, 0) + gains**2))
     if noise.level == 0:
         return Gaps(_either(missing, fill, wild), _either(fill, wild), filled)

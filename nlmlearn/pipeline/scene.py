@@ -54,4 +54,8 @@ def run_scene(
     piece = Piece(
         scene.noisy, scene.guide, origin=scene.origin, differentiate=differentiate, threads=threads
     )
-    return remove_noise(denoise, scene.noise, piece.mapped(as_floats), scene.handling)
+    result, pullback = remove_noise(denoise, scene.noise, piece.mapped(as_floats), scene.handling)
+    if scene.handling.restoration is None:
+        return result, pullback
+    result, back = scene.handling.restoration.apply(result)
+    return result, (lambda by: pullback(back(by))) if differentiate else no_pullback

@@ -173,7 +173,9 @@ def _convolve(
 
 
 @kernel
-def _transform_both(features: Array, by_out: Array, squares: Array, ins: Array, outs: Array) -> None:
+def _transform_both(
+    features: Array, by_out: Array, squares: Array, ins: Array, outs: Array
+) -> None:
     """Fill (squares, planes, features) with the transforms of the inputs and of the derivatives."""
     width, depth, count = features.shape[2], ins.shape[2], outs.shape[2]
     for square in range(len(squares)):
@@ -191,7 +193,9 @@ def _transform_both(features: Array, by_out: Array, squares: Array, ins: Array, 
                 to = slot + j * count
                 for i in range(SIDE):
                     value = load_narrow(by_out, (corner + (i + 1) * width + j + 1) * count + k)
-                    store(outs, to + i * line, value if i >= top and j >= left else zeros_like(value))
+                    store(
+                        outs, to + i * line, value if i >= top and j >= left else zeros_like(value)
+                    )
                 store_strided(outs, to, line, _uncollect(outs, to, line))
             for at in range(slot, slot + _POINTS * line, line):
                 store_strided(outs, at, count, _uncollect(outs, at, count))

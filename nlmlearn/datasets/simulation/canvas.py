@@ -79,9 +79,13 @@ class Canvas:
         picture = Image.new("L", (columns, rows))
         pen, direction = ImageDraw.Draw(picture), rng.uniform(0, np.pi)
         count = 1 + rng.poisson(density * rows * columns / 1e4)
-        angles = rng.normal(direction, spread, (count, 1)) + rng.normal(0, bend, (count, 6)).cumsum(1)
+        angles = rng.normal(direction, spread, (count, 1)) + rng.normal(0, bend, (count, 6)).cumsum(
+            1
+        )
         paths = (np.exp(1j * angles) * length / 5 * rng.uniform(0.3, 1.7, (count, 1))).cumsum(1)
-        paths += rng.random((count, 1)) * columns + 1j * rng.random((count, 1)) * rows - paths[:, 2:3]
+        paths += (
+            rng.random((count, 1)) * columns + 1j * rng.random((count, 1)) * rows - paths[:, 2:3]
+        )
         for path in paths:
             thickness = max(round(width * rng.uniform(0.5, 1.5)), 1)
             pen.line(path.view(float).tolist(), int(rng.integers(130, 256)), thickness)

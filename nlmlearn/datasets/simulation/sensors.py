@@ -80,7 +80,9 @@ def clutter(canvas: Canvas) -> Array:
 
 def _latent(canvas: Canvas, touch: Array) -> Array:
     """A mark on a surface: clutter, blur and scratches."""
-    darkness = blur(touch, canvas.uniform(0.4, 1.8)) + canvas.log_uniform(0.04, 0.5) * clutter(canvas)
+    darkness = blur(touch, canvas.uniform(0.4, 1.8)) + canvas.log_uniform(0.04, 0.5) * clutter(
+        canvas
+    )
     if canvas.chance(0.5):
         scratches = canvas.strokes(canvas.log_uniform(0.5, 8), 120, canvas.uniform(1, 4), 2, 0.1)
         darkness += scratches * (canvas.uniform(-0.5, 1.5) - darkness)

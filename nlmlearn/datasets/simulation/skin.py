@@ -55,7 +55,9 @@ def _relief(canvas: Canvas, wave: Array, period: float) -> Array:
         pores = np.maximum(canvas.field(uniform(0.8, 1.5)) - uniform(0.7, 1.8), 0)
         height -= uniform(1.5, 4) * pores * sigmoid(6 * (wave - 0.6))
     if canvas.chance(0.12):  # Incipient ridges, which are thin and lie in the valleys.
-        height += uniform(1, 2.2) * sigmoid(-9 * (wave + 0.88)) * canvas.patches(4, uniform(-0.5, 1))
+        height += (
+            uniform(1, 2.2) * sigmoid(-9 * (wave + 0.88)) * canvas.patches(4, uniform(-0.5, 1))
+        )
     return np.asarray(height - _creases(canvas))
 
 

@@ -65,11 +65,13 @@ class CascadeModel:
     """A cascade for images in any units; it treats noise as ``strength`` times its level.
 
     A design for one channel takes several related ones apart by a cosine transform. A design for
-    RGB takes a single channel as the luminance of a grey picture.
+    RGB takes a single channel as the luminance of a grey picture. Tiles overlap by ``margin`` more,
+    for a filter that follows.
     """
 
     design: Design
     strength: float = 1.0
+    margin: Shape = (0, 0, 0)
     cell, shares_threads = CELL, True
 
     @property
@@ -78,7 +80,8 @@ class CascadeModel:
         design = self.design
         cells = 1 + max(design.blocks[0], 1) + min(design.blocks[2], 2)
         rim = CELL * cells + max(*design.search[1:], 7) - 7
-        return (design.search[0] + design.slices // 2, rim, rim)
+        own = (design.search[0] + design.slices // 2, rim, rim)
+        return tuple(a + b for a, b in zip(own, self.margin, strict=True))
 
     @property
     def halo(self) -> Shape:

@@ -14,6 +14,7 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.design import Design
 from nlmlearn.models.cascade.model import CascadeModel, run_cascade
 from nlmlearn.models.cascade.network import whole_cells
+from nlmlearn.models.cascade.presets import load_preset
 from nlmlearn.noise.models import Piece, Pullback
 from nlmlearn.noise.spectrum import Context
 
@@ -51,6 +52,18 @@ def _detail(image: Array) -> tuple[Array, Array, Array]:
     return detail, mean, _smooth(_cell_means(detail**2))
 
 
+def resampled(image: Array, zoom: float | Shape) -> Array:
+    """Resize a (channels, z, y, x) image by a factor or to (y, x) sides, without aliasing."""
+    sides = zoom if isinstance(zoom, tuple) else [max(round(n * zoom), 1) for n in image.shape[2:]]
+    if tuple(sides) == image.shape[2:]:
+        return image
+    factors = np.divide(sides, image.shape[2:])
+    widths = 0.4 * np.sqrt(np.maximum(factors**-2 - 1, 0))
+    planes = ndimage.gaussian_filter(image, widths, axes=(2, 3)).reshape(-1, *image.shape[2:])
+    resized = [ndimage.zoom(plane, factors, mode="reflect", grid_mode=True) for plane in planes]
+    return np.reshape(resized, (*image.shape[:2], *sides))
+
+
 def ridge_contrast(image: Array) -> float:
     """Return the local standard deviation in the clearest parts of a (channels, z, y, x) print."""
     grey = whole_cells(image.mean(axis=0, keepdims=True, dtype=float), cell=2)
@@ -73,26 +86,28 @@ def levelled(image: Array) -> tuple[Array, Context]:
 class RidgeModel:
     """A cascade from a print in any units to its ridges; ``Piece.level`` is the print's contrast.
 
-    Channels are averaged, and each gets the same result.
+    Channels are averaged, and each gets the same result. Prints have ``zoom`` times the network's
+    resolution; only at a zoom of 1 is there a pullback.
     """
 
     design: Design
+    zoom: float = 1.0
     shares_threads = True
 
     @property
     def cell(self) -> int:
         """Tiles start on multiples of this many rows and columns."""
-        return self.design.cell
+        return round(self.design.cell * self.zoom)
 
     @property
     def halo(self) -> Shape:
         """The overlap that tiles need."""
-        return (0, _HALO, _HALO)
+        return (0, *[round(_HALO * self.zoom)] * 2)
 
     @property
     def least_halo(self) -> Shape:
         """The overlap that tiles keep when memory is short."""
-        return (0, _HALO // 2, _HALO // 2)
+        return tuple(rim // 2 for rim in self.halo)
 
     @property
     def fixed_bytes(self) -> int:
@@ -104,7 +119,8 @@ class RidgeModel:
 
     def bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
         """Bound the working memory of :meth:`run`."""
-        return CascadeModel(self.design).bytes_per_pixel(1, differentiate) + 50 * channels
+        network = CascadeModel(self.design).bytes_per_pixel(1, differentiate)
+        return round(network / self.zoom**2) + 50 * channels
 
     def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Restore the ridges of a piece."""
@@ -112,13 +128,22 @@ class RidgeModel:
         if piece.level == 0:
             return np.full_like(image, MID_GREY), lambda _: np.zeros_like(parameters)
         grey = image.mean(axis=0, keepdims=True)
-        unit = ((grey - grey.mean()) / piece.level).astype(parameters.dtype)
-        level, context = levelled(whole_cells(unit, cell=self.cell))
-        level = np.ascontiguousarray(level[..., : image.shape[2], : image.shape[3]])
-        solution, back = run_cascade(self.design, parameters, piece._replace(image=level), context)
-        valleys = np.tanh(solution)
+        unit = resampled(
+            ((grey - grey.mean()) / piece.level).astype(parameters.dtype), 1 / self.zoom
+        )
+        level, context = levelled(whole_cells(unit, cell=self.design.cell))
+        level = np.ascontiguousarray(level[..., : unit.shape[2], : unit.shape[3]])
+        piece = piece._replace(image=level, valid=piece.valid if self.zoom == 1 else None)
+        solution, back = run_cascade(self.design, parameters, piece, context)
+        valleys = np.tanh(resampled(solution, image.shape[2:]))
 
         def pullback(by_result: Array) -> Array:
             return back(by_result.sum(axis=0, keepdims=True) * MID_GREY * (1 - valleys**2))
 
         return (MID_GREY * (1 + valleys)).astype(image.dtype).repeat(len(image), 0), pullback
+
+
+def shipped_ridges(search: Shape | None = None, zoom: float = 1.0) -> tuple[RidgeModel, Array]:
+    """Return the fingerprint preset, with another search window if one is given."""
+    design, parameters = load_preset("fingerprint", "ridges")
+    return RidgeModel(design if search is None else design.with_search(search), zoom), parameters

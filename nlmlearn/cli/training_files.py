@@ -1,0 +1,105 @@
+"""Reading the folders that ``nlmlearn fit`` trains or validates on."""
+
+import argparse
+import tempfile
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from nlmlearn._choices import FINGERPRINT
+from nlmlearn._types import Array
+from nlmlearn.cli.console import for_each
+from nlmlearn.cli.documents import Document, read_pair
+from nlmlearn.cli.engine import print_zoom
+from nlmlearn.cli.folders import image_files, paired_files
+from nlmlearn.cli.store import Store
+from nlmlearn.datasets import add_noise
+from nlmlearn.estimators.images import Images
+from nlmlearn.models.cascade.ridges import resampled
+from nlmlearn.noise.validity import as_floats
+from nlmlearn.pipeline.layout import Layout
+
+
+@dataclass(frozen=True)
+class Files:
+    """The images of some folders, and the file that each is from."""
+
+    noisy: Images
+    references: Images | None
+    paths: list[Path]
+
+
+@dataclass
+class Reader:
+    """Decodes each file once, into a nameless file beside the output.
+
+    Attributes
+    ----------
+    first : the first file that was read, and its number of channels
+    failed : how many files could not be used
+    """
+
+    options: argparse.Namespace
+    closing: ExitStack
+    first: tuple[Path, int] | None = None
+    failed: int = 0
+    _rng: np.random.Generator = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._rng = np.random.default_rng(self.options.seed)
+
+    @property
+    def layout(self) -> Layout:
+        """The axes that the images are given."""
+        return Layout(2 + self.options.volume, -1 if self.first and self.first[1] > 1 else None)
+
+    def _sides(self, paths: tuple[Path, ...]) -> list[list[Array]]:
+        options = self.options
+        documents = (
+            read_pair((paths[0], paths[1]), options)
+            if paths[1:]
+            else (Document(paths[0], options),)
+        )
+        first, channels = self.first = self.first or (paths[0], len(documents[0].images[0]))
+        for path, document in zip(paths, documents, strict=True):
+            document.use_channels(channels)
+            for image in document.images:
+                if len(image) != channels:
+                    raise ValueError(
+                        f"{path} has {len(image)} channel(s), but {first} has {channels}. "
+                        "Fit a model for each kind."
+                    )
+        if options.preset == FINGERPRINT and (zoom := print_zoom(documents[0].dpi)) != 1:
+            return [[resampled(as_floats(a), 1 / zoom) for a in d.images] for d in documents]
+        return [document.images for document in documents]
+
+    def read(self, noisy: Path | None, clean: Path) -> Files:
+        """Read noisy images, their references, or both. References alone get noise of ``--sigma``."""
+        options, sources = self.options, []
+        file = self.closing.enter_context(tempfile.TemporaryFile(dir=options.output.parent))  # noqa: SIM115
+        stores = [Store(file) for _ in range(1 + bool(clean))]
+
+        def add(paths: tuple[Path, ...]) -> None:
+            sides = [[self.layout.outward(image) for image in side] for side in self._sides(paths)]
+            if not noisy:
+                sides.insert(0, add_noise(sides[0], options.sigma, random_state=self._rng))
+            for images in zip(*sides, strict=True):
+                for store, image in zip(stores, images, strict=True):
+                    store.append(image)
+                sources.append(paths[0])
+
+        groups: list[tuple[Path, ...]] = (
+            [*paired_files(noisy, clean)]
+            if noisy and clean
+            else [(path,) for path in image_files(noisy or clean)]
+        )
+        self.failed += for_each(add, groups, "read", options.quiet, lambda paths: paths[0].stem)[1]
+        if not sources:
+            raise ValueError(
+                f"None of the files in {noisy or clean} could be used, so there is nothing to train on."
+            )
+        names = [path.name for path in sources]
+        sides = [Images(store, "list", self.layout, names=names) for store in stores]
+        return Files(sides[0], sides[1] if clean else None, sources)

@@ -1,0 +1,130 @@
+"""Statistics of a noisy image beside its reference.
+
+Images are (z, y, x) float64 arrays, with NaN where there is no data. Errors are taken from sums over
+blocks, so they hold for noise that is correlated between neighbours, skewed, or uneven.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nlmlearn._types import Array
+from nlmlearn.pipeline.inpainting import interpolated
+
+#: Standard errors by which evidence must exceed chance. Searches try many candidates.
+SIGNIFICANT = 5.0
+_SIDE = 8
+_LAGS = ((3, 3), (3, -3), (4, 4), (4, -4), (6, 6), (6, -6))  # Diagonal, since stripes are noise.
+_FEWEST_BLOCKS = 24
+_DETAIL = 1.5  # Pixels: the width of the blur that takes away a reference's fine detail.
+# Of the scene's variance. Interpolation and a camera's own processing leave traces of structure,
+# which must not count for much just because there is next to no noise.
+_LEAST_DIFFERENCE = 0.01
+
+
+def blocks(image: Array) -> Array:
+    """Cut an image into (blocks, y, x) of about 64 pixels; what is left over is dropped."""
+    depth, rows, columns = image.shape
+    height = min(rows, _SIDE)
+    width = min(columns, _SIDE**2 // height)
+    grid = image[:, : rows - rows % height, : columns - columns % width]
+    grid = grid.reshape(depth, rows // height, height, columns // width, width)
+    return grid.swapaxes(2, 3).reshape(-1, height, width)
+
+
+def _whole_blocks(*images: Array) -> list[Array]:
+    """Return the blocks in which all the images have mostly data; holes take their block's mean."""
+    cut = np.stack(list(map(blocks, images)))
+    holes = np.isnan(cut).any(axis=0)
+    kept = holes.mean(axis=(1, 2)) < 0.3
+    cut = np.where(holes[kept], np.nan, cut[:, kept])
+    return list(np.where(holes[kept], np.nanmean(cut, axis=(2, 3), keepdims=True), cut))
+
+
+def significance(terms: Array, by_chance: Array) -> float:
+    """Return the sum of ``terms`` in standard errors, which the terms ``by_chance`` show."""
+    total, sums = (np.nansum(blocks(image), axis=(1, 2)) for image in (terms, by_chance))
+    if len(sums) < _FEWEST_BLOCKS or not total.any():
+        return 0.0
+    error = float(np.sqrt(len(sums) * sums.var()))
+    return float(total.sum()) / error if error else float(np.sign(total.sum()) * np.inf)
+
+
+def own_structure(image: Array) -> float:
+    """Return a lower bound on the share of an image's variance that is not noise.
+
+    It is the strongest correlation of pixels some way apart. Blocks may differ in its sign, as those
+    of curved ridges do, so each block's is multiplied by the next one's.
+    """
+    centred, found = np.nan_to_num(image - np.nanmean(image)), 0.0
+    rows, columns = image.shape[1:]
+    for down, across in _LAGS:
+        down, step, turned = down * (rows > 1), abs(across), centred[..., :: np.sign(across)]
+        if down >= rows or step >= columns:
+            continue
+        first, second = turned[:, down:, step:], turned[:, : rows - down, :-step]
+        shared = blocks(first * second).mean(axis=(1, 2))
+        if len(shared) >= _FEWEST_BLOCKS:
+            products, variance = shared[1:] * shared[:-1], blocks(first**2).mean(axis=(1, 2))
+            # Only chance makes products negative, so those show its size.
+            chance = np.sqrt(2 * np.sum(np.minimum(products, 0) ** 2))
+            found = max(found, (products.sum() - 3 * chance) / (variance[1:] @ variance[:-1] or 1))
+    return float(np.sqrt(found))
+
+
+def _lost_detail(noisy: Array, reference: Array) -> float:
+    """Return the squared difference that is the reference's own detail, as a blur leaves it.
+
+    The reference's noise looks like such detail, but calm blocks have it too. Where it is stronger,
+    as in bright parts, so is the noisy image's finest grain.
+    """
+    filled = interpolated(reference[None], np.isnan(reference[None]))[0]
+    fine = reference - ndimage.gaussian_filter(filled, _DETAIL, axes=(1, 2))
+    first, second, detail = _whole_blocks(noisy, reference, fine)
+    if len(first) < _FEWEST_BLOCKS or first.shape[2] < 3:
+        return 0.0
+    difference = second - first
+    difference -= difference.mean(axis=(1, 2), keepdims=True)
+    variance, lost = (np.mean(difference * other, axis=(1, 2)) for other in (difference, detail))
+    # Of all mixtures of the two images, this one's noise is uncorrelated with their difference.
+    mixture = second - np.clip(lost.sum() / (variance.sum() or 1), 0, 1) * difference
+    calm = np.argsort(mixture.var(axis=(1, 2)))[: len(lost) // 3]
+    grain = np.mean(np.diff(np.diff(first, 2), 2 * (first.shape[1] > 2), 1) ** 2, axis=(1, 2))
+    usual = grain[calm].sum()
+    share = lost[calm].sum() / (usual or np.inf)
+    chance = np.linalg.norm(lost[calm] - share * grain[calm]) / (usual or np.inf)
+    excess = max(lost.mean() - (share + 3 * chance) * grain.mean(), 0)
+    return float(excess**2 / (np.mean(detail**2) or np.inf))
+
+
+def structure_between(noisy: Array, reference: Array) -> float:
+    """Return the share of two images' squared difference that is not noise.
+
+    Noise is unrelated between pixels that lie some way apart, and unrelated to the scene's detail.
+    Blur, warps, shading and other scenes are not.
+    """
+    difference = noisy - reference
+    if np.isnan(difference).all():
+        return 0.0
+    distant = own_structure(difference) * np.nanvar(difference)
+    size = np.nanmean(difference**2) + _LEAST_DIFFERENCE * np.nanvar(reference)
+    return float(max(distant, _lost_detail(noisy, reference)) / (size or np.inf))
+
+
+def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
+    """Compare the finest detail of the calmest blocks, where there is little but noise.
+
+    Return the noisy image's share of the two images' variance there, and a lower bound on the share
+    of its own that the reference holds too.
+    """
+    cut = _whole_blocks(noisy, reference)
+    varies = np.ptp(cut[0] - cut[1], axis=(1, 2)) > 0
+    if cut[0].shape[1:] != (_SIDE, _SIDE) or varies.sum() < 2 * _FEWEST_BLOCKS:
+        return 1.0, 0.0
+    first, second = (fft.dctn(part[varies], axes=(1, 2), norm="ortho") for part in cut)
+    frequency = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
+    fine, coarse = frequency >= _SIDE, (frequency > 0) & (frequency < _SIDE)
+    calm = np.argsort(np.sum((first**2 + second**2)[:, coarse], axis=1))[: len(first) // 4]
+    mine, theirs = first[calm][:, fine], second[calm][:, fine]
+    own, other, shared = np.mean(mine**2), np.mean(theirs**2), np.mean(mine * theirs, axis=1)
+    least = shared.mean() - 2 * shared.std() / np.sqrt(len(shared))
+    return float(own / (own + other or 1)), float(least / (own or np.inf))

@@ -1,0 +1,183 @@
+"""Scoring a denoiser on noisy images alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.learning.blind_spots import PHASES, BlindSpots, Teacher, hide, noise_reach
+from nlmlearn.learning.content import excerpt
+from nlmlearn.learning.frames import neighbouring_frame
+from nlmlearn.learning.losses import Sure, estimated_decibels, sure_objection
+from nlmlearn.learning.windows import Mapped, read
+from nlmlearn.noise.models import Correlated, Noise
+from nlmlearn.noise.profile import NoiseProfile
+from nlmlearn.noise.sampling import spread_over
+from nlmlearn.noise.survey import Survey
+from nlmlearn.noise.validity import as_floats
+from nlmlearn.pipeline.gaps import Handling
+from nlmlearn.pipeline.inference import Budget
+from nlmlearn.pipeline.method import Method, Preset
+from nlmlearn.pipeline.scene import Scene, no_pullback
+
+#: Denoises an image that stands in for the one with some index.
+Candidate = Callable[[int, Array], Array]
+
+_PROBED_IMAGES, _PROBED_PIXELS = (
+    4,
+    224**2,
+)  # On which a teacher is chosen, and the noise's reach found.
+_HIDDEN_IN = 1 << 19  # Pixels of the images in which spots are hidden, unless one image has more.
+_LEAST_LEVERAGE = 0.005
+
+
+def teaching(method: Method, image: Array) -> Teacher:
+    """Return a method as the teacher for an image and its copies, with the noise that it has."""
+    noise = method.surveyed(image)[0]
+    return lambda copy: method.result(Scene(copy, noise, handling=method.handling))
+
+
+def probes(images: Sequence[Array]) -> list[Array]:
+    """Return a few parts of some images, as floats."""
+    some = spread_over(images, _PROBED_IMAGES)
+    return [as_floats(read(image, excerpt(image, _PROBED_PIXELS))) for image in some]
+
+
+def reach_under(method: Method, images: Sequence[Array]) -> Shape:
+    """Return how far the noise that a method finds in some images is correlated."""
+    return noise_reach([part - teaching(method, part)(part) for part in probes(images)])
+
+
+def shipped_method(budget: Budget, spectral: bool) -> Method:
+    """Return what ``denoise`` does; if ``spectral``, always with its network for any spectrum."""
+    profile = NoiseProfile(Survey(spectral=spectral), calibration=1.0)
+    return Method(Preset("balanced"), np.empty(0), profile, Handling(), budget)
+
+
+def prefers_spectrum(images: Sequence[Array], budget: Budget) -> bool:
+    """Say whether the network for any spectrum does better than that for Gaussian noise.
+
+    Hidden pixels alone favour the smoother of two denoisers. So both are measured against targets
+    that give each pixel's own value twice the share that the first of them does.
+    """
+    broad, usual = shipped_method(budget, True), shipped_method(budget, False)
+    advantage = 0.0
+    for image in probes(images):
+        if isinstance(usual.surveyed(image)[0], Correlated):
+            continue
+        teacher = teaching(broad, image)
+        spots = hide(image, teacher, (0, 0, 0), 0, teacher(image))
+        target = image[:, spots.where] - min(2 * spots.leverage, 1) * spots.substitution
+        other = teaching(usual, image)(spots.image)[:, spots.where]
+        mine, theirs = (np.sum((result - target) ** 2) for result in (spots.taught, other))
+        advantage += (theirs - mine) / (theirs + mine or 1)
+    return advantage > 0
+
+
+def blind_teacher(images: Sequence[Array], budget: Budget) -> Method:
+    """Return the shipped method that suits the images best, as far as they alone can tell."""
+    return shipped_method(budget, bool(sure_objection(images)) and prefers_spectrum(images, budget))
+
+
+class HiddenPixels:
+    """Compares denoisers on pixels that they do not see: a neighbouring frame, or blind spots.
+
+    ``teacher`` gives the teacher for an image. A bounded number of the images is used.
+    """
+
+    def __init__(
+        self, images: Sequence[Array], teacher: Callable[[int, Array], Teacher], reach: Shape
+    ) -> None:
+        pixels = math.prod(images[0].shape[1:])
+        self.indices = spread_over(range(len(images)), max(_HIDDEN_IN // pixels, 1))
+        self._frames: dict[int, tuple[Array, Array]] = {}
+        self._spots: dict[int, list[BlindSpots]] = {}
+        for index in self.indices:
+            image, other = as_floats(images[index]), neighbouring_frame(images, index)
+            if other is not None:
+                self._frames[index] = image, as_floats(images[other])
+                continue
+            teach = teacher(index, image)
+            result, phases = (
+                teach(image),
+                range(int(np.clip(PHASES * _HIDDEN_IN // pixels, 1, PHASES))),
+            )
+            self._spots[index] = [hide(image, teach, reach, phase, result) for phase in phases]
+
+    def errors(self, denoise: Candidate, index: int) -> tuple[Array, float]:
+        """Return unbiased estimates of an image's mean squared error, and its noise variance."""
+        if index in self._frames:
+            image, other = self._frames[index]
+            noise = (image.astype(float) - other) ** 2 / 2
+            errors = np.mean((denoise(index, image).astype(float) - other) ** 2 - noise, axis=0)
+            return errors[~np.isnan(errors)], float(np.nanmean(noise))
+        spots = self._spots[index]
+        gains = np.concatenate([some.gains(denoise(index, some.image)) for some in spots])
+        # The best denoiser's error is its leverage's share of the noise, and its residual the rest.
+        leverage = np.clip(np.mean([some.leverage for some in spots]), _LEAST_LEVERAGE, 0.9)
+        residual = np.concatenate([some.residual for some in spots], axis=1)
+        variance = float(np.sum(residual**2) / max(residual.size, 1) / (1 - leverage))
+        return leverage * variance - gains, variance
+
+    def confirms(self, trained: Candidate, start: Candidate) -> bool:
+        """Say whether a denoiser beats another by more than twice the standard error."""
+        gain, squares = 0.0, 0.0
+        for index in self.indices:
+            (after, variance), (before, _) = (
+                self.errors(model, index) for model in (trained, start)
+            )
+            if len(after) and variance:
+                gain += np.mean(before - after) / variance
+                squares += np.var(before - after) / variance**2 / len(after)
+        return bool(gain > 2 * np.sqrt(squares))
+
+
+class EstimatedScore:
+    """The PSNR of denoisers on some noisy images, estimated without references.
+
+    It is SURE's estimate where the noise suits that, and otherwise that of :class:`HiddenPixels`.
+    Neither depends on what the denoiser assumes, so that all are measured alike.
+    """
+
+    def __init__(
+        self, images: Sequence[Array], weights: Array, data_range: float, budget: Budget
+    ) -> None:
+        self._used = np.flatnonzero(weights).tolist()
+        self._images, self._weights, self._range, self._budget = images, weights, data_range, budget
+        self._noises: dict[int, Noise] = {}
+
+    @cached_property
+    def _profile(self) -> NoiseProfile:
+        return NoiseProfile(Survey(), calibration=1.0).sharing_small(spread_over(self._images))
+
+    @cached_property
+    def _hidden(self) -> HiddenPixels | None:
+        images = Mapped(lambda i: self._images[self._used[i]], len(self._used))
+        if not sure_objection(spread_over(images, 8)):
+            return None
+        method = shipped_method(self._budget, prefers_spectrum(images, self._budget))
+        return HiddenPixels(
+            images, lambda _, image: teaching(method, image), reach_under(method, images)
+        )
+
+    def _by_sure(self, denoise: Candidate, index: int) -> float:
+        image = self._images[index]
+        if index not in self._noises:
+            self._noises[index] = self._profile.of(image)
+        scene = Scene(image, self._noises[index])
+        return Sure(self._range)(lambda s: (denoise(index, s.noisy), no_pullback), scene, 0).score
+
+    def __call__(self, denoise: Candidate) -> float:
+        """Return the weighted mean PSNR."""
+        used, hidden = self._used, self._hidden
+        if hidden is None:
+            scores = [self._by_sure(denoise, index) for index in used]
+            return float(np.average(scores, weights=self._weights[used]))
+        scores = []
+        for place in hidden.indices:
+            errors, variance = hidden.errors(lambda i, image: denoise(used[i], image), place)
+            error = float(errors.sum() / max(len(errors), 1))
+            scores.append(estimated_decibels(error, variance, self._range))
+        return float(np.average(scores, weights=self._weights[used][hidden.indices]))

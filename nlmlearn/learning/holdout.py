@@ -1,0 +1,78 @@
+"""Setting training images aside for validation, so that no scene is on both sides."""
+
+import math
+from collections.abc import Hashable, Sequence
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from nlmlearn._types import Array
+from nlmlearn.learning.content import Content
+from nlmlearn.learning.objective import Task
+from nlmlearn.learning.windows import read_middle
+from nlmlearn.noise.validity import as_data
+
+_ENOUGH_HELD_OUT = 1 << 23  # Pixels. More would cost time and tell nothing new, so they train.
+_DIGESTED = 1 << 20  # Pixels of a reference that identify it.
+
+
+def digest(image: Any) -> bytes:
+    """Return a hash of the middle of an image."""
+    return sha256(as_data(read_middle(image, _DIGESTED), np.float32).data).digest()
+
+
+def scene_labels(
+    count: int, labellings: Sequence[Sequence[Hashable]], links: Sequence[tuple[int, int]]
+) -> Array:
+    """Number the scenes. Images show one if they are linked, or share a label in any labelling."""
+    links = [*links, *((index, index) for index in range(count))]
+    for labels in labellings:
+        firsts: dict[Hashable, int] = {}
+        links += [(index, firsts.setdefault(label, index)) for index, label in enumerate(labels)]
+    graph = coo_array((np.ones(len(links)), tuple(np.transpose(links))), (count, count))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def split_scenes(
+    regions: Sequence[Task], scenes: Array, fraction: float, rng: np.random.Generator
+) -> tuple[list[Task], list[Task]]:
+    """Return the regions that train, and those of a share of the scenes, which validate."""
+    names = np.unique(scenes)
+    chosen = rng.permutation(names)[: min(math.ceil(fraction * len(names)), len(names) - 1)]
+    pixels = np.bincount(scenes, [math.prod(region.shape) for region in regions])[chosen]
+    held = np.isin(scenes, chosen[np.cumsum(pixels) - pixels < _ENOUGH_HELD_OUT])
+    pairs = list(zip(regions, held, strict=True))
+    return [r for r, out in pairs if not out], [r for r, out in pairs if out]
+
+
+def _cut(image: Any, axis: int, fraction: float) -> int:
+    """Return where the last strip begins that has its share of the image and of the content."""
+    length = image.shape[1 + axis]
+    cells = (
+        Content.of(image).cells.astype(float) ** 2
+    )  # Squared, chance in the background counts for nothing.
+    profile = cells.sum(axis=tuple(other for other in range(3) if other != axis))
+    before = np.concatenate([[0], np.cumsum(profile + 1e-9)])
+    by_content = np.interp((1 - fraction) * before[-1], before, np.linspace(0, length, len(before)))
+    cut = int(min(by_content, (1 - fraction) * length))
+    return max(cut - cut % 2 * (cut > 2), 1)  # An even cut keeps a mosaic's colours in place.
+
+
+def split_strips(
+    regions: Sequence[Task], scenes: Array, images: Sequence[Any], fraction: float
+) -> tuple[list[Task], list[Task]]:
+    """Cut a strip off each image to validate on; the frames of a scene lose the same strip."""
+    train, held, cuts = [], [], {}
+    for region, scene in zip(regions, scenes.tolist(), strict=True):
+        axis, key = int(np.argmax(region.shape)), (scene, region.shape)
+        if key not in cuts:
+            cuts[key] = _cut(images[region.scene], axis, fraction)
+        window, length = region.window, region.shape[axis]
+        for side, part in (
+            (train, slice(0, cuts[key])),
+            (held, slice(min(cuts[key], length - 1), length)),
+        ):
+            side.append(region._replace(window=(*window[:axis], part, *window[axis + 1 :])))
+    return train, held

@@ -1,0 +1,56 @@
+"""A linear filter and a tone curve after the denoiser, for references that differ by more than noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.pipeline.inpainting import interpolated
+from nlmlearn.runtime.padding import mirror_adjoint
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """For each channel, or for all: (z, y, x) ``taps``, then a curve through ``knots`` and ``values``.
+
+    The knots are evenly spaced. Between them the curve is straight, and beyond them it goes on so.
+    """
+
+    taps: Array
+    knots: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        if (
+            self.taps.ndim != 4
+            or not all(n % 2 for n in self.taps.shape[1:])
+            or not self.knots.shape == self.values.shape == (len(self.taps), self.knots.shape[-1])
+            or not (np.diff(self.knots) > 0).all()
+        ):
+            raise ValueError("restoration_ does not hold a filter and a curve for each channel.")
+
+    @property
+    def radii(self) -> Shape:
+        """How far the filter reaches along (z, y, x)."""
+        return tuple(n // 2 for n in self.taps.shape[1:])
+
+    def apply(self, image: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Restore a (channels, z, y, x) image. NaN stays, and the pullback takes it as constant."""
+        holes, widths, axes = np.isnan(image), [(r, r) for r in self.radii], (1, 2, 3)
+        data = interpolated(image, holes) if holes.any() else image
+        padded = np.pad(data.astype(float), [(0, 0), *widths], "reflect")
+        filtered = signal.fftconvolve(padded, np.flip(self.taps, axes), "valid", axes)
+        channel = np.arange(len(image)).reshape(-1, 1, 1, 1) % len(self.taps)
+        first, step = self.knots[channel, 0], np.diff(self.knots)[channel, 0]
+        place = (filtered - first) / step
+        segment = place.clip(0, self.knots.shape[1] - 2).astype(int)
+        rise = np.diff(self.values)[channel, segment]
+        result = np.where(holes, np.nan, self.values[channel, segment] + rise * (place - segment))
+
+        def pullback(by_result: Array) -> Array:
+            by_filtered = np.where(holes, 0, by_result) * rise / step
+            return mirror_adjoint(signal.fftconvolve(by_filtered, self.taps, "full", axes), widths)
+
+        return result.astype(image.dtype), pullback
