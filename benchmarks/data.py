@@ -11,6 +11,9 @@ from nlmlearn.io import read_image
 
 Pairs = tuple[list[Array], list[Array]]
 PRINT_SIGMA = 1000**0.5
+# Some objects of ``cc15`` appear in several crops; none is on both sides of this split.
+CAMERA_TRAIN = ("5dmark3*_[12]_*", "d600*_[23]_*", "d800_iso1600*", "d800_iso6400_[12]_*")
+CAMERA_TEST = ("5dmark3*_3_*", "d600*_1_*", "d800_iso3200*", "d800_iso6400_3_*")
 
 
 def path(name: str) -> Path:

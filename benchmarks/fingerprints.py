@@ -45,11 +45,11 @@ def supervised() -> str:
 
 @step
 def with_targets(method: str, targets: str) -> float:
-    """Return the PSNR after training on "clean" images, a "noisy" second shot, or "none"."""
+    """Return the PSNR after training on "clean" images, a "noisy" second shot, or none by a loss."""
     noisy, clean = data.prints(3, clip=False)
-    y = {"clean": clean, "noisy": data.prints(3, clip=False, shot=1)[0], "none": None}[targets]
+    y = {"clean": clean, "noisy": data.prints(3, clip=False, shot=1)[0]}.get(targets)
     kind = BilevelNonlocalRegressor if method == "bilevel" else NonlocalCascadeRegressor
-    model = kind(loss="sure" if y is None else "mse", random_state=0).fit(noisy, y)
+    model = kind(loss=targets if y is None else "mse", random_state=0).fit(noisy, y)
     return model.score(*data.prints(1, clip=False))
 
 
@@ -57,7 +57,10 @@ def unsupervised() -> str:
     """Tabulate the cost of having no clean images."""
     rows = []
     for method in "bilevel", "cascade":
-        clean, *others = (with_targets(method, targets) for targets in ("clean", "noisy", "none"))
-        at_most(f"{method}: cost of having no clean images", clean - min(others), 0.15)
-        rows.append([method, clean, *others])
-    return table(["dB", "Clean targets", "Second shots", "SURE"], rows)
+        clean, shots, sure, blind = (
+            with_targets(method, targets) for targets in ("clean", "noisy", "sure", "self")
+        )
+        at_most(f"{method}: cost of having no clean images", clean - min(shots, sure), 0.15)
+        at_most(f"{method}: cost of having no model of the noise either", clean - blind, 0.4)
+        rows.append([method, clean, shots, sure, blind])
+    return table(["dB", "Clean targets", "Second shots", '`loss="sure"`', '`loss="self"`'], rows)

@@ -1,107 +1,182 @@
-"""Whether denoising helps NIST's fingerprint matcher: MINDTCT and BOZORTH3, through nbis-py."""
+"""Whether the fingerprint preset helps NIST's matcher: MINDTCT and BOZORTH3, through nbis-py."""
 
 import io
-from collections.abc import Callable
+import itertools
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import nbis
 import numpy as np
 from PIL import Image
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
-from benchmarks import data, peers
+from benchmarks import data
 from benchmarks.checkpoint import step
+from benchmarks.enhancers import PEERS, SNFEN
 from benchmarks.page import table
-from benchmarks.peers import BM3D, SKIMAGE
-from nlmlearn import BilevelNonlocalRegressor, denoise
+from benchmarks.targets import at_least, at_most
+from benchmarks.timing import medians
+from nlmlearn import NonlocalCascadeRegressor, denoise
 from nlmlearn._types import Array
-from nlmlearn.datasets import add_noise, load_fvc
+from nlmlearn.datasets import load_fvc, make_degraded_fingerprints
+from nlmlearn.metrics import psnr
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.cascade.ridges import MID_GREY
 
-_SIGMA, _DRAWS, _RESAMPLES, _IMPRESSIONS = 60, 2, 1000, 3
-_READABLE, _DEFAULT = '`learn="all"`, three passes', "`denoise`"
-_METHODS = ("clean", "noisy", SKIMAGE, BM3D, _READABLE, _DEFAULT)
+SETS = ("2002_DB3_B", "2000_DB3_B", "2002_DB1_B")
+RAW, PRESET, NO_SOLVE = "As scanned", '`preset="fingerprint"`', "The same, without its solve"
+_FINGERS, _IMPRESSIONS, _RESAMPLES = 10, 8, 1000
+_FALSE_MATCHES = 0.001
+_BACKGROUNDS = {"white": 255.0, "grey": MID_GREY}
+_FIT_TIME = 115
 
 
 @cache
-def _prints() -> list[Array]:
-    """Return three impressions of each of ten fingers, by finger, at their own 500 dpi."""
-    return list(load_fvc(data.path("fvc2000/DB3_B")).images)
-
-
-def _noisy(images: list[Array], draw: int) -> list[Array]:
-    return list(add_noise(images, _SIGMA, clip=(0, 255), random_state=draw))
+def prints(name: str) -> list[Array]:
+    """Return a set's prints, by finger."""
+    return list(load_fvc(data.path(f"fvc/{name}")).images)
 
 
 def _minutiae(image: Array) -> Any:
     file = io.BytesIO()
-    Image.fromarray(peers.to_bytes(image)).save(file, "PNG", compress_level=0)
+    Image.fromarray(np.rint(image).clip(0, 255).astype(np.uint8)).save(
+        file, "PNG", compress_level=0
+    )
     settings = nbis.NbisExtractorSettings(
         min_quality=0.0, get_center=False, check_fingerprint=False, compute_nfiq2=False, ppi=None
     )
     return nbis.new_nbis_extractor(settings).extract_minutiae(file.getvalue())
 
 
-@cache
-def _gallery() -> list[Any]:
-    return list(map(_minutiae, _prints()))
+def scores_of(images: list[Array]) -> list[int]:
+    """Return the score of each pair of prints, in the order of ``itertools.combinations``."""
+    return [a.compare(b) for a, b in itertools.combinations(map(_minutiae, images), 2)]
 
 
-@cache
-def _denoiser(method: str) -> Callable[[Array], Array]:
-    """Train or tune on other fingers from another sensor."""
-    clean = [image[70:230, 70:230] for image in load_fvc(data.path("fvc2000/DB1_B")).images[:5]]
-    noisy = _noisy(clean, _DRAWS)
-    if method == _READABLE:
-        return BilevelNonlocalRegressor("all", n_passes=3).fit(noisy, clean).transform
-    if method == SKIMAGE:
-        return partial(
-            peers.skimage_means, sigma=_SIGMA, **peers.tune(method, (noisy, clean), _SIGMA)
-        )
-    if method == BM3D:  # It is told the noise that the clipping leaves.
-        return partial(peers.block_matching, sigma=float(np.std(np.subtract(noisy, clean))))
-    return denoise if method == _DEFAULT else np.asarray
+def _without_solve(images: list[Array]) -> list[Array]:
+    """Return the data that the network hands to the nonlocal problem: a graph with no edges."""
+    model = NonlocalCascadeRegressor("fingerprint", max_iter=0).fit(images[:1])
+    model.design_ = replace(Design.from_json(model.design_), search=(0, 0, 0)).to_json()
+    return list(model.transform(images))
 
 
 @step
-def match_scores(method: str, draw: int) -> list[list[int]]:
-    """Return each probe's score against each clean print."""
-    probes = _prints() if method == "clean" else map(_denoiser(method), _noisy(_prints(), draw))
-    return [[probe.compare(known) for known in _gallery()] for probe in map(_minutiae, probes)]
+def match_scores(method: str, name: str) -> dict[str, list[int]]:
+    """Return a set's scores; a peer's for each background that it may be given."""
+    if method in PEERS:
+        results = list(map(PEERS[method], prints(name)))
+        return {
+            colour: scores_of([np.where(finger, ridges, value) for ridges, finger in results])
+            for colour, value in _BACKGROUNDS.items()
+        }
+    enhance: Any = {
+        RAW: list,
+        PRESET: partial(denoise, preset="fingerprint"),
+        NO_SOLVE: _without_solve,
+    }
+    return {"": scores_of(enhance[method](prints(name)))}
 
 
-def equal_error_rate(genuine: Array, impostor: Array) -> float:
-    """Return the rate at which false rejections equal false acceptances, interpolated."""
-    thresholds = np.arange(max(genuine.max(), impostor.max()) + 2)
-    rejected = np.searchsorted(np.sort(genuine), thresholds) / len(genuine)
-    accepted = 1 - np.searchsorted(np.sort(impostor), thresholds) / len(impostor)
-    return float(np.interp(0, rejected - accepted, rejected))
+def error_rates(scores: list[int], fingers: Array) -> tuple[float, float]:
+    """Return the equal error rate and the share of genuine pairs missed, for a sample of fingers."""
+    first, second = np.array(np.triu_indices(_FINGERS * _IMPRESSIONS, 1)) // _IMPRESSIONS
+    counts, same = np.bincount(fingers, minlength=_FINGERS), first == second
+    weights = counts[first] * np.where(same, 1, counts[second])
+    genuine, impostor = (
+        np.bincount(scores, weights * side, max(scores) + 2) for side in (same, ~same)
+    )
+    # At each threshold, the pairs that score less are rejected.
+    rejected = (np.cumsum(genuine) - genuine) / genuine.sum()
+    accepted = 1 - (np.cumsum(impostor) - impostor) / max(impostor.sum(), 1)
+    missed = rejected[np.argmax(accepted <= _FALSE_MATCHES)]
+    return float(np.interp(0, rejected - accepted, rejected)), float(missed)
 
 
-def _sides(scores: Array, fingers: Array) -> tuple[Array, Array]:
-    """Split the (draws, probes, prints) scores of some fingers into genuine and impostor ones."""
-    prints = (_IMPRESSIONS * fingers[:, None] + np.arange(_IMPRESSIONS)).ravel()
-    owner, place = prints // _IMPRESSIONS, np.arange(len(prints)) // _IMPRESSIONS
-    chosen = scores[:, prints][:, :, prints]
-    genuine = (place[:, None] == place) & (prints[:, None] != prints)
-    return chosen[:, genuine].ravel(), chosen[:, owner[:, None] != owner].ravel()
+def _rates(method: str, background: str) -> Array:
+    """Return per cents as (samples, sets, the two rates). The first sample is the sets themselves."""
+    rng, rates = np.random.default_rng(0), []
+    for name in SETS:
+        samples = [np.arange(_FINGERS), *rng.integers(_FINGERS, size=(_RESAMPLES, _FINGERS))]
+        scores = match_scores(method, name)[background]
+        rates.append([error_rates(scores, sample) for sample in samples])
+    return 100 * np.swapaxes(rates, 0, 1)
+
+
+def _interval(values: Array, sign: str = "") -> str:
+    low, high = np.quantile(values[1:], [0.025, 0.975])
+    return f"{values[0]:{sign}.1f} ({low:{sign}.1f} to {high:{sign}.1f})"
 
 
 def matching() -> str:
-    """Tabulate the equal error rates, with intervals from resampling the fingers."""
-    count = len(_prints()) // _IMPRESSIONS
-    samples = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
-    rows, rates = [], {}
-    for method in _METHODS:
-        draws = range(1 if method in ("clean", BM3D) else _DRAWS)
-        scores = np.array([match_scores(method, draw) for draw in draws])
-        genuine, impostor = _sides(scores, np.arange(count))
-        rates[method] = np.array([equal_error_rate(*_sides(scores, some)) for some in samples])
-        low, high = np.quantile(rates[method], [0.025, 0.975])
-        change = ""
-        if method not in ("clean", "noisy"):
-            ends = np.quantile(rates[method] - rates["noisy"], [0.025, 0.975])
-            change = f"{ends[0]:+.3f} to {ends[1]:+.3f}"
-        rate = f"{equal_error_rate(genuine, impostor):.3f} ({low:.3f} to {high:.3f})"
-        rows.append([method, len(genuine), f"{np.median(genuine):.0f}", rate, change])
-    header = ["Probes", "Genuine pairs", "Their median score", "Equal error rate", "Against noisy"]
-    return table(header, rows)
+    """Tabulate both rates, with intervals from resampling the fingers."""
+    rates, labels = {}, {}
+    for method in RAW, *PEERS, PRESET, NO_SOLVE:
+        each = {colour: _rates(method, colour) for colour in match_scores(method, SETS[0])}
+        best = min(each, key=lambda colour: each[colour][0, :, 1].mean())
+        rates[method], labels[method] = each[best], f"{method}, on {best}" if best else method
+    means = {method: values.mean(axis=1) for method, values in rates.items()}
+    at_most("missed pairs, beside the raw prints'", means[PRESET][0, 1] / means[RAW][0, 1], 0.5)
+    for other in RAW, *PEERS:
+        for index, rate in enumerate(("equal error rate", "missed pairs")):
+            at_most(f"{rate}, beside {other}", means[PRESET][0, index] / means[other][0, index], 1)
+    at_most("worst set's rise in equal error rate", (rates[PRESET] - rates[RAW])[0, :, 0].max(), 0)
+    return "\n\n".join(
+        table(
+            [title, *(f"`{name}`" for name in SETS), "Mean", "Beside the preset"],
+            (
+                [
+                    labels[method],
+                    *(f"{value:.1f}" for value in values[0, :, index]),
+                    _interval(means[method][:, index]),
+                    _interval((means[method] - means[PRESET])[:, index], "+") * (method != PRESET),
+                ]
+                for method, values in rates.items()
+            ),
+        )
+        for index, title in ((1, "Genuine pairs missed, %"), (0, "Equal error rate, %"))
+    )
+
+
+@step
+def seconds_per_print() -> dict[str, float]:
+    """Time each method on one print of 300 × 300 pixels, on one core."""
+    image = prints(SETS[0])[0]
+    jobs: dict[str, Any] = {name: partial(peer, image) for name, peer in PEERS.items()}
+    with threadpool_limits(1):
+        return medians(
+            jobs | {PRESET: partial(denoise, image, preset="fingerprint", n_threads=1)}, 5
+        )
+
+
+def print_speed() -> str:
+    """Tabulate the time per print."""
+    seconds = seconds_per_print()
+    at_least("speed beside SNFEN", seconds[SNFEN] / seconds[PRESET], 20)
+    rows = ([name, f"{1000 * s:.0f}", f"{seconds[SNFEN] / s:.1f}×"] for name, s in seconds.items())
+    return table(["One core, 300 × 300", "ms", "Speed beside SNFEN"], rows)
+
+
+def _slipped(count: int, seed: int) -> tuple[Array, Array]:
+    """Return simulated prints of a finger that slid: each lies over a fainter, shifted copy."""
+    degraded, ridges = make_degraded_fingerprints(count, random_state=seed)
+    return 0.55 * degraded + 0.45 * ndimage.shift(degraded, (0, 4, 3), mode="nearest"), ridges
+
+
+@step
+def after_adapting() -> list[float]:
+    """Return the PSNR on 20 other such prints, of the preset and after two minutes on 50 pairs."""
+    (degraded, ridges), model = (
+        _slipped(20, 1),
+        NonlocalCascadeRegressor("fingerprint", random_state=0),
+    )
+    model.set_params(max_time=_FIT_TIME).fit(*_slipped(50, 0))
+    return [psnr(ridges, denoise(degraded, preset="fingerprint")), model.score(degraded, ridges)]
+
+
+def adapting() -> str:
+    """Tabulate what ``fit`` gains on a degradation that the simulator lacks."""
+    before, after = after_adapting()
+    at_least("gain of two minutes of fit on slipped prints", after - before, 1)
+    return table(["Slipped prints", "dB"], [[PRESET, before], ["After `fit`", after]])

@@ -23,9 +23,6 @@ from nlmlearn.noise.models import PoissonGaussian
 
 # The colour channels of one specimen show one scene, so they are held out together.
 _SPECIMENS = ("Confocal_FISH", "Confocal_BPAE", "TwoPhoton_BPAE")
-# Some objects appear in several crops; none is on both sides of this split.
-_CAMERA_TRAIN = ("5dmark3*_[12]_*", "d600*_[23]_*", "d800_iso1600*", "d800_iso6400_[12]_*")
-_CAMERA_TEST = ("5dmark3*_3_*", "d600*_1_*", "d800_iso3200*", "d800_iso6400_3_*")
 _VOLUME_SIGMA = 20
 
 
@@ -76,13 +73,13 @@ def microscopy() -> str:
 @step
 def on_cameras(sigma: float | None) -> float:
     """Return the PSNR on the held-out scenes of BM3D at one σ, or of a fitted cascade."""
-    test = data.real_pairs("cc15", *_CAMERA_TEST)
+    test = data.real_pairs("cc15", *data.CAMERA_TEST)
     if sigma:
         return peers.score(BM3D, test, sigma, {})
     model = NonlocalCascadeRegressor(
         max_time=FIT_TIME, n_threads=1, channel_axis=-1, random_state=0
     )
-    return model.fit(*data.real_pairs("cc15", *_CAMERA_TRAIN)).score(*test)
+    return model.fit(*data.real_pairs("cc15", *data.CAMERA_TRAIN)).score(*test)
 
 
 def cameras() -> str:

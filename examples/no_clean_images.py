@@ -1,4 +1,4 @@
-"""Train without clean images, in two ways, and write no_clean_images.png."""
+"""Train without clean images, in three ways, and write no_clean_images.png."""
 
 from nlmlearn import NonlocalCascadeRegressor, denoise, plot
 from nlmlearn.datasets import add_noise, make_synthetic_fingerprints
@@ -9,7 +9,8 @@ second_shots = add_noise(clean, 40, random_state=1)
 
 results = {"noisy": noisy[8], "untrained": denoise(noisy[8], preset="fast")}
 for name, loss, targets in [
-    ("noisy images alone", "sure", None),
+    ("blind spots", "self", None),
+    ("SURE", "sure", None),
     ("second noisy shots", "mse", second_shots[:8]),
 ]:
     model = NonlocalCascadeRegressor("fast", loss=loss, max_iter=150, random_state=0)

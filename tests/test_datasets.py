@@ -57,3 +57,23 @@ def test_real_microscope_noise(data):
 def test_a_noise_map_of_another_shape_is_refused():
     with pytest.raises(ValueError, match=r"sigma has shape \(5, 5\), but an image has shape"):
         datasets.add_noise(np.zeros((4, 5)), np.ones((5, 5)))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 300), (200, 160)])
+def test_degraded_fingerprints_are_seeded_and_on_the_scale_of_bytes(shape):
+    degraded, ridges = datasets.make_degraded_fingerprints(4, shape=shape, random_state=0)
+    again = datasets.make_degraded_fingerprints(4, shape=shape, random_state=0)
+    np.testing.assert_array_equal((degraded, ridges), again)
+    for side in degraded, ridges:
+        assert side.shape == (4, *shape) and side.dtype == np.float32
+        assert 0 <= side.min() <= side.max() <= 255
+    with pytest.raises(ValueError, match="must be positive"):
+        datasets.make_degraded_fingerprints(0, shape=shape)
+
+
+def test_simulated_ridges_are_dark_in_their_prints_and_as_far_apart_as_real_ones():
+    degraded, ridges = datasets.make_degraded_fingerprints(8, shape=(256, 256), random_state=0)
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(256)] * 2))
+    for image, truth in zip(degraded, ridges - 127.5, strict=True):
+        assert np.vdot(image - image.mean(), truth) > 0
+        assert 5 < 1 / frequency.flat[np.abs(np.fft.fft2(truth)).argmax()] < 18

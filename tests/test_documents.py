@@ -108,13 +108,16 @@ def test_the_search_example(example):
 
 
 def test_the_fingerprint_example(example):
-    bilevel, cascade = example("fingerprints")
-    assert 21 < bilevel < cascade and read_image("fingerprints.png").ndim == 3
+    bilevel, cascade, *matching = example("fingerprints")
+    assert 0 < bilevel < cascade and read_image("fingerprints.png").ndim == 2
+    pytest.importorskip("nbis", reason="the matcher has no wheel for this platform")
+    before, _, after, others = matching
+    assert after > 1.5 * before and after > 3 * others
 
 
 def test_the_fingerprint_example_on_real_prints(example, data):
-    bilevel, cascade = example("fingerprints", data / "fvc2000" / "DB3_B")
-    assert 21 < bilevel < cascade
+    bilevel, cascade, *_ = example("fingerprints", data / "fvc2000" / "DB3_B")
+    assert min(bilevel, cascade) > 0.6
 
 
 def test_the_microscopy_example(example):
@@ -124,7 +127,8 @@ def test_the_microscopy_example(example):
 
 
 def test_the_example_without_clean_images(example):
-    sure, shots = example("no_clean_images")
+    blind, sure, shots = example("no_clean_images")
+    assert blind == pytest.approx(shots, abs=0.4)
     assert sure == pytest.approx(shots, abs=0.3) and sure > 25
 
 

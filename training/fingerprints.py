@@ -6,6 +6,7 @@ the photographs that serve as backgrounds, and as pictures in which no ridge may
 """
 
 import argparse
+import itertools
 import pickle
 import time
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from nlmlearn._types import Array
 from nlmlearn.datasets.simulation import degraded_print
 from nlmlearn.datasets.simulation.canvas import Canvas, blur
 from nlmlearn.datasets.simulation.pattern import grow_pattern
-from nlmlearn.datasets.simulation.sensors import clutter, scan
+from nlmlearn.datasets.simulation.sensors import clutter, residue, scan
 from nlmlearn.models.cascade.design import Design
 from nlmlearn.models.cascade.presets import FOLDER, read_network, write_network
 from nlmlearn.models.cascade.ridges import MID_GREY, RidgeModel, ridge_contrast
@@ -31,44 +32,53 @@ from training.start import random_start
 
 DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
 _SHIPPED = FOLDER / "fingerprint-ridges.npz"
-_SIDE, _BATCH = 144, 5
+# The sides of a batch's pictures. In small ones alone, the network would never be far from a border.
+_SIDES = (112, 112, 112, 112, 256)
+_WITHOUT_FINGER = 0.2  # Of the pictures.
 _PATTERNS = 120  # In the pool from which prints are drawn.
 _STEPS_PER_PATTERN = 40  # So often, one of them is replaced.
-_VALIDATION_PRINTS = 64
-_RATE, _RATE_OF_NUMBERS = 0.01, 0.25  # Of the filter banks; and the others' share of that.
+_VALIDATION_BATCHES = 16
+_RATE, _RATE_OF_NUMBERS = 0.007, 0.25  # Of the filter banks; and the others' share of that.
 _WEIGHT_DECAY = 0.02
 _AVERAGE = 0.005  # The weight of each step in the running average that is shipped.
 _SECONDS_PER_REPORT = 240
 
 
-def _without_finger(rng: Generator, scenes: Scenes) -> Array:
-    """Draw a photograph, an empty scan, a bare surface, or noise."""
-    canvas, kind = Canvas(rng, (_SIDE, _SIDE)), rng.random()
-    if kind < 0.55:
-        return scenes.photograph(rng, _SIDE, 1, canvas.log_uniform(0.5, 2))
-    if kind < 0.7:
-        return scan(canvas, np.zeros(canvas.shape, np.float32))[0]
-    if kind < 0.82:
-        return clutter(canvas)
-    return canvas.field(canvas.log_uniform(0.2, 4))
-
-
-def example(rng: Generator, patterns: list[Array], scenes: Scenes) -> tuple[Array, Array]:
-    """Draw a picture with about unit contrast, and its true ridges."""
-    kind, shape = rng.random(), (_SIDE, _SIDE)
-    if kind < 0.12:
-        picture, ridges = _without_finger(rng, scenes), np.full(shape, MID_GREY, np.float32)
+def _without_finger(canvas: Canvas, pattern: Array, scenes: Scenes) -> tuple[Array, float]:
+    """Draw a photograph, an empty part of a scan, a bare surface or noise; and its print's contrast."""
+    kind, empty = canvas.rng.random(), np.zeros(canvas.shape, np.float32)
+    if kind < 0.4:  # The finger lies elsewhere, and is far clearer than anything here.
+        picture = scan(canvas, residue(canvas, pattern))[0]
+        return picture, ridge_contrast(picture[None, None]) * canvas.log_uniform(4, 30)
+    if kind < 0.72:
+        picture = scenes.photograph(canvas.rng, canvas.shape[0], 1, canvas.log_uniform(0.5, 2))
+    elif kind < 0.8:
+        picture = scan(canvas, empty)[0]
     else:
-        picture, ridges = degraded_print(rng, patterns[rng.integers(len(patterns))], shape)
-    if kind > 0.98:  # A ridge picture must come through as it is.
-        picture = blur(ridges, rng.uniform(0.1, 1))
-    elif kind > 0.92:
-        behind = scenes.photograph(rng, _SIDE, 1, rng.uniform(0.7, 2))
-        picture = picture + behind * float(
-            rng.uniform(0.3, 1.5) * picture.std() / (behind.std() + 5)
-        )
-    # A whole print is often clearer somewhere else than in this part of it.
-    contrast = ridge_contrast(picture[None, None]) * np.exp(rng.exponential(0.3) - 0.15)
+        picture = clutter(canvas) if kind < 0.88 else canvas.field(canvas.log_uniform(0.2, 4))
+    return picture, ridge_contrast(picture[None, None]) * np.exp(canvas.rng.exponential(0.8) - 0.15)
+
+
+def example(
+    rng: Generator, side: int, patterns: list[Array], scenes: Scenes
+) -> tuple[Array, Array]:
+    """Draw a picture in units of its print's contrast, and its true ridges."""
+    kind, canvas = rng.random(), Canvas(rng, (side, side))
+    pattern = patterns[rng.integers(len(patterns))]
+    if kind < _WITHOUT_FINGER:
+        picture, contrast = _without_finger(canvas, pattern, scenes)
+        ridges = np.full(canvas.shape, MID_GREY, np.float32)
+    else:
+        picture, ridges = degraded_print(rng, pattern, canvas.shape)
+        if kind > 0.98:  # A ridge picture must come through as it is.
+            picture = blur(ridges, rng.uniform(0.1, 1))
+        elif kind > 0.92:
+            behind = scenes.photograph(rng, side, 1, rng.uniform(0.7, 2))
+            picture = picture + behind * float(
+                rng.uniform(0.3, 1.5) * picture.std() / (behind.std() + 5)
+            )
+        # A whole print is often clearer somewhere else than in this part of it.
+        contrast = ridge_contrast(picture[None, None]) * np.exp(rng.exponential(0.25) - 0.15)
     return np.asarray((picture - picture.mean()) / (contrast or 1), np.float32), ridges
 
 
@@ -76,10 +86,14 @@ def _error(
     parameters: Array, examples: list[tuple[Array, Array]], learn: bool
 ) -> tuple[float, Array]:
     """Return the mean squared error on a scale of −1 to 1; and if asked, its gradient."""
-    pictures, ridges = (np.stack(side)[None] for side in zip(*examples, strict=True))
-    result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))
-    error = (result - ridges) / MID_GREY
-    return float(np.mean(error**2)), pullback(error / MID_GREY) if learn else np.empty(0)
+    squares, gradient = 0.0, np.zeros_like(parameters)
+    for _, alike in itertools.groupby(examples, lambda pair: pair[0].shape):
+        pictures, ridges = (np.stack(side)[None] for side in zip(*alike, strict=True))
+        result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))
+        error = (result - ridges) / MID_GREY
+        squares += float(np.sum(error**2))
+        gradient += pullback(error / MID_GREY) if learn else 0
+    return squares / sum(picture.size for picture, _ in examples), gradient
 
 
 @dataclass
@@ -122,7 +136,7 @@ def train(data: Path, minutes: float, rate: float, folder: Path) -> None:
     scenes, held_out = Scenes.load(data)
     seeded = np.random.default_rng(0)
     unseen = [grow_pattern(seeded) for _ in range(16)]
-    validation = [example(seeded, unseen, held_out) for _ in range(_VALIDATION_PRINTS)]
+    validation = [example(seeded, side, unseen, held_out) for side in _VALIDATION_BATCHES * _SIDES]
     patterns = [grow_pattern(rng) for _ in range(_PATTERNS)]
     state = _State(**pickle.loads(checkpoint.read_bytes())) if checkpoint.exists() else _start(rng)
     rates = np.full(DESIGN.size, _RATE_OF_NUMBERS, np.float32)
@@ -133,7 +147,7 @@ def train(data: Path, minutes: float, rate: float, folder: Path) -> None:
     while state.seconds < 60 * minutes:
         if state.steps % _STEPS_PER_PATTERN == 0:
             patterns[rng.integers(_PATTERNS)] = grow_pattern(rng)
-        batch = [example(rng, patterns, scenes) for _ in range(_BATCH)]
+        batch = [example(rng, side, patterns, scenes) for side in _SIDES]
         error, gradient = _error(state.parameters, batch, True)
         step = rates * state.momentum.step(gradient) + decay * state.parameters
         state.parameters -= rate * trapezoid(state.seconds / 60 / minutes) * step

@@ -80,7 +80,7 @@ def make_degraded_fingerprints(
     -------
     degraded, ridges : float32 arrays of shape (n_images, rows, columns)
         Both are on the 0–255 scale. ``ridges`` is what ``preset="fingerprint"`` aims at: 0 on a
-        ridge, 255 in a valley, and mid-grey where there is no finger.
+        ridge, 255 in a valley, and mid-grey where there is no finger or it leaves no trace.
     """
     _check_sizes(n_images, shape)
     rng = generator(random_state)

@@ -32,6 +32,8 @@ from nlmlearn.runtime.caller import warn
 
 # What "auto" means for the radii of patch and search: usually, and in one pass that learns all.
 _RADII, _WIDE_RADII = (1, 3), (2, 5)
+# With metadata routing, these reach ``fit`` without being asked for.
+_ROUTED = {"guide": True, "groups": True}
 # The parameter that each name in ``learn`` sets.
 _SETS = {
     "fidelity_map": "fidelity",
@@ -114,7 +116,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         name: RULES[name] | one_of("auto") for name in ("patch_radius", "search_radius")
     }
-    __metadata_request__fit: ClassVar[dict[str, Any]] = {"guide": True, "groups": True}
+    __metadata_request__fit = _ROUTED
 
     def __init__(
         self,

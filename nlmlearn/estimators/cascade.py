@@ -377,9 +377,9 @@ class NonlocalCascadeRegressor(Regressor):
         spectral = (
             blind and bool(sure_objection(noisy)) and prefers_spectrum(noisy, self._options.budget)
         )
-        vars(self).update(self._preset_for(noisy, self.noise_calibration_, spectral))
+        self.__dict__.update(self._preset_for(noisy, self.noise_calibration_, spectral))
         if data.targets is not None:
-            vars(self).update(self._best_start(data, regions, seed))
+            self.__dict__.update(self._best_start(data, regions, seed))
 
     def _plan(
         self, data: TrainingSet, regions: list[Task], held: TrainingSet | None, loss: Any, seed: int

@@ -43,6 +43,7 @@ from nlmlearn.runtime.caller import warn
 #: The losses that need no references.
 UNSUPERVISED = ("sure", "self")
 _STAND_INS = 8  # Training images that are scored or checked when none is held out.
+_LEAST_GAIN = 0.03  # dB. For less, a preset does not give up what it knows of other scenes.
 _SCALES_COMPARED = 256  # Images.
 
 
@@ -110,7 +111,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
     def _with(self, attributes: dict[str, Any]) -> Self:
         """Return a shallow copy with some attributes replaced."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self) | attributes)
+        other.__dict__.update(vars(self) | attributes)
         return other
 
     def _without_references(self, images: Images, y: Any, name: str) -> None:
@@ -216,6 +217,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         if split.held or self._overfits:
             trainer.validate = lambda parameters: validation(method(parameters))
             trainer.validation_pixels = validation.pixels
+            trainer.least_gain = _LEAST_GAIN * (self._overfits and own is None)
         if data.targets is None:
             trainer.confirm = confirm
 
@@ -276,7 +278,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         else:
             self._validate_by(trainer, plan, held or data, split)
             trainer.run(plan.start, lambda: plan.optimise(trainer))
-        vars(self).update(plan.fitted(trainer.best))
+        self.__dict__.update(plan.fitted(trainer.best))
 
     def _report(self, trainer: Trainer, data: TrainingSet) -> None:
         self.history_, self.start_ = trainer.history, trainer.start

@@ -13,7 +13,7 @@ from nlmlearn.learning.content import excerpt
 from nlmlearn.learning.frames import neighbouring_frame
 from nlmlearn.learning.holdout import digest, scene_labels, split_scenes, split_strips
 from nlmlearn.learning.objective import Task
-from nlmlearn.learning.pairs import Finding, trust
+from nlmlearn.learning.pairs import Finding
 from nlmlearn.learning.validation import Sides
 from nlmlearn.learning.windows import Mapped, MosaicPlanes, read, whole
 from nlmlearn.noise.arrangement import Mosaic
@@ -54,7 +54,7 @@ class TrainingSet:
 
     def trusted(self, regions: Sequence[Task]) -> list[Task]:
         """Weigh regions by how far their pairs are trusted."""
-        factors = trust(self.findings) if self.findings else np.ones(len(self.noisy))
+        factors = [finding.weight for finding in self.findings] or np.ones(len(self.noisy))
         return [region._replace(weight=region.weight * factors[region.scene]) for region in regions]
 
     @cached_property

@@ -19,6 +19,7 @@ from nlmlearn.pipeline.inpainting import interpolated
 
 _NEGLIGIBLE = 0.02  # Of the squared difference, which is under 0.1 dB. Such a change is not made.
 _WHOLE = 0.15  # Pixels. A shift this near a whole number is rounded, since interpolation blurs.
+_REFINEMENTS = 3  # Rounds of fitting a parabola along each axis in turn.
 _SPLINE_REACH = 6  # Pixels beyond which a cubic spline's weights are under 0.1%.
 _SHORTEST_AXIS = 6  # Pixels. Along shorter axes no drift is looked for.
 _WHITENING = 0.6  # Between plain cross-correlation at 0, and phase correlation at 1.
@@ -62,7 +63,7 @@ def exposed(image: Array, correction: Correction) -> Array:
     """Apply a correction's exposure to a (channels, z, y, x) image."""
     if correction.gain is None:
         return image
-    gain, offset, ceiling = (np.reshape(a, (-1, 1, 1, 1)) for a in correction[1:])
+    gain, offset, ceiling = (np.asarray(a).reshape(-1, 1, 1, 1) for a in correction[1:])
     return np.where(image >= ceiling, np.nan, gain * image + offset).astype(image.dtype)
 
 
@@ -128,17 +129,21 @@ def find_shift(noisy: Array, reference: Array) -> tuple[Array | None, float]:
     shift, shared = _correlation_peak(first, second)
     if not shift.any():
         return None, shared
+    (unsmoothed,) = _misfits(first, second, [0 * shift])
     first, second = _smooth(first, 1), _smooth(second, 1)
     before, after = _misfits(first, second, [0 * shift, shift])
-    if significance(before**2 - after**2, 2 * (before - after) * after) < SIGNIFICANT:
+    gain = before**2 - after**2
+    if significance(gain, 2 * (before - after) * after) < SIGNIFICANT:
         return None, shared
-    fractions = np.zeros(3)
-    for axis in np.flatnonzero(np.array(first.shape) >= _SHORTEST_AXIS):
-        around = [shift + step * np.eye(3)[axis] for step in (-1, 0, 1)]
+    if gain.sum() <= _NEGLIGIBLE * np.sum(unsmoothed**2):
+        return None, shared
+    for axis in _REFINEMENTS * np.flatnonzero(np.array(first.shape) >= _SHORTEST_AXIS).tolist():
+        around = [shift + step * np.eye(3)[axis] for step in (-0.5, 0, 0.5)]
         low, at, high = (np.sum(misfit**2) for misfit in _misfits(first, second, around))
         if low + high > 2 * at:
-            fractions[axis] = np.clip((low - high) / (low + high - 2 * at) / 2, -1, 1)
-    return shift + np.where(np.abs(fractions) < _WHOLE, 0, fractions), shared
+            shift[axis] += np.clip((low - high) / (low + high - 2 * at) / 4, -0.5, 0.5)
+    shift = np.where(np.abs(shift - np.rint(shift)) < _WHOLE, np.rint(shift), shift)
+    return shift if np.abs(shift).max() >= 0.5 else None, shared
 
 
 def _surroundings(image: Array) -> Array:
@@ -173,6 +178,10 @@ def _channel_exposure(noisy: Array, reference: Array) -> tuple[float, float, flo
         gain = float(np.sum(instrument * seen) / np.sum(relevance))
         if significance(instrument * seen, instrument * (seen - gain * given)) < SIGNIFICANT:
             return 1.0, 0.0, np.inf  # The noisy image does not show this reference at any exposure.
+        # Noise that reaches the surroundings lowers this estimate, and raises the reverse one.
+        reverse = _surroundings(noisy)
+        if gain < 1 and np.sum(reverse * seen) > np.sum(reverse * given):
+            gain = 1.0
     offset = float(noisy[known].mean() - gain * reference[known].mean())
     before, after = np.where(known, noisy - reference, 0), seen - gain * given
     change = known * (before[known].mean() + (gain - 1) * instrument)
@@ -185,7 +194,8 @@ def _channel_exposure(noisy: Array, reference: Array) -> tuple[float, float, flo
     if min(by_means, max(by_medians, steeper)) < SIGNIFICANT:
         return 1.0, 0.0, np.inf
     # A ceiling that the noisy image shares hides nothing.
-    hides = np.any(noisy[reference >= ceiling] > gain * ceiling + offset)
+    beyond = noisy[(reference >= ceiling) & ~np.isnan(noisy)] - (gain * ceiling + offset)
+    hides = beyond.sum() > SIGNIFICANT * np.sqrt(len(beyond)) * after[known].std()
     return gain, offset, ceiling if hides else np.inf
 
 

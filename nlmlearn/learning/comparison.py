@@ -15,10 +15,8 @@ SIGNIFICANT = 5.0
 _SIDE = 8
 _LAGS = ((3, 3), (3, -3), (4, 4), (4, -4), (6, 6), (6, -6))  # Diagonal, since stripes are noise.
 _FEWEST_BLOCKS = 24
+_EVEN = 0.25  # The least share of its mean variance that noise has in the calmest blocks.
 _DETAIL = 1.5  # Pixels: the width of the blur that takes away a reference's fine detail.
-# Of the scene's variance. Interpolation and a camera's own processing leave traces of structure,
-# which must not count for much just because there is next to no noise.
-_LEAST_DIFFERENCE = 0.01
 
 
 def blocks(image: Array) -> Array:
@@ -53,7 +51,7 @@ def own_structure(image: Array) -> float:
     """Return a lower bound on the share of an image's variance that is not noise.
 
     It is the strongest correlation of pixels some way apart. Blocks may differ in its sign, as those
-    of curved ridges do, so each block's is multiplied by the next one's.
+    of curved ridges do, so each block's is multiplied by that of its diagonal neighbour.
     """
     centred, found = np.nan_to_num(image - np.nanmean(image)), 0.0
     rows, columns = image.shape[1:]
@@ -64,10 +62,16 @@ def own_structure(image: Array) -> float:
         first, second = turned[:, down:, step:], turned[:, : rows - down, :-step]
         shared = blocks(first * second).mean(axis=(1, 2))
         if len(shared) >= _FEWEST_BLOCKS:
-            products, variance = shared[1:] * shared[:-1], blocks(first**2).mean(axis=(1, 2))
+            variance, gap = (
+                blocks(first**2).mean(axis=(1, 2)),
+                1 + first.shape[2] // _SIDE * (rows > 2 * _SIDE),
+            )
+            products = shared[gap:] * shared[:-gap]
             # Only chance makes products negative, so those show its size.
             chance = np.sqrt(2 * np.sum(np.minimum(products, 0) ** 2))
-            found = max(found, (products.sum() - 3 * chance) / (variance[1:] @ variance[:-1] or 1))
+            found = max(
+                found, (products.sum() - 3 * chance) / (variance[gap:] @ variance[:-gap] or 1)
+            )
     return float(np.sqrt(found))
 
 
@@ -97,7 +101,7 @@ def _lost_detail(noisy: Array, reference: Array) -> float:
 
 
 def structure_between(noisy: Array, reference: Array) -> float:
-    """Return the share of two images' squared difference that is not noise.
+    """Return the part of two images' mean squared difference that is not noise.
 
     Noise is unrelated between pixels that lie some way apart, and unrelated to the scene's detail.
     Blur, warps, shading and other scenes are not.
@@ -105,16 +109,15 @@ def structure_between(noisy: Array, reference: Array) -> float:
     difference = noisy - reference
     if np.isnan(difference).all():
         return 0.0
-    distant = own_structure(difference) * np.nanvar(difference)
-    size = np.nanmean(difference**2) + _LEAST_DIFFERENCE * np.nanvar(reference)
-    return float(max(distant, _lost_detail(noisy, reference)) / (size or np.inf))
+    distant = own_structure(difference) * float(np.nanvar(difference))
+    return max(distant, _lost_detail(noisy, reference))
 
 
 def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
     """Compare the finest detail of the calmest blocks, where there is little but noise.
 
-    Return the noisy image's share of the two images' variance there, and a lower bound on the share
-    of its own that the reference holds too.
+    Return an upper bound on the noisy image's share of the noise between the two, and a lower bound on
+    the share of its own noise that the reference holds too.
     """
     cut = _whole_blocks(noisy, reference)
     varies = np.ptp(cut[0] - cut[1], axis=(1, 2)) > 0
@@ -125,6 +128,12 @@ def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
     fine, coarse = frequency >= _SIDE, (frequency > 0) & (frequency < _SIDE)
     calm = np.argsort(np.sum((first**2 + second**2)[:, coarse], axis=1))[: len(first) // 4]
     mine, theirs = first[calm][:, fine], second[calm][:, fine]
-    own, other, shared = np.mean(mine**2), np.mean(theirs**2), np.mean(mine * theirs, axis=1)
+    own, shared = np.mean(mine**2), np.mean(mine * theirs, axis=1)
     least = shared.mean() - 2 * shared.std() / np.sqrt(len(shared))
-    return float(own / (own + other or 1)), float(least / (own or np.inf))
+    # Detail that the noisy image has lost would pass for the reference's noise, but not if it is calm.
+    between, overall = (
+        np.mean((mine - theirs) ** 2),
+        np.mean((first - second)[:, frequency > 0] ** 2),
+    )
+    share = (own - least) / between if between > _EVEN * overall else 1.0
+    return float(share), float(least / (own or np.inf))

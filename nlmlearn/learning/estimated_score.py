@@ -122,7 +122,7 @@ class HiddenPixels:
         return leverage * variance - gains, variance
 
     def confirms(self, trained: Candidate, start: Candidate) -> bool:
-        """Say whether a denoiser beats another by more than twice the standard error."""
+        """Say whether a denoiser beats another by more than the standard error."""
         gain, squares = 0.0, 0.0
         for index in self.indices:
             (after, variance), (before, _) = (
@@ -131,7 +131,7 @@ class HiddenPixels:
             if len(after) and variance:
                 gain += np.mean(before - after) / variance
                 squares += np.var(before - after) / variance**2 / len(after)
-        return bool(gain > 2 * np.sqrt(squares))
+        return bool(gain > np.sqrt(squares))
 
 
 class EstimatedScore:

@@ -13,7 +13,7 @@ from nlmlearn.learning.windows import read_middle, whole
 _FARTHEST = 4  # Frames. Noise that lasts longer is taken to be fixed to the sensor.
 _COMPARED, _FEWEST_PIXELS = 384**2, 64**2
 # Any change of the scene would be learned as blur, so this is far stricter than for references.
-_MOST_STRUCTURE = 0.02
+_MOST_STRUCTURE = 0.03
 _MOST_SHARED_NOISE = 0.05
 
 
@@ -22,10 +22,12 @@ def _independent_shots(first: Any, second: Any) -> bool | None:
     if first.shape != second.shape or np.prod(first.shape[1:]) < _FEWEST_PIXELS:
         return None
     a, b = (comparable(read_middle(image, _COMPARED)) for image in (first, second))
-    if np.isnan(a + b).all() or max(map(structure_between, a, b)) > _MOST_STRUCTURE:
+    if np.isnan(a + b).all():
+        return None
+    if np.mean(list(map(structure_between, a, b))) > _MOST_STRUCTURE * np.nanvar(a - b):
         return None
     finding = compare(a, b)
-    if finding.fault or finding.change(3):
+    if finding.fault or finding.structured or finding.change(3):
         return None
     return bool(
         np.mean([noise_shares(*pair)[1] for pair in zip(a, b, strict=True)]) < _MOST_SHARED_NOISE

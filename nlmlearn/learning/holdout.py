@@ -64,7 +64,9 @@ def split_strips(
     regions: Sequence[Task], scenes: Array, images: Sequence[Any], fraction: float
 ) -> tuple[list[Task], list[Task]]:
     """Cut a strip off each image to validate on; the frames of a scene lose the same strip."""
-    train, held, cuts = [], [], {}
+    train: list[Task] = []
+    held: list[Task] = []
+    cuts = {}
     for region, scene in zip(regions, scenes.tolist(), strict=True):
         axis, key = int(np.argmax(region.shape)), (scene, region.shape)
         if key not in cuts:

@@ -4,8 +4,8 @@ References are believed. A drift or an exposure is corrected only where that lea
 between the two images, and a pair is left out only where nothing can be learned from it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,9 @@ from nlmlearn.runtime.caller import warn
 
 #: Of the squared difference between two images. With more structure it is not just noise.
 MOST_STRUCTURE = 0.2
+# Of the scene's variance. Interpolation and a camera's own processing leave traces of structure,
+# which must not count for much just because there is next to no noise.
+_LEAST_DIFFERENCE = 0.01
 _EXCERPT = 384**2  # Pixels of a pair that are compared.
 _FEWEST_PIXELS = 2048  # Smaller images are judged together.
 _SPIKE = 15.0  # Typical steps between neighbours. Isolated pixels beyond this are not compared.
@@ -37,6 +40,7 @@ _SWAPPED = (
     0.05  # The noisy image's share of the two images' noise, below which it is the clean one.
 )
 _SHARED_NOISE = 0.1  # The mean of eight frames holds an eighth of each one's noise variance.
+_USUAL_ERROR = 0.1  # Of the noise variance: about what a good denoiser leaves.
 _MOST_NAMED = 5
 
 _IS_SWAPPED = "its reference is far noisier than its noisy image, so the two seem to be swapped"
@@ -59,6 +63,7 @@ class Finding:
     difference : the mean squared difference that is left between its images
     shared_noise : the share of the noisy image's noise that is in its reference too
     conversion : what was done to the reference beyond its ``correction``, in words
+    weight : a factor on the pair's weight in training
     """
 
     correction: Correction = field(default_factory=Correction)
@@ -67,6 +72,7 @@ class Finding:
     difference: float = 0.0
     shared_noise: float = 0.0
     conversion: str | None = None
+    weight: float = 1.0
 
     def applied(self, reference: Any) -> Any:
         """Return the corrected reference; it is worked out where it is read."""
@@ -74,11 +80,13 @@ class Finding:
         return Corrected(reference, self.correction) if changed else reference
 
     def change(self, spatial_ndim: int) -> str:
-        """Say what was done to the reference; nothing, if it is as given."""
+        """Say what was done to the pair; nothing, if it is as given."""
 
         def listed(values: Array, form: str) -> str:
             return ", ".join(format(value + 0.0, form) for value in values)
 
+        if self.weight < 1:
+            return f"more than noise lies between its images, so its weight is {self.weight:.2g}"
         shift, gain, offset, _ = self.correction
         words = [self.conversion] if self.conversion else []
         if shift is not None:
@@ -111,38 +119,75 @@ def comparable(image: Array) -> Array:
     return data if marks is None else np.where(marks > 0, np.nan, data)
 
 
-def leaves_only_noise(noisy: Array, reference: Array) -> bool:
-    """The test that every correction must pass, in each channel."""
-    return max(map(structure_between, noisy, reference)) <= MOST_STRUCTURE
+def _squares(noisy: Array, reference: Array) -> Array:
+    """Return each channel's mean squared difference."""
+    squares = (noisy - reference) ** 2
+    known = np.maximum(np.sum(~np.isnan(squares), axis=(1, 2, 3)), 1)
+    return np.asarray(np.nansum(squares, axis=(1, 2, 3)) / known)
 
 
-def compare(noisy: Array, reference: Array, may_drift: bool = True) -> Finding:
+def leaves_only_noise(noisy: Array, reference: Array, before: Array | None = None) -> bool:
+    """The one test: is the structure between two images small beside their noise, in each channel?
+
+    If the reference was changed from ``before``, it must be small beside what that removed too.
+    """
+    structure, left = (
+        np.array(list(map(structure_between, noisy, reference))),
+        _squares(noisy, reference),
+    )
+    scene = np.ma.masked_invalid(reference).var(axis=(1, 2, 3)).filled(0)
+    if (structure > MOST_STRUCTURE * (left + _LEAST_DIFFERENCE * scene)).any():
+        return False
+    return before is None or structure.sum() <= MOST_STRUCTURE * np.sum(
+        _squares(noisy, before) - left
+    )
+
+
+def _candidates(
+    noisy: Array, reference: Array, shift: Array | None
+) -> Iterator[tuple[Correction, Array, Array | None]]:
+    """Yield corrections from the fullest to none, each with its result and that of the next."""
+    exposure = find_exposure(noisy, reference)
+    in_place = exposed(reference, exposure)
+    if shift is not None:
+        moved = shifted(reference, shift)
+        both = find_exposure(noisy, moved)._replace(shift=shift)
+        yield both, exposed(moved, both), in_place
+    if exposure.gain is not None:
+        yield exposure, in_place, reference
+    yield Correction(), reference, None
+
+
+def compare(noisy: Array, reference: Array, *, may_drift: bool = True) -> Finding:
     """Compare two :func:`comparable` images."""
     if np.isnan(noisy + reference).all(axis=(1, 2, 3)).any():
         return Finding()
     if np.array_equal(noisy, reference, equal_nan=True):
         return Finding(fault=_IS_COPY if may_drift and np.nanvar(noisy) else None)
     shift, shared_detail = find_shift(noisy, reference) if may_drift else (None, np.inf)
-    moved = reference if shift is None else shifted(reference, shift)
-    correction = find_exposure(noisy, moved)._replace(shift=shift)
-    aligned = exposed(moved, correction)
-    if leaves_only_noise(noisy, aligned):
-        own, shared = np.mean(list(map(noise_shares, noisy, aligned)), axis=0)
-        if own < _SWAPPED:
-            return Finding(fault=_IS_SWAPPED)
-        return Finding(
-            correction, None, False, float(np.nanmean((noisy - aligned) ** 2)), float(shared)
-        )
+    for correction, aligned, before in _candidates(noisy, reference, shift):
+        if leaves_only_noise(noisy, aligned, before):
+            own, shared = np.mean(list(map(noise_shares, noisy, aligned)), axis=0)
+            if own < _SWAPPED:
+                return Finding(fault=_IS_SWAPPED)
+            difference = float(_squares(noisy, aligned).mean())
+            return Finding(correction, difference=difference, shared_noise=float(shared))
     shows = min(max(map(own_structure, image)) for image in (noisy, reference))
     if shared_detail < _SHARED_DETAIL and shows > MOST_STRUCTURE / 2:
         return Finding(fault=_IS_OTHER_SCENE)
-    return Finding(structured=True, difference=float(np.nanmean((noisy - reference) ** 2)))
+    return Finding(structured=True, difference=float(_squares(noisy, reference).mean()))
 
 
 def _together(images: Sequence[Array]) -> Array:
     """Stack small images as the slices of one, cut to the sides that all have."""
     rows, columns = np.min([image.shape[2:] for image in images], axis=0)
     return np.concatenate([as_data(image[..., :rows, :columns], float) for image in images], axis=1)
+
+
+def _weighed(finding: Finding, usual: float) -> Finding:
+    """Weigh the odd pair that holds more than noise by the inverse of the error that it will have."""
+    excess, error = max(finding.difference - usual, 0), _USUAL_ERROR * usual
+    return replace(finding, weight=error / (error + excess))
 
 
 def review(noisy: Sequence[Any], references: Sequence[Any]) -> list[Finding]:
@@ -165,16 +210,8 @@ def review(noisy: Sequence[Any], references: Sequence[Any]) -> list[Finding]:
     if 2 * sum(f.structured for f in findings) > len(findings):
         # Such a set shows a degradation. One of its pairs can pass or fail any test by chance.
         return [Finding(structured=True)] * len(findings)
-    return findings
-
-
-def trust(findings: Sequence[Finding]) -> Array:
-    """Weigh down the odd pair that holds more than noise, so that its error drowns no others."""
     plain = [f.difference for f in findings if f.difference and not f.structured]
-    usual = np.median(plain) if plain else np.inf
-    return np.array(
-        [usual / f.difference if f.structured and f.difference > usual else 1.0 for f in findings]
-    )
+    return [_weighed(f, float(np.median(plain))) if f.structured and plain else f for f in findings]
 
 
 def _named(causes: Sequence[tuple[str, str]]) -> str:
@@ -209,9 +246,7 @@ def tell(
     if changes:
         moved = any(finding.correction.shift is not None for finding in findings)
         kind = "misaligned " * moved
-        messages.append(
-            f"{len(changes)} {kind}reference(s) were changed. {_named(changes)}{way_out}"
-        )
+        messages.append(f"{len(changes)} {kind}pair(s) were changed. {_named(changes)}{way_out}")
     shared = float(np.median([finding.shared_noise for finding in findings if not finding.fault]))
     if shared > _SHARED_NOISE:
         messages.append(

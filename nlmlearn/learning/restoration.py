@@ -44,8 +44,8 @@ def _channel(patches: Array, values: Array) -> tuple[Array, Array, Array, float]
     """Return the taps, the curve's knots and its values there, and the squared error left."""
     taps = _solved(patches - patches.mean(), values - values.mean())
     filtered = patches @ taps
-    low, high = np.quantile(filtered, [0.002, 0.998])
-    knots = np.linspace(*low, max(high, low + 1e-9 * (1 + abs(low))), _KNOTS)
+    low, high = np.quantile(filtered, [0.002, 0.998]).tolist()
+    knots = np.linspace(low, max(high, low + 1e-9 * (1 + abs(low))), _KNOTS)
     line = knots + np.mean(values - filtered)
     error = values - filtered - np.mean(values - filtered)
     hats = np.stack([np.interp(filtered, knots, unit) for unit in np.eye(_KNOTS)], axis=1)
@@ -73,8 +73,8 @@ def fit_restoration(
         radii = np.maximum(radii - 1, 0)
     fits, before = [], 0.0
     for channel in range(len(results[0])):
-        planes = ([image[channel] for image in side] for side in (results, targets))
-        patches, values = _samples(*planes, tuple(radii.tolist()))
+        seen, wanted = ([image[channel] for image in side] for side in (results, targets))
+        patches, values = _samples(seen, wanted, tuple(radii.tolist()))
         if not len(values):
             return None
         before += np.mean((patches[:, patches.shape[1] // 2] - values) ** 2)

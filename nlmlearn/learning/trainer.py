@@ -41,6 +41,8 @@ class Trainer:
         Scores parameters, higher being better. Without it the latest parameters count as best.
     validation_pixels : int
         How many pixels that denoises.
+    least_gain : float
+        By how much the score must exceed the start's.
     confirm : callable or None
         A last check that the best parameters must pass to replace the start.
     begin : callable
@@ -57,6 +59,7 @@ class Trainer:
     seed: int = 0
     validate: Callable[[Array], Verdict] | None = None
     validation_pixels: int = 0
+    least_gain: float = 0.0
     confirm: Callable[[Array], bool] | None = None
     begin: Callable[[], None] = lambda: None
     notify: Callable[[Array], bool] = lambda _: False
@@ -188,6 +191,7 @@ class Trainer:
         guards = self._validated(row, self.latest)
         if self.validate is None or (
             row["validation_score"] > self.best_record["validation_score"]
+            and row["validation_score"] > self.start["validation_score"] + self.least_gain
             and all(now >= then for now, then in zip(guards, self._guards, strict=True))
         ):
             self.best, self.best_index, self._failures = self.latest, len(self.history) - 1, 0

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.sparse.linalg import spsolve
 from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
-from nlmlearn import NonlocalDenoiser
+from nlmlearn import DataShiftWarning, NonlocalDenoiser
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr, ssim
 from nlmlearn.optimize import Stop
@@ -188,3 +189,29 @@ def test_silent_unless_verbose(pairs, capsys):
     assert capsys.readouterr() == ("", "")
     Bilevel(verbose=1).fit(*pairs)
     assert "loss=" in capsys.readouterr().err
+
+
+def test_only_automatic_radii_are_widened(pairs):
+    quick = {"learn": "all", "max_iter": 0}
+    models = (
+        Bilevel(**quick),
+        Bilevel(patch_radius=1, search_radius=3, **quick),
+        Bilevel(max_iter=0),
+    )
+    radii = [(m.fit(*pairs).patch_radius_, m.search_radius_) for m in models]
+    assert radii == [(2, 5), (1, 3), (1, 3)]
+
+
+def test_images_of_several_depths_are_warned_of(pairs):
+    scales = np.reshape([1] * 7 + [16], (8, 1, 1))
+    with pytest.warns(DataShiftWarning, match="in image 7.*one bit depth"):
+        Bilevel(max_iter=0).fit(pairs[0] * scales, pairs[1] * scales)
+
+
+@pytest.mark.parametrize("settings", [{}, {"strength": 2.0}, {"boundary": "zero"}])
+def test_the_operator_is_what_transform_solves_around_flat_and_hot_pixels(settings, pair):
+    image = pair[0][:40, :40].astype(float)
+    image[10:20, 10:20], image[30, 30] = 128, 5000
+    model = NonlocalDenoiser(2.0, 1e-4, solver_tol=1e-10, **settings).fit(image)
+    solved = spsolve(model.operator(image, sparse=True).tocsc(), 2.0 * image.ravel())
+    np.testing.assert_allclose(solved.reshape(image.shape), model.transform(image), atol=1e-6)

@@ -7,10 +7,8 @@ from scipy import ndimage
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import denoise
 from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
-from nlmlearn.learning import monitor
-from nlmlearn.learning.tuning import hold_out, whole
+from nlmlearn.learning import trainer
 from nlmlearn.metrics import psnr
-from nlmlearn.pipeline.scene import Scene
 
 QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48}
 
@@ -34,20 +32,21 @@ def test_fit_improves_held_out_images_and_is_seeded(prints, capsys):
 
 def test_fit_never_validates_worse_than_its_start(prints):
     train, test = prints
-    model = Cascade(max_iter=5, learning_rate=3.0, sigma=30, **QUICK).fit(*train, *test)
+    with pytest.warns(UserWarning, match="no better than its start"):
+        model = Cascade(max_iter=5, learning_rate=3.0, sigma=30, **QUICK).fit(*train, *test)
     assert model.history_[-1]["validation_score"] < model.start_["validation_score"]
     np.testing.assert_array_equal(model.transform(test[0]), denoise(test[0], 30, preset="fast"))
 
 
 def test_ctrl_c_keeps_the_best_so_far(prints, monkeypatch):
-    (train, test), record = prints, monitor.Monitor.record
+    (train, test), record = prints, trainer.Trainer.record
 
     def interrupt(self, *arguments, **options):
         if len(self.history) == 30:
             raise KeyboardInterrupt
         return record(self, *arguments, **options)
 
-    monkeypatch.setattr(monitor.Monitor, "record", interrupt)
+    monkeypatch.setattr(trainer.Trainer, "record", interrupt)
     with pytest.warns(UserWarning, match="interrupted"):
         model = Cascade(max_iter=60, **QUICK).fit(*train, *test)
     best = np.nanmax([row["validation_score"] for row in model.history_])
@@ -56,14 +55,14 @@ def test_ctrl_c_keeps_the_best_so_far(prints, monkeypatch):
 
 
 def test_max_time_follows_the_clock(prints, monkeypatch):
-    now, record = [0.0], monitor.Monitor.record
+    now, record = [0.0], trainer.Trainer.record
 
     def ten_seconds_a_step(self, *arguments, **options):
         now[0] += 10
         return record(self, *arguments, **options)
 
-    monkeypatch.setattr(monitor.time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(monitor.Monitor, "record", ten_seconds_a_step)
+    monkeypatch.setattr(trainer.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(trainer.Trainer, "record", ten_seconds_a_step)
     model = Cascade(max_time=70, **QUICK).fit(*prints[0])
     assert (model.n_iter_, model.stop_reason_) == (7, "max_time was reached")
 
@@ -95,18 +94,31 @@ def test_fit_does_not_learn_a_drift_in_exposure(prints):
     assert drifted.score(*test) == pytest.approx(steady.score(*test), abs=0.15)
 
 
-def test_frames_of_one_view_are_held_out_together(rng):
-    views = rng.normal(size=(6, 1, 1, 16, 16))
-    scenes = [Scene(view + frame, None, target=view.copy()) for view in views for frame in (0, 1)]
-    regions = [whole(scenes, index, 1.0) for index in range(12)]
-    for _ in range(10):
-        train, held = ({t.scene // 2 for t in part} for part in hold_out(scenes, regions, 0.3, rng))
-        assert len(held) == 2 and len(train) == 4 and not train & held
-
-
 def test_fit_learns_correlated_noise(rng):
     clean = np.stack(make_pairs(size=96)[1])
     noisy = clean + ndimage.gaussian_filter(rng.normal(0, 45, clean.shape), (0, 0.8, 0.8))
     model = Cascade(max_iter=60, **QUICK).fit(noisy[:6], clean[:6])
     tuned = max(psnr(clean[6:], denoise(noisy[6:], s, preset="fast")) for s in range(10, 60, 5))
     assert model.score(noisy[6:], clean[6:]) > tuned + 0.3
+
+
+def test_a_small_specimen_on_a_wide_background_is_not_given_up(rng):
+    clean, specimen = np.full((6, 320, 320), 30.0), np.s_[:, 60:108, 90:138]
+    clean[specimen] = 40 + 0.7 * np.stack(make_pairs(size=48)[1][:6])
+    noisy = clean + rng.normal(0, 20, clean.shape)
+    model = Cascade(max_iter=30, **QUICK).fit(noisy[:1], clean[:1])
+    fitted, untrained = model.transform(noisy[1:]), denoise(noisy[1:], preset="fast")
+    assert psnr(clean[1:][specimen], fitted[specimen]) >= psnr(
+        clean[1:][specimen], untrained[specimen]
+    )
+
+
+def test_deep_images_train_as_shallow_ones_do(prints):
+    (noisy, clean), test = prints
+    scales = np.reshape([1, 257, 1, 16, 1, 1], (6, 1, 1)).astype(np.float32)
+    same, mixed = (
+        Cascade(max_iter=40, **QUICK).fit(noisy * scale, clean * scale, *test)
+        for scale in (1, scales)
+    )
+    assert mixed.validation_score_ > mixed.start_["validation_score"] + 0.3
+    assert mixed.validation_score_ == pytest.approx(same.validation_score_, abs=0.05)

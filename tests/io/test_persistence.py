@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import NonlocalDenoiser, load_model
+from nlmlearn.io.model_file import FORMAT_VERSION
 from nlmlearn.persistence import ModelFileError
 
 FIXTURES = Path(__file__).parents[1] / "models"
@@ -41,7 +42,7 @@ def test_a_saved_model_opens_whole(estimator, pairs, tmp_path, monkeypatch):
     np.testing.assert_array_equal(opened.transform(pairs[0]), model.transform(pairs[0]))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("kind", [NonlocalDenoiser, Bilevel, Cascade])
 def test_files_of_every_version_keep_their_results(kind, version):
     """These files are never regenerated: they stand for the ones that users hold."""
@@ -89,7 +90,10 @@ def rewrite(path, change):
         (lambda path: path.write_bytes(b""), "not an nlmlearn model"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not an nlmlearn model"),
         (lambda path: np.savez(path, header=np.array([{}])), "pickle"),
-        (lambda path: rewrite(path, lambda h, _: h.update(version=3)), "newer.*Upgrade"),
+        (
+            lambda path: rewrite(path, lambda h, _: h.update(version=FORMAT_VERSION + 1)),
+            "newer.*Upgrade",
+        ),
         (lambda path: rewrite(path, lambda _, a: a.clear()), "damaged"),
         (
             lambda path: rewrite(path, lambda _, a: a.update({k: v[:1] for k, v in a.items()})),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
 from skimage import data
+from sklearn.base import clone
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import DataShiftWarning, FaintNoiseWarning, NonlocalDenoiser, denoise, estimate_noise
@@ -149,13 +150,12 @@ def test_pairs_overrule_an_estimate_that_they_refute(rng):
     assert model.score(noisy, clean) > psnr(clean, denoise(noisy, preset="fast")) + 0.3
 
 
-@pytest.mark.parametrize("model", [Cascade("fast", loss="sure"), Bilevel(loss="sure")])
-def test_sure_refuses_correlated_noise(model, grainy):
-    with pytest.warns(UserWarning, match="SURE needs.*second noisy shots"):
-        model.fit(grainy[0])
-    assert model.n_iter_ == 0 and "SURE" in model.stop_reason_
-    with pytest.warns(UserWarning, match="SURE needs"):
-        model.score(grainy[0])
+@pytest.mark.parametrize("model", [Cascade("fast", max_iter=10, random_state=0), Bilevel()])
+def test_sure_gives_way_under_correlated_noise(model, grainy):
+    with pytest.warns(UserWarning, match="SURE needs.*loss='self' is used.*second noisy shots"):
+        fitted = clone(model).set_params(loss="sure").fit(grainy[0])
+    start = clone(model).set_params(loss="self", max_iter=0).fit(grainy[0])
+    assert fitted.score(*grainy) >= start.score(*grainy)
 
 
 def test_a_model_for_white_noise_warns_of_other_noise(grainy):

@@ -6,6 +6,7 @@ import signal
 import joblib
 import numpy as np
 import pytest
+from nlmlearn.learning.monitor import Monitor
 from skimage import data
 from sklearn.base import clone
 
@@ -17,7 +18,6 @@ from nlmlearn import (
     denoise,
 )
 from nlmlearn.datasets import add_camera_noise
-from nlmlearn.learning.monitor import Monitor
 from nlmlearn.learning.workers import Workers
 from nlmlearn.metrics import psnr
 

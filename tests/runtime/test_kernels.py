@@ -18,7 +18,7 @@ from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, exp, load, store
 from nlmlearn.runtime.threads import thread_map
 from nlmlearn.runtime.tiling import tiles
-from nlmlearn.runtime.winograd import convolve_3x3
+from nlmlearn.runtime.winograd import convolve_3x3, filter_gradient
 
 
 @numba.njit
@@ -85,6 +85,8 @@ def test_winograd_is_the_plain_convolution(wide, depth, count, shape, rectify, i
     windows = np.lib.stride_tricks.sliding_window_view(features, (3, 3), (1, 2))
     expected = np.pad(np.einsum("zyxcij,ijco->zyxo", windows, weights) + bias, border) + base
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-11)
+    by_weights = np.einsum("zyxcij,zyxo->ijco", windows, base[:, 1:-1, 1:-1])
+    np.testing.assert_allclose(filter_gradient(features, base), by_weights, atol=1e-10)
 
 
 @given(st.tuples(*[st.integers(1, 5)] * 2), st.tuples(*[st.tuples(*[st.integers(0, 7)] * 2)] * 2))

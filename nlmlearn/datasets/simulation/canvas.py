@@ -22,7 +22,7 @@ def blur(image: Array, width: float | tuple[float, float]) -> Array:
 
 def _bumps(length: int, width: float) -> Array:
     """Return Gaussian bumps along an axis as columns, scaled so that each row has unit norm."""
-    centres = np.arange(-2 * width, length + 2 * width, max(1.2 * width, 1), np.float32)
+    centres = np.arange(-2 * width, length + 2 * width, max(1.2 * width, 1), dtype=np.float32)
     distance = (np.arange(length, dtype=np.float32)[:, None] - centres) / np.float32(width)
     bumps = np.exp(-0.5 * np.minimum(distance**2, 30))
     return np.asarray(bumps / np.sqrt((bumps**2).sum(axis=1, keepdims=True)))

@@ -8,9 +8,11 @@ import io
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.datasets.simulation.canvas import Canvas, blur, sigmoid
+from nlmlearn.datasets.simulation.pattern import place_pattern
 
 
 def _dust(canvas: Canvas) -> Array:
@@ -76,6 +78,27 @@ def clutter(canvas: Canvas) -> Array:
             warp, weft = (np.sin(canvas.ramp(angle + t) / pitch) for t in (0, np.pi / 2))
             surface += warp + canvas.uniform(0.6, 1) * weft
     return np.asarray(0.7 * surface)
+
+
+def residue(canvas: Canvas, pattern: Array) -> Array:
+    """Draw what earlier fingers left on a surface: faint ridges, stains, and smears of grease."""
+    marks = np.zeros(canvas.shape, np.float32)
+    if canvas.chance(0.3):
+        wave = place_pattern(canvas, pattern, canvas.uniform(7, 13))
+        ghost = sigmoid(2 * wave + canvas.uniform(0.3, 1.5) * canvas.field(canvas.uniform(0.8, 2)))
+        marks += (
+            canvas.log_uniform(0.02, 0.15) * ghost * canvas.patches(30, canvas.uniform(-1, 0.5))
+        )
+    if canvas.chance(0.5):
+        stains = sum(canvas.field(size * canvas.uniform(0.7, 1.4)) for size in (0.8, 2, 5, 14))
+        if canvas.chance(0.5):
+            smear = canvas.field(canvas.uniform(0.8, 4), canvas.uniform(6, 40))
+            stains += canvas.uniform(1, 3) * ndimage.rotate(
+                smear, canvas.uniform(0, 180), reshape=False, order=1, mode="mirror"
+            )
+        where = canvas.patches(canvas.uniform(20, 60), canvas.uniform(-1, 1), 1)
+        marks += canvas.log_uniform(0.01, 0.12) * (stains + 2) * where
+    return marks
 
 
 def _latent(canvas: Canvas, touch: Array) -> Array:

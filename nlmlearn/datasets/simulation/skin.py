@@ -12,9 +12,9 @@ from nlmlearn.datasets.simulation.canvas import Canvas, blur, sigmoid
 def outline(canvas: Canvas) -> Array:
     """Draw the distance inside the finger's edge, in pixels; it is negative outside."""
     y, x = canvas.coordinates
-    radii = [max(n * canvas.uniform(0.38, 0.6), canvas.uniform(70, 190)) for n in canvas.shape]
+    radii = [max(n * canvas.uniform(0.3, 0.6), canvas.uniform(60, 180)) for n in canvas.shape]
     # A picture that is smaller than the finger shows any part of it.
-    shifts = [max(r - n / 3, 0.1 * r) for r, n in zip(radii, canvas.shape, strict=True)]
+    shifts = [max(r - n / 5, 0.1 * r) for r, n in zip(radii, canvas.shape, strict=True)]
     down, across = (
         (axis - canvas.uniform(-shift, shift)) / radius
         for axis, shift, radius in zip((y, x), shifts, radii, strict=True)

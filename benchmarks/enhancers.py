@@ -1,0 +1,37 @@
+"""Fingerprint enhancers: each gives dark ridges on the 0–255 scale, and where it finds the finger."""
+
+import os
+from collections.abc import Callable
+
+import numpy as np
+
+from nlmlearn._types import Array
+
+GABOR, SNFEN = "Gabor filters", "SNFEN"
+
+
+def gabor(image: Array) -> tuple[Array, Array]:
+    """Run ``fingerprint-enhancer``, which follows Hong, Wan and Jain (1998), at its defaults."""
+    from fingerprint_enhancer.fingerprint_image_enhancer import FingerprintImageEnhancer
+
+    enhancer = FingerprintImageEnhancer()
+    ridges = enhancer.enhance(image.astype(np.uint8), resize=False)
+    return np.where(ridges, 0, 255), np.asarray(enhancer._mask)
+
+
+def snfen(image: Array) -> tuple[Array, Array]:
+    """Run pyfing's SNFEN (Cappelli, 2025) with its three helper networks, on one core."""
+    os.environ.setdefault("KERAS_BACKEND", "torch")
+    import pyfing
+    import torch
+
+    torch.set_num_threads(1)
+    image = image.astype(np.uint8)
+    with torch.no_grad():
+        mask = pyfing.fingerprint_segmentation(image)
+        orientation = pyfing.orientation_field_estimation(image, mask)
+        period = pyfing.frequency_estimation(image, orientation, mask)
+        return 255 - pyfing.fingerprint_enhancement(image, orientation, period, mask), mask > 0
+
+
+PEERS: dict[str, Callable[[Array], tuple[Array, Array]]] = {GABOR: gabor, SNFEN: snfen}
