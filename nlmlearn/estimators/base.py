@@ -82,6 +82,11 @@ class ImageDenoiser(
     def _options(self) -> Options:
         return Options.among(vars(self))
 
+    @property
+    def _takes_any_shape(self) -> bool:
+        """Whether no parameter is a map, which serves one shape of image only."""
+        return not self._options.is_map(self._options.sigma)
+
     def _read(self, X: Any, *, fitting: bool, lazy: bool = False) -> Images:
         """Check the parameters and ``X``; outside ``fit``, also that the estimator is fitted."""
         if not fitting:
@@ -170,4 +175,5 @@ class ImageDenoiser(
             guide = None if guides is None else single(guides[index])
             return np.asarray(self._denoise(single(noisy), guide)[0])
 
-        return EstimatedScore(images, weights, self._range(images), self._options.budget)(denoise)
+        may_slice, budget = self._takes_any_shape and guides is None, self._options.budget
+        return EstimatedScore(images, weights, self._range(images), budget, may_slice)(denoise)

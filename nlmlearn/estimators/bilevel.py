@@ -310,7 +310,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             )
             if loss == "self":
                 given = with_blind_spots(
-                    with_neighbours(given, data, not self._has_map), *teacher()
+                    with_neighbours(given, data, self._takes_any_shape), *teacher()
                 )
             scenes = Mapped(lambda index: in_planes(given[index]), len(given))
             with Objective(

@@ -250,6 +250,10 @@ class NonlocalDenoiser(NonlocalEstimator):
     def _has_map(self) -> bool:
         return bool(np.ndim(self.fidelity))
 
+    @property
+    def _takes_any_shape(self) -> bool:
+        return super()._takes_any_shape and not self._has_map
+
     def _found_noise(self, survey: Survey, source: Source) -> Noise:
         if not self.bayer and looks_like_mosaic(source):
             warn_of_mosaic(treated=False)

@@ -205,7 +205,9 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         """Give the trainer its validation, and without references a last check on hidden pixels."""
         regions = split.held or spread_over(split.train, _STAND_INS)
         own = self._loss(self.loss, data) if self.loss not in ("mse", *UNSUPERVISED) else None
-        validation = Validation(data.sides, regions, own, self.data_range, guarded=self._overfits)
+        validation = Validation(
+            data.sides, regions, own, self.data_range, self._overfits, self._takes_any_shape
+        )
 
         def method(parameters: Array, **settings: Any) -> Method:
             return self._with(plan.fitted(parameters) | settings).method()

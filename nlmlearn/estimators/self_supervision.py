@@ -15,9 +15,7 @@ from nlmlearn.pipeline.method import Method
 from nlmlearn.pipeline.scene import Scene
 
 
-def with_neighbours(
-    scenes: Sequence[Scene], data: TrainingSet, may_slice: bool = True
-) -> Sequence[Scene]:
+def with_neighbours(scenes: Sequence[Scene], data: TrainingSet, may_slice: bool) -> Sequence[Scene]:
     """Give each scene a neighbouring frame or its neighbouring slices as its target, or else none."""
     slices = lru_cache(None)(lambda index: neighbouring_slices(data.noisy[index]))
 

@@ -9,7 +9,7 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.learning.blind_spots import PHASES, BlindSpots, Teacher, hide, noise_reach
 from nlmlearn.learning.content import excerpt
-from nlmlearn.learning.frames import neighbouring_frame
+from nlmlearn.learning.frames import neighbouring_frame, neighbouring_slices
 from nlmlearn.learning.losses import Sure, estimated_decibels, sure_objection
 from nlmlearn.learning.windows import Mapped, read
 from nlmlearn.noise.models import Correlated, Noise
@@ -85,10 +85,15 @@ class HiddenPixels:
     """Compares denoisers on pixels that they do not see: a neighbouring frame, or blind spots.
 
     ``teacher`` gives the teacher for an image. A bounded number of the images is used.
+    ``may_slice`` says whether the denoisers can take every other slice of a volume alone.
     """
 
     def __init__(
-        self, images: Sequence[Array], teacher: Callable[[int, Array], Teacher], reach: Shape
+        self,
+        images: Sequence[Array],
+        teacher: Callable[[int, Array], Teacher],
+        reach: Shape,
+        may_slice: bool,
     ) -> None:
         pixels = math.prod(images[0].shape[1:])
         self.indices = spread_over(range(len(images)), max(_HIDDEN_IN // pixels, 1))
@@ -98,6 +103,9 @@ class HiddenPixels:
             image, other = as_floats(images[index]), neighbouring_frame(images, index)
             if other is not None:
                 self._frames[index] = image, as_floats(images[other])
+                continue
+            if may_slice and (halves := neighbouring_slices(image)):
+                self._frames[index] = image[:, *halves[0]], image[:, *halves[1]]
                 continue
             teach = teacher(index, image)
             result, phases = (
@@ -142,10 +150,16 @@ class EstimatedScore:
     """
 
     def __init__(
-        self, images: Sequence[Array], weights: Array, data_range: float, budget: Budget
+        self,
+        images: Sequence[Array],
+        weights: Array,
+        data_range: float,
+        budget: Budget,
+        may_slice: bool,
     ) -> None:
         self._used = np.flatnonzero(weights).tolist()
         self._images, self._weights, self._range, self._budget = images, weights, data_range, budget
+        self._may_slice = may_slice
         self._noises: dict[int, Noise] = {}
 
     @cached_property
@@ -159,7 +173,10 @@ class EstimatedScore:
             return None
         method = shipped_method(self._budget, prefers_spectrum(images, self._budget))
         return HiddenPixels(
-            images, lambda _, image: teaching(method, image), reach_under(method, images)
+            images,
+            lambda _, image: teaching(method, image),
+            reach_under(method, images),
+            self._may_slice,
         )
 
     def _by_sure(self, denoise: Candidate, index: int) -> float:

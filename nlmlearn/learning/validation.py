@@ -38,7 +38,7 @@ class Validation:
 
     ``loss`` gives the score; None is the PSNR, as ``score`` gives or estimates it. With ``guarded``
     the PSNR of the whole and of the parts that show something must not fall either, or gains on an
-    empty background could hide harm to the specimen.
+    empty background could hide harm to the specimen. ``may_slice`` is that of :class:`HiddenPixels`.
     """
 
     def __init__(
@@ -48,10 +48,12 @@ class Validation:
         loss: Loss | None,
         data_range: float | None,
         guarded: bool,
+        may_slice: bool,
     ) -> None:
         self._sides, self._regions, self._loss = sides, regions, loss
         self._guarded, self._given_range = guarded and not isinstance(loss, UserLoss), data_range
         self._weights = np.array([region.weight for region in regions])
+        self._may_slice = may_slice and sides.guides is None
         self._noisy = self._parts(sides.noisy)
         self._contents: dict[int, Content] = {}
         self._estimate: EstimatedScore | None = None
@@ -117,7 +119,7 @@ class Validation:
         if self._sides.targets is None:
             if self._estimate is None:
                 self._estimate = EstimatedScore(
-                    self._noisy, self._weights, self._range, method.budget
+                    self._noisy, self._weights, self._range, method.budget, self._may_slice
                 )
             return Verdict(self._estimate(self.candidate(method)))
         targets = self._parts(self._sides.targets)
@@ -135,5 +137,5 @@ class Validation:
             scene = replace(scene, handling=teacher.handling._replace(missing="keep"))
             return lambda copy: teacher.result(replace(scene, noisy=copy))
 
-        hidden = HiddenPixels(self._noisy, teach, reach)
+        hidden = HiddenPixels(self._noisy, teach, reach, self._may_slice)
         return hidden.confirms(self.candidate(trained), self.candidate(start))
