@@ -1,4 +1,4 @@
-"""Fingerprint enhancers: each gives dark ridges on the 0–255 scale, and where it finds the finger."""
+"""Fingerprint enhancers: each gives dark ridges on a scale of 0–255, and the finger's mask."""
 
 import os
 from collections.abc import Callable

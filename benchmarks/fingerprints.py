@@ -45,7 +45,7 @@ def supervised() -> str:
 
 @step
 def with_targets(method: str, targets: str) -> float:
-    """Return the PSNR after training on "clean" images, a "noisy" second shot, or none by a loss."""
+    """Return the PSNR after training on "clean" or "noisy" references, or by a loss on none."""
     noisy, clean = data.prints(3, clip=False)
     y = {"clean": clean, "noisy": data.prints(3, clip=False, shot=1)[0]}.get(targets)
     kind = BilevelNonlocalRegressor if method == "bilevel" else NonlocalCascadeRegressor

@@ -1,4 +1,4 @@
-"""What ``fit`` gains over ``denoise`` on scenes that it has not seen, with and without references."""
+"""What ``fit`` gains over ``denoise`` on unseen scenes, with and without references."""
 
 import time
 import warnings

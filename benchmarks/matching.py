@@ -80,7 +80,7 @@ def match_scores(method: str, name: str) -> dict[str, list[int]]:
 
 
 def error_rates(scores: list[int], fingers: Array) -> tuple[float, float]:
-    """Return the equal error rate and the share of genuine pairs missed, for a sample of fingers."""
+    """Return the equal error rate and the share of genuine pairs missed, for some fingers."""
     first, second = np.array(np.triu_indices(_FINGERS * _IMPRESSIONS, 1)) // _IMPRESSIONS
     counts, same = np.bincount(fingers, minlength=_FINGERS), first == second
     weights = counts[first] * np.where(same, 1, counts[second])
@@ -95,7 +95,7 @@ def error_rates(scores: list[int], fingers: Array) -> tuple[float, float]:
 
 
 def _rates(method: str, background: str) -> Array:
-    """Return per cents as (samples, sets, the two rates). The first sample is the sets themselves."""
+    """Return per cents as (samples, sets, the two rates). Sample 0 is the sets themselves."""
     rng, rates = np.random.default_rng(0), []
     for name in SETS:
         samples = [np.arange(_FINGERS), *rng.integers(_FINGERS, size=(_RESAMPLES, _FINGERS))]

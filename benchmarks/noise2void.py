@@ -19,7 +19,7 @@ _PATCH, _BATCH = (64, 64), 16
 
 
 def denoised(training: Sequence[Array], images: Sequence[Array], seconds: float) -> list[Array]:
-    """Train at the defaults for so many seconds, not counting the start, and denoise some images."""
+    """Train at the defaults for so many seconds after the start, and denoise some images."""
     torch.set_num_threads(available_threads())
     torch.manual_seed(0)
     began: list[float] = []

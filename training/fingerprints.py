@@ -32,7 +32,8 @@ from training.start import random_start
 
 DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
 _SHIPPED = FOLDER / "fingerprint-ridges.npz"
-# The sides of a batch's pictures. In small ones alone, the network would never be far from a border.
+# The sides of a batch's pictures. In small ones alone, the network would never be far from a
+# border.
 _SIDES = (112, 112, 112, 112, 256)
 _WITHOUT_FINGER = 0.2  # Of the pictures.
 _PATTERNS = 120  # In the pool from which prints are drawn.
@@ -45,7 +46,7 @@ _SECONDS_PER_REPORT = 240
 
 
 def _without_finger(canvas: Canvas, pattern: Array, scenes: Scenes) -> tuple[Array, float]:
-    """Draw a photograph, an empty part of a scan, a bare surface or noise; and its print's contrast."""
+    """Draw a photograph, part of a scan, a bare surface or noise; and its print's contrast."""
     kind, empty = canvas.rng.random(), np.zeros(canvas.shape, np.float32)
     if kind < 0.4:  # The finger lies elsewhere, and is far clearer than anything here.
         picture = scan(canvas, residue(canvas, pattern))[0]
@@ -156,8 +157,9 @@ def train(data: Path, minutes: float, rate: float, folder: Path) -> None:
         errors.append(error)
         if state.seconds - reported > _SECONDS_PER_REPORT:
             print(
-                f"{state.seconds / 60:.0f} min, {state.steps} steps: training {np.mean(errors):.4f}, "
-                f"validation {_error(state.average, validation, False)[0]:.4f}",
+                f"{state.seconds / 60:.0f} min, {state.steps} steps: training "
+                f"{np.mean(errors):.4f}, validation "
+                f"{_error(state.average, validation, False)[0]:.4f}",
                 flush=True,
             )
             with atomic_file(checkpoint, overwrite=True) as file:

@@ -27,8 +27,8 @@ def print_zoom(dpi: tuple[float, float] | None) -> float:
     declared = math.sqrt(dpi[0] * dpi[1]) if dpi else RESOLUTION
     if not _PLAUSIBLE_DPI[0] <= declared <= _PLAUSIBLE_DPI[1]:
         warnings.warn(
-            f"It declares {declared:.0f} dpi, which no fingerprint sensor has, so it is taken to have "
-            f"{RESOLUTION:.0f}. If it has another resolution, save it with that.",
+            f"It declares {declared:.0f} dpi, which no fingerprint sensor has, so it is taken to "
+            f"have {RESOLUTION:.0f}. If it has another resolution, save it with that.",
             stacklevel=2,
         )
         return 1.0

@@ -76,7 +76,7 @@ class Reader:
         return [document.images for document in documents]
 
     def read(self, noisy: Path | None, clean: Path) -> Files:
-        """Read noisy images, their references, or both. References alone get noise of ``--sigma``."""
+        """Read noisy images, references, or both. References alone get noise of ``--sigma``."""
         options, sources = self.options, []
         file = self.closing.enter_context(tempfile.TemporaryFile(dir=options.output.parent))  # noqa: SIM115
         stores = [Store(file) for _ in range(1 + bool(clean))]
@@ -98,7 +98,8 @@ class Reader:
         self.failed += for_each(add, groups, "read", options.quiet, lambda paths: paths[0].stem)[1]
         if not sources:
             raise ValueError(
-                f"None of the files in {noisy or clean} could be used, so there is nothing to train on."
+                f"None of the files in {noisy or clean} could be used, so there is nothing to "
+                "train on."
             )
         names = [path.name for path in sources]
         sides = [Images(store, "list", self.layout, names=names) for store in stores]

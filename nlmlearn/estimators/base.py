@@ -146,8 +146,8 @@ class ImageDenoiser(
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
 
-        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the noise
-        is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the
+        noise is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
         """
         return self._score(self._read(X, fitting=False), y, sample_weight)
 

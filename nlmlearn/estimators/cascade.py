@@ -66,8 +66,8 @@ class NonlocalCascadeRegressor(Regressor):
         (denoised, clean) crops, and returns the value and its gradient by the denoised crop.
     align : "auto" or False
         "auto" brings a reference to its image's exposure and place where that leaves nothing but
-        noise between the two, and warns of it. False takes every pair as given, and ``transform`` then
-        aims at ``y`` itself: the cascade also learns blur, contrast and specks.
+        noise between the two, and warns of it. False takes every pair as given, and ``transform``
+        then aims at ``y`` itself: the cascade also learns blur, contrast and specks.
     max_iter : int or None
         Gradient steps. None means 300, or no limit if ``max_time`` is set. With 0, ``fit`` only
         measures the noise, and needs no ``y``.
@@ -262,7 +262,8 @@ class NonlocalCascadeRegressor(Regressor):
         if all(finding.structured for finding in findings):
             warn(
                 "More than noise lies between the images and their references, so the pairs are "
-                "learned as given. To learn blur, contrast or specks too, set align=False (--no-align).",
+                "learned as given. To learn blur, contrast or specks too, set align=False "
+                "(--no-align).",
             )
         return findings, targets
 
@@ -386,8 +387,8 @@ class NonlocalCascadeRegressor(Regressor):
     ) -> Plan:
         if self.preset == FINGERPRINT and loss in UNSUPERVISED:
             raise ValueError(
-                "The fingerprint preset learns from pairs only. Pass ridge pictures or good scans as "
-                "y, with loss='mse'."
+                "The fingerprint preset learns from pairs only. Pass ridge pictures or good scans "
+                "as y, with loss='mse'."
             )
         self._start(data, regions, seed)
         if held:

@@ -77,7 +77,7 @@ class Trial:
 
 
 def with_specks_filled(trial: Trial, score: float, start: Start, allowed: bool) -> Start:
-    """Fill isolated extreme pixels if the references lack them; if that is not ``allowed``, warn."""
+    """Fill isolated extreme pixels if the references lack them; if not ``allowed``, warn."""
     better, filling = trial(start | {"hot_pixels_": "fill"})
     if better > score and allowed:
         return filling

@@ -179,8 +179,8 @@ class NonlocalDenoiser(NonlocalEstimator):
     ) -> float:
         """Return the mean PSNR per image, in dB, of the denoised ``X`` against the clean ``y``.
 
-        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the noise
-        is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
+        If ``y`` is None or holds labels, the PSNR is estimated from ``X`` alone: by SURE if the
+        noise is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
         """
         images = self._read(X, fitting=False)
         self.check_guide(guide)
@@ -198,9 +198,9 @@ class NonlocalDenoiser(NonlocalEstimator):
     def operator(self, image: Any, *, sparse: bool = False) -> Any:
         """Return the first pass's diag(λ) + diag(η) − Γ in float64, built from one image.
 
-        It is the matrix that :meth:`transform` solves with, so constant regions and hot pixels have no
-        edges in it. Pixels are numbered in C order. The result is a SciPy ``LinearOperator``, or with
-        ``sparse`` a CSR array; either must fit in ``max_memory``.
+        It is the matrix that :meth:`transform` solves with, so constant regions and hot pixels have
+        no edges in it. Pixels are numbered in C order. The result is a SciPy ``LinearOperator``, or
+        with ``sparse`` a CSR array; either must fit in ``max_memory``.
         """
         images = self._read(image, fitting=False)
         self.check_suits(images)

@@ -59,8 +59,8 @@ def denoise(
     image : array, list of arrays, masked array, Dask array or xarray ``DataArray``
         One image or several, on any scale. Each has its own noise.
     preset : {"fast", "balanced", "best", "fingerprint"}
-        The last restores the ridges of a print of about 500 dpi instead: its result is 0 on a ridge,
-        255 in a valley, and mid-grey where nothing is known.
+        The last restores the ridges of a print of about 500 dpi instead: its result is 0 on a
+        ridge, 255 in a valley, and mid-grey where nothing is known.
     search_radius : int, one per spatial axis, or None
         The nonlocal problem's window. None keeps the preset's.
     <common>

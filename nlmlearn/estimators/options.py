@@ -208,8 +208,8 @@ class Options:
         ):
             if not np.array_equal(getattr(self, name), getattr(plain, name)):
                 raise ValueError(
-                    f"{name} does not apply to the fingerprint preset, which restores the ridges of "
-                    f"flat prints and has no model of noise. Leave {name} out."
+                    f"{name} does not apply to the fingerprint preset, which restores the ridges "
+                    f"of flat prints and has no model of noise. Leave {name} out."
                 )
         return Handling(self.missing, exact=True)
 

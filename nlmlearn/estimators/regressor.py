@@ -104,7 +104,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
     def _reviewed(
         self, images: Sequence[Array], references: Sequence[Array]
     ) -> tuple[list[Finding], Sequence[Any]]:
-        """Compare the pairs; return what was found, and the references as they are to be learned."""
+        """Compare the pairs; return the findings, and the references as they will be learned."""
         findings = review(images, references)
         return findings, corrected(references, findings)
 
@@ -176,7 +176,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         return int(state)
 
     def _usable_loss(self, data: TrainingSet) -> Any:
-        """Return the loss; if that is SURE and its assumptions do not hold, warn and return "self"."""
+        """Return the loss; if it is SURE and its assumptions fail, warn and return "self"."""
         if self.loss != "sure" or not (objection := sure_objection(data.sample[0])):
             return self.loss
         warn(
@@ -186,7 +186,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         return "self"
 
     def _loss(self, loss: Any, data: TrainingSet) -> Loss:
-        """Return a loss by its name. For "self" that is the error at targets which are still to be made."""
+        """Return a loss by its name. For "self" it is the error at targets made later."""
         if callable(loss):
             return UserLoss(loss, self._options.layout)
         kinds: dict[str, Callable[[float], Loss]] = {"ssim": Dissimilarity, "sure": Sure}
@@ -231,7 +231,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         groups: Any,
         checkpoint: Any,
     ) -> Self:
-        """Train. ``training`` and ``validation`` each hold the user's images, references and guides."""
+        """Train. ``training`` and ``validation`` each hold images, references and guides."""
         began, (X, y, guide), (X_val, y_val, guide_val) = time.perf_counter(), training, validation
         with self._all_or_nothing():
             if X_val is None and y_val is not None:

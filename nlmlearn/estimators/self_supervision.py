@@ -16,7 +16,7 @@ from nlmlearn.pipeline.scene import Scene
 
 
 def with_neighbours(scenes: Sequence[Scene], data: TrainingSet, may_slice: bool) -> Sequence[Scene]:
-    """Give each scene a neighbouring frame or its neighbouring slices as its target, or else none."""
+    """Give each scene a neighbouring frame or slices as its target, if it has any."""
     slices = lru_cache(None)(lambda index: neighbouring_slices(data.noisy[index]))
 
     def scene(index: int) -> Scene:

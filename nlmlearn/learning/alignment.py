@@ -1,7 +1,7 @@
 """Estimating the drift and the exposure between a noisy image and its reference.
 
-Images are float64, with NaN where there is no data. An estimate is returned only if it explains more
-of their difference than chance could.
+Images are float64, with NaN where there is no data. An estimate is returned only if it explains
+more of their difference than chance could.
 """
 
 from dataclasses import dataclass

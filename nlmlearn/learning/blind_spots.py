@@ -2,12 +2,12 @@
 
 A hidden pixel is a fair target, because its noise is independent of what the model is shown (Krull,
 Buchholz and Jug, 2019). But a model that learns to predict hidden pixels also learns to ignore each
-pixel's own value, which costs 1.5 dB on fingerprints. So a *teacher*, the best denoiser at hand, says
-how much hiding the pixel changed its result, and that change is taken off the target.
+pixel's own value, which costs 1.5 dB on fingerprints. So a *teacher*, the best denoiser at hand,
+says how much hiding the pixel changed its result, and that change is taken off the target.
 
-If the teacher is the best possible denoiser, its residual cannot be predicted from the other pixels,
-whatever the noise's distribution, and the loss is least at the teacher. Otherwise the loss is least
-where the predictable part of that residual is put back.
+If the teacher is the best possible denoiser, its residual cannot be predicted from the other
+pixels, whatever the noise's distribution, and the loss is least at the teacher. Otherwise the loss
+is least where the predictable part of that residual is put back.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ class BlindSpots(NamedTuple):
     where : the (z, y, x) mask of the middles; the other fields are (channels, middles)
     taught : the teacher's result there, for ``image``
     residual : the teacher's residual there, for the original
-    substitution, effect : by how much the original differs from ``image``, and the teacher's results
+    substitution, effect : the original less ``image``, and the same of the teacher's results
     """
 
     image: Array

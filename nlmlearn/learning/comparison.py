@@ -1,7 +1,7 @@
 """Statistics of a noisy image beside its reference.
 
-Images are (z, y, x) float64 arrays, with NaN where there is no data. Errors are taken from sums over
-blocks, so they hold for noise that is correlated between neighbours, skewed, or uneven.
+Images are (z, y, x) float64 arrays, with NaN where there is no data. Errors are taken from sums
+over blocks, so they hold for noise that is correlated between neighbours, skewed, or uneven.
 """
 
 import numpy as np
@@ -50,8 +50,8 @@ def significance(terms: Array, by_chance: Array) -> float:
 def own_structure(image: Array) -> float:
     """Return a lower bound on the share of an image's variance that is not noise.
 
-    It is the strongest correlation of pixels some way apart. Blocks may differ in its sign, as those
-    of curved ridges do, so each block's is multiplied by that of its diagonal neighbour.
+    It is the strongest correlation of pixels some way apart. Blocks may differ in its sign, as
+    those of curved ridges do, so each block's is multiplied by that of its diagonal neighbour.
     """
     centred, found = np.nan_to_num(image - np.nanmean(image)), 0.0
     rows, columns = image.shape[1:]
@@ -116,8 +116,8 @@ def structure_between(noisy: Array, reference: Array) -> float:
 def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
     """Compare the finest detail of the calmest blocks, where there is little but noise.
 
-    Return an upper bound on the noisy image's share of the noise between the two, and a lower bound on
-    the share of its own noise that the reference holds too.
+    Return an upper bound on the noisy image's share of the noise between the two, and a lower bound
+    on the share of its own noise that the reference holds too.
     """
     cut = _whole_blocks(noisy, reference)
     varies = np.ptp(cut[0] - cut[1], axis=(1, 2)) > 0
@@ -130,7 +130,8 @@ def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
     mine, theirs = first[calm][:, fine], second[calm][:, fine]
     own, shared = np.mean(mine**2), np.mean(mine * theirs, axis=1)
     least = shared.mean() - 2 * shared.std() / np.sqrt(len(shared))
-    # Detail that the noisy image has lost would pass for the reference's noise, but not if it is calm.
+    # Detail that the noisy image has lost would pass for the reference's noise, but not if it is
+    # calm.
     between, overall = (
         np.mean((mine - theirs) ** 2),
         np.mean((first - second)[:, frequency > 0] ** 2),

@@ -32,7 +32,8 @@ def _autocorrelations(cells: Array) -> Array:
 class Content:
     """A (z, y, x) grid of ``cells`` over an image of some ``shape``.
 
-    Each holds the square of its pixels' autocorrelation: 0 for noise, and near 1 for clear structure.
+    Each holds the square of its pixels' autocorrelation: 0 for noise, and near 1 for clear
+    structure.
     """
 
     cells: Array

@@ -18,7 +18,7 @@ _MOST_SHARED_NOISE = 0.05
 
 
 def _independent_shots(first: Any, second: Any) -> bool | None:
-    """Say whether two images differ by independent noise; None if they differ by more than noise."""
+    """Say whether two images differ by independent noise; None if by more than noise."""
     if first.shape != second.shape or np.prod(first.shape[1:]) < _FEWEST_PIXELS:
         return None
     a, b = (comparable(read_middle(image, _COMPARED)) for image in (first, second))

@@ -1,7 +1,7 @@
 """Checking that references fit their noisy images.
 
-References are believed. A drift or an exposure is corrected only where that leaves nothing but noise
-between the two images, and a pair is left out only where nothing can be learned from it.
+References are believed. A drift or an exposure is corrected only where that leaves nothing but
+noise between the two images, and a pair is left out only where nothing can be learned from it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -185,7 +185,7 @@ def _together(images: Sequence[Array]) -> Array:
 
 
 def _weighed(finding: Finding, usual: float) -> Finding:
-    """Weigh the odd pair that holds more than noise by the inverse of the error that it will have."""
+    """Weigh the odd pair that holds more than noise by the inverse of its expected error."""
     excess, error = max(finding.difference - usual, 0), _USUAL_ERROR * usual
     return replace(finding, weight=error / (error + excess))
 
@@ -250,9 +250,10 @@ def tell(
     shared = float(np.median([finding.shared_noise for finding in findings if not finding.fault]))
     if shared > _SHARED_NOISE:
         messages.append(
-            f"The references hold about {shared:.0%} of their noisy images' own noise, as the mean of "
-            "a burst that includes the noisy frame does. The model will learn to keep that noise, "
-            "and its validation will not show it. Leave each noisy frame out of its reference."
+            f"The references hold about {shared:.0%} of their noisy images' own noise, as the mean "
+            "of a burst that includes the noisy frame does. The model will learn to keep that "
+            "noise, and its validation will not show it. Leave each noisy frame out of its "
+            "reference."
         )
     for message in messages:
         warn(message, PairWarning)

@@ -30,8 +30,8 @@ def as_ridge_pictures(
 ) -> tuple[list[Finding], Sequence[Array]]:
     """Return what is done to each reference, and the results: 0 on a ridge and 255 in a valley.
 
-    A reference whose ridges are light is inverted. A ridge picture is then stretched to 0–255, and a
-    scan is replaced by the ridges that the ``preset`` finds in it.
+    A reference whose ridges are light is inverted. A ridge picture is then stretched to 0–255, and
+    a scan is replaced by the ridges that the ``preset`` finds in it.
     """
 
     def ridges(image: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The trainer of both regressors: batches, history, validation, stopping, callbacks, checkpoints."""
+"""Both regressors' trainer: batches, history, validation, stopping, callbacks, checkpoints."""
 
 import math
 import time
@@ -138,8 +138,8 @@ class Trainer:
                 self.best, self.best_index = start.copy(), None
         if self.history and self.best_index is None and self.reason != INTERRUPTED:
             warn(
-                "Training did no better than its start on pixels that it had not seen, so the model "
-                "stays at its start. More images may help, and references if there are none.",
+                "Training did no better than its start on pixels that it had not seen, so the "
+                "model stays at its start. More images may help, and references if there are none.",
             )
 
     def _row(self, parameters: Array, loss: float, gradient_norm: float) -> dict[str, float]:

@@ -38,7 +38,8 @@ class Validation:
 
     ``loss`` gives the score; None is the PSNR, as ``score`` gives or estimates it. With ``guarded``
     the PSNR of the whole and of the parts that show something must not fall either, or gains on an
-    empty background could hide harm to the specimen. ``may_slice`` is that of :class:`HiddenPixels`.
+    empty background could hide harm to the specimen. ``may_slice`` is that of
+    :class:`HiddenPixels`.
     """
 
     def __init__(

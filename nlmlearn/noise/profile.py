@@ -66,9 +66,10 @@ def warn_of_mixed_scales(images: Iterable[tuple[int, Array]]) -> None:
     if found and found[-1][0] > _MIXED * found[0][0]:
         (least, smoothest), (most, roughest) = found[0], found[-1]
         warn(
-            f"The images differ in scale or noise: neighbouring pixels typically differ by {least:.3g} "
-            f"in image {smoothest} and by {most:.3g} in image {roughest}. This model has one noise "
-            "level, which cannot suit both. Bring them to one bit depth, or fit a model for each.",
+            "The images differ in scale or noise: neighbouring pixels typically differ by "
+            f"{least:.3g} in image {smoothest} and by {most:.3g} in image {roughest}. This model "
+            "has one noise level, which cannot suit both. Bring them to one bit depth, or fit a "
+            "model for each.",
             DataShiftWarning,
         )
 

@@ -1,4 +1,4 @@
-"""A linear filter and a tone curve after the denoiser, for references that differ by more than noise."""
+"""A linear filter and a tone curve after the denoiser, for pairs that differ beyond noise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from nlmlearn.runtime.padding import mirror_adjoint
 
 @dataclass(frozen=True)
 class Restoration:
-    """For each channel, or for all: (z, y, x) ``taps``, then a curve through ``knots`` and ``values``.
+    """Per channel, or for all: (z, y, x) ``taps``, then a curve through ``knots`` and ``values``.
 
     The knots are evenly spaced. Between them the curve is straight, and beyond them it goes on so.
     """

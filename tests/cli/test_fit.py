@@ -97,7 +97,8 @@ def test_a_killed_run_resumes_to_the_same_model(run, pairs):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
 def test_memory_does_not_grow_with_the_folder(run):
     (photo,) = make_pairs(["camera"], size=512)[1]
-    script = "import sys, nlmlearn.cli as c; c.main(sys.argv[1:]); print(open('/proc/self/status').read())"
+    script = "import sys, nlmlearn.cli as c; c.main(sys.argv[1:]); "
+    script += "print(open('/proc/self/status').read())"
 
     def peak(count):
         clean = [np.roll(photo, 7 * index, 1) for index in range(count)]

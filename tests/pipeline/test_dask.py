@@ -6,7 +6,6 @@ import signal
 import joblib
 import numpy as np
 import pytest
-from nlmlearn.learning.monitor import Monitor
 from skimage import data
 from sklearn.base import clone
 
@@ -18,6 +17,7 @@ from nlmlearn import (
     denoise,
 )
 from nlmlearn.datasets import add_camera_noise
+from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.workers import Workers
 from nlmlearn.metrics import psnr
 
@@ -97,14 +97,14 @@ def test_a_cluster_gives_the_local_result_and_keeps_the_images(
 def test_a_worker_may_die_during_fit(estimator, client, pairs, monkeypatch):
     local = clone(estimator).set_params(n_jobs=None).fit(*pairs)
     client.wait_for_workers(2)
-    victims, record = list(client.run(os.getpid).values())[:1], Monitor.record
+    victims, record = list(client.run(os.getpid).values())[:1], Trainer.record
 
     def kill_a_worker(self, *arguments, **options):
         if victims:
             os.kill(victims.pop(), signal.SIGTERM)
         return record(self, *arguments, **options)
 
-    monkeypatch.setattr(Monitor, "record", kill_a_worker)
+    monkeypatch.setattr(Trainer, "record", kill_a_worker)
     with joblib.parallel_config("dask"):
         spread = clone(estimator).fit(*pairs)
     assert not victims and spread.n_iter_ > 1
