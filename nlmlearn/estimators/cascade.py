@@ -47,8 +47,8 @@ from nlmlearn.pipeline.restoration import Restoration
 from nlmlearn.pipeline.scene import Scene
 from nlmlearn.runtime.caller import warn
 
-# The gradients of blind spots are several times noisier, and call for shorter steps.
-_BLIND_SPOT_RATE = 0.6 * USUAL_RATE
+# The gradients of blind spots and of SURE are several times noisier, and call for shorter steps.
+_RATE_WITHOUT_TARGETS = 0.5 * USUAL_RATE
 
 
 @fill_docstring
@@ -80,7 +80,7 @@ class NonlocalCascadeRegressor(Regressor):
         fingerprints have twice the side.
     learning_rate : float or "auto"
         The peak rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that for more;
-        with blind spots it is 0.003.
+        with blind spots or SURE it is half as much.
     validation_fraction : float or None
         The share of scenes held out; of fewer than four, a strip of each. With None, and
         no ``X_val``, parameters are chosen on the training images.
@@ -397,13 +397,14 @@ class NonlocalCascadeRegressor(Regressor):
         teacher = cache(lambda: (first, reach_under(first, data.sample[0])))
 
         def optimise(trainer: Trainer) -> None:
-            given, measure, rate = self._scenes(data), self._loss(loss, data), USUAL_RATE
+            given, measure = self._scenes(data), self._loss(loss, data)
             if loss == "self":
                 given = with_neighbours(given, data, self._takes_any_shape)
-                rate = _BLIND_SPOT_RATE if given[regions[0].scene].target is None else rate
                 measure = SelfSupervised(self._range(data.sample[0]), (model, start), teacher()[1])
             scenes = Mapped(lambda index: in_planes(given[index]), len(given))
             adaptive = isinstance(self.learning_rate, str)
+            blind = loss == "sure" or given[regions[0].scene].target is None
+            rate = _RATE_WITHOUT_TARGETS if blind else USUAL_RATE
             rate = rate if adaptive else float(self.learning_rate)
             schedule = Schedule(self.batch_size, self.crop_size, rate, adaptive)
             with Objective(measure, scenes, first.budget, runs=1 + (loss == "sure")) as objective:

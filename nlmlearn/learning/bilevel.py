@@ -54,26 +54,29 @@ class UpperLevel:
             np.clip(x, *self.bounds) for x in (0 * self.automatic, self.automatic)
         )
 
-    def _problem(self, images: Sequence[Sequence[Task]], start: Array) -> tuple[Function, float]:
-        """Return the objective, in units of a good loss to make ``tol`` relative; and the unit."""
+    def _problem(
+        self, images: Sequence[Sequence[Task]], start: Array
+    ) -> tuple[Function, Callable[[float], float]]:
+        """Return the objective in units of a good loss, as ``tol`` is; and the way back."""
         tasks = [task for image in images for task in image]
+        fixed = self.objective.unavoidable_loss(tasks)
+        objective = self.objective.avoidable() if fixed else self.objective
         known: dict[bytes, tuple[float, Array]] = {}
 
         def evaluate(theta: Array) -> tuple[float, Array]:
-            value, gradient = self.objective.loss_and_gradient(self.model, theta, tasks)
+            value, gradient = objective.loss_and_gradient(self.model, theta, tasks)
             penalty, by_penalty = self.model.space.penalty(theta, self.penalty)
             return value + penalty, gradient + by_penalty
 
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
-        fixed = self.objective.unavoidable_loss(tasks)
-        unit = min(abs(value - fixed) for value, _ in known.values()) or 1.0
+        unit = min(abs(value) for value, _ in known.values()) or 1.0
 
         def function(theta: Array) -> tuple[float, Array]:
             value, gradient = known.get(theta.tobytes()) or evaluate(theta)
             return value / unit, gradient / unit
 
-        return function, unit
+        return function, lambda value: value * unit + fixed
 
     def _in_rounds(
         self,
@@ -135,20 +138,22 @@ class UpperLevel:
                     result = run(function, self.automatic, self.bounds, max_iter=max_iter)
         return result
 
-    def _note_start(self, trainer: Trainer, function: Function, unit: float) -> None:
+    def _note_start(
+        self, trainer: Trainer, function: Function, as_loss: Callable[[float], float]
+    ) -> None:
         if not trainer.history:
             value, gradient = function(self.start)
             residual = projected_gradient_norm(self.start, gradient, *self.bounds)
-            trainer.start.update(loss=value * unit, gradient_norm=residual)
+            trainer.start.update(loss=as_loss(value), gradient_norm=residual)
 
     def run(self, trainer: Trainer) -> None:
         """Optimise over all images at once."""
-        function, unit = self._problem(self.images, trainer.latest)
-        self._note_start(trainer, function, unit)
+        function, as_loss = self._problem(self.images, trainer.latest)
+        self._note_start(trainer, function, as_loss)
         if trainer.reason is None:
 
             def record(theta: Array, value: float, residual: float) -> bool:
-                return trainer.record(theta, value * unit, residual, last=residual <= self.tol)
+                return trainer.record(theta, as_loss(value), residual, last=residual <= self.tol)
 
             left = (trainer.max_iter or 0) - len(trainer.history)
             result = self._minimise(function, trainer.latest, left, record)
@@ -159,11 +164,11 @@ class UpperLevel:
         """Optimise briefly on one batch per iteration, and average the results ever more widely."""
         while trainer.reason is None:
             theta, batch = trainer.latest, trainer.batch(len(self.images), size)
-            function, unit = self._problem([self.images[i] for i in batch], theta)
-            self._note_start(trainer, function, unit)
+            function, as_loss = self._problem([self.images[i] for i in batch], theta)
+            self._note_start(trainer, function, as_loss)
             result = self._minimise(function, theta, _STEPS_PER_BATCH, None)
             change = (result.x - theta) * 2 / (len(trainer.history) + 2)
-            if not trainer.record(theta + change, result.value * unit, result.residual) and (
+            if not trainer.record(theta + change, as_loss(result.value), result.residual) and (
                 len(trainer.history) * size >= len(self.images) and np.abs(change).max() < _RADII[0]
             ):
                 trainer.reason = "the batches no longer move the parameters"

@@ -29,13 +29,20 @@ def blocks(image: Array) -> Array:
     return grid.swapaxes(2, 3).reshape(-1, height, width)
 
 
+def _to_diagonal_neighbour(image: Array) -> int:
+    """Return how many of an image's :func:`blocks` on from one its diagonal neighbour lies."""
+    return 1 + int(image.shape[2] // _SIDE * (image.shape[1] >= 2 * _SIDE))
+
+
 def _whole_blocks(*images: Array) -> list[Array]:
     """Return the blocks in which all the images have mostly data; holes take their block's mean."""
-    cut = np.stack(list(map(blocks, images)))
-    holes = np.isnan(cut).any(axis=0)
+    holes = blocks(np.isnan(sum(images)))
     kept = holes.mean(axis=(1, 2)) < 0.3
-    cut = np.where(holes[kept], np.nan, cut[:, kept])
-    return list(np.where(holes[kept], np.nanmean(cut, axis=(2, 3), keepdims=True), cut))
+    cut = [blocks(image)[kept] for image in images]
+    for part in cut:
+        means = part.mean(axis=(1, 2), keepdims=True, where=~holes[kept])
+        np.copyto(part, means, where=holes[kept])
+    return cut
 
 
 def significance(terms: Array, by_chance: Array) -> float:
@@ -45,6 +52,11 @@ def significance(terms: Array, by_chance: Array) -> float:
         return 0.0
     error = float(np.sqrt(len(sums) * sums.var()))
     return float(total.sum()) / error if error else float(np.sign(total.sum()) * np.inf)
+
+
+def _by_chance(products: Array) -> float:
+    """Return the standard error of a sum whose terms only chance makes negative."""
+    return float(np.sqrt(2 * np.sum(np.minimum(products, 0) ** 2)))
 
 
 def own_structure(image: Array) -> float:
@@ -62,42 +74,44 @@ def own_structure(image: Array) -> float:
         first, second = turned[:, down:, step:], turned[:, : rows - down, :-step]
         shared = blocks(first * second).mean(axis=(1, 2))
         if len(shared) >= _FEWEST_BLOCKS:
-            variance, gap = (
-                blocks(first**2).mean(axis=(1, 2)),
-                1 + first.shape[2] // _SIDE * (rows > 2 * _SIDE),
-            )
+            variance, gap = blocks(first**2).mean(axis=(1, 2)), _to_diagonal_neighbour(first)
             products = shared[gap:] * shared[:-gap]
-            # Only chance makes products negative, so those show its size.
-            chance = np.sqrt(2 * np.sum(np.minimum(products, 0) ** 2))
-            found = max(
-                found, (products.sum() - 3 * chance) / (variance[gap:] @ variance[:-gap] or 1)
-            )
+            excess = products.sum() - 3 * _by_chance(products)
+            found = max(found, excess / (variance[gap:] @ variance[:-gap] or 1))
     return float(np.sqrt(found))
 
 
-def _lost_detail(noisy: Array, reference: Array) -> float:
-    """Return the squared difference that is the reference's own detail, as a blur leaves it.
+def _fine_detail(image: Array) -> Array:
+    filled = interpolated(image[None], np.isnan(image[None]))[0]
+    return np.asarray(image - ndimage.gaussian_filter(filled, _DETAIL, axes=(1, 2)))
 
-    The reference's noise looks like such detail, but calm blocks have it too. Where it is stronger,
-    as in bright parts, so is the noisy image's finest grain.
+
+def _unshared_detail(noisy: Array, reference: Array) -> float:
+    """Return the squared difference that is either image's own detail, as a blur or warp leaves it.
+
+    Noise looks like such detail, but calm blocks have it too. Where it is stronger, as in bright
+    parts, so is the noisy image's finest grain.
     """
-    filled = interpolated(reference[None], np.isnan(reference[None]))[0]
-    fine = reference - ndimage.gaussian_filter(filled, _DETAIL, axes=(1, 2))
-    first, second, detail = _whole_blocks(noisy, reference, fine)
+    first, second, *details = _whole_blocks(
+        noisy, reference, -_fine_detail(noisy), _fine_detail(reference)
+    )
     if len(first) < _FEWEST_BLOCKS or first.shape[2] < 3:
         return 0.0
     difference = second - first
     difference -= difference.mean(axis=(1, 2), keepdims=True)
-    variance, lost = (np.mean(difference * other, axis=(1, 2)) for other in (difference, detail))
+    variance, *owns = (np.mean(difference * other, axis=(1, 2)) for other in (difference, *details))
     # Of all mixtures of the two images, this one's noise is uncorrelated with their difference.
-    mixture = second - np.clip(lost.sum() / (variance.sum() or 1), 0, 1) * difference
-    calm = np.argsort(mixture.var(axis=(1, 2)))[: len(lost) // 3]
+    mixture = second - np.clip(owns[1].sum() / (variance.sum() or 1), 0, 1) * difference
+    calm = np.argsort(mixture.var(axis=(1, 2)))[: len(first) // 3]
     grain = np.mean(np.diff(np.diff(first, 2), 2 * (first.shape[1] > 2), 1) ** 2, axis=(1, 2))
-    usual = grain[calm].sum()
-    share = lost[calm].sum() / (usual or np.inf)
-    chance = np.linalg.norm(lost[calm] - share * grain[calm]) / (usual or np.inf)
-    excess = max(lost.mean() - (share + 3 * chance) * grain.mean(), 0)
-    return float(excess**2 / (np.mean(detail**2) or np.inf))
+    usual, parts = grain[calm].sum() or np.inf, []
+    for own, detail in zip(owns, details, strict=True):
+        share = own[calm].sum() / usual
+        chance = np.linalg.norm(own[calm] - share * grain[calm]) / usual
+        excess = max(own.mean() - (share + 3 * chance) * grain.mean(), 0)
+        parts.append(excess**2 / (np.mean(detail**2) or np.inf))
+    # A blur leaves the reference's detail, and a warp both images'. The noisy one's alone is noise.
+    return float(parts[1] + min(parts))
 
 
 def structure_between(noisy: Array, reference: Array) -> float:
@@ -110,7 +124,7 @@ def structure_between(noisy: Array, reference: Array) -> float:
     if np.isnan(difference).all():
         return 0.0
     distant = own_structure(difference) * float(np.nanvar(difference))
-    return max(distant, _lost_detail(noisy, reference))
+    return max(distant, _unshared_detail(noisy, reference))
 
 
 def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from nlmlearn.noise.estimation import variance_after_clipping
 from nlmlearn.noise.models import Correlated, PoissonGaussian, Pullback
 from nlmlearn.noise.normality import departure_from_gaussian
 from nlmlearn.noise.profile import correlation_against_sure
+from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import as_data, as_floats, is_measured
 from nlmlearn.pipeline.gaps import unchanged
 from nlmlearn.pipeline.inpainting import interpolated
@@ -66,17 +67,30 @@ def assess(loss: Loss, denoise: Denoiser, scene: Scene, seed: int) -> Assessment
     return _exact_where(loss, denoise, scene, seed, np.isnan(as_floats(scene.noisy)))
 
 
+def _kept(scene: Scene) -> Array:
+    """Mark the pixels that have a value and are returned as they are, such as a constant border."""
+    noisy = as_floats(scene.noisy)
+    if scene.handling.hot_pixels == "fill":
+        return np.asarray(np.isnan(without_fill_values(noisy.copy())) & ~np.isnan(noisy))
+    handling = scene.handling._replace(missing="keep")
+    return np.asarray(unchanged(noisy, scene.noise, handling) & ~np.isnan(noisy))
+
+
+@dataclass(frozen=True)
+class Avoidable:
+    """A loss without its :func:`unavoidable_loss`, beside which the rest may round to nothing."""
+
+    loss: Loss
+
+    def __call__(self, denoise: Denoiser, scene: Scene, seed: int) -> Assessment:
+        return _exact_where(self.loss, denoise, scene, seed, _kept(scene))
+
+
 def unavoidable_loss(loss: Loss, scene: Scene) -> float:
     """Return the part of a loss that comes from pixels which are kept as they are."""
-    if scene.target is None:
+    if scene.target is None or not (kept := _kept(scene)).any():
         return 0.0
-    noisy, handling = (
-        as_floats(scene.noisy),
-        scene.handling._replace(missing="keep", hot_pixels="keep"),
-    )
-    kept = unchanged(noisy, scene.noise, handling) & ~np.isnan(noisy)
-    if scene.handling.hot_pixels == "fill" or not kept.any():
-        return 0.0
+    noisy = as_floats(scene.noisy)
     some, none = (
         _exact_where(loss, lambda _: (noisy, no_pullback), scene, 0, exact).value
         for exact in (~kept, np.ones_like(kept))

@@ -1,5 +1,6 @@
 """The reduced objective: a model's mean loss over pieces of scenes, with its adjoint gradient."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.learning.losses import Loss, assess, unavoidable_loss
+from nlmlearn.learning.losses import Avoidable, Loss, assess, unavoidable_loss
 from nlmlearn.learning.windows import read_scene, window_shape
 from nlmlearn.learning.workers import Workers
 from nlmlearn.models.protocol import Model
@@ -122,6 +123,12 @@ class Objective:
             value += task.weight / total * part
             gradient += task.weight / total * by_part
         return float(value), gradient
+
+    def avoidable(self) -> "Objective":
+        """Return this objective without its :meth:`unavoidable_loss`."""
+        other = copy.copy(self)
+        other.loss = Avoidable(self.loss)
+        return other
 
     def unavoidable_loss(self, tasks: Sequence[Task]) -> float:
         """Return the part of the weighted mean loss that no parameters can change."""

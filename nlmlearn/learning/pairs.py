@@ -32,7 +32,7 @@ MOST_STRUCTURE = 0.2
 # Of the scene's variance. Interpolation and a camera's own processing leave traces of structure,
 # which must not count for much just because there is next to no noise.
 _LEAST_DIFFERENCE = 0.01
-_EXCERPT = 384**2  # Pixels of a pair that are compared.
+_EXCERPT = 384**2  # Pixels of a pair that are compared, which takes about 15 MB.
 _FEWEST_PIXELS = 2048  # Smaller images are judged together.
 _SPIKE = 15.0  # Typical steps between neighbours. Isolated pixels beyond this are not compared.
 _SHARED_DETAIL = 7.0  # Standard errors that the highest of all shifts' correlations can reach.

@@ -180,6 +180,7 @@ def test_a_window_beyond_max_memory_is_refused(spatial_ndim, boundary):
 @each(NONLOCAL)
 def test_unfamiliar_data_warns(estimator, pairs, recwarn):
     model = clone(estimator).fit(*pairs)
+    recwarn.clear()
     model.transform(pairs[0] + 50)
     assert not recwarn
     for image in pairs[0][0] / 255, pairs[1][0] + 5 * (pairs[0][0] - pairs[1][0]):

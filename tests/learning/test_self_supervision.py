@@ -147,12 +147,12 @@ def test_frames_are_partners_only_if_they_show_the_same_with_other_noise(scenes,
 
 @pytest.mark.parametrize("spatial_ndim", [2, 3])
 def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, scenes, rng):
-    clean = np.repeat(scenes[:5, None], 4, axis=1)
+    clean = np.repeat(scenes[:, None], 4, axis=1)
     noise = ndimage.gaussian_filter(rng.normal(size=clean.shape), (0, 0, 0, 4))
     noisy = clean + 15 * noise / noise.std()
     if spatial_ndim == 2:
         noisy, clean = noisy.reshape(-1, 112, 112), clean.reshape(-1, 112, 112)
-    cut, settings = 4 * len(noisy) // 5, {"spatial_ndim": spatial_ndim}
+    cut, settings = len(noisy) // 2, {"spatial_ndim": spatial_ndim}
     model = Cascade(loss="self", max_iter=60, **settings, **QUICK).fit(noisy[:cut])
     untrained = denoise(noisy[cut:], preset="fast", **settings)
     assert model.score(noisy[cut:], clean[cut:]) > psnr(clean[cut:], untrained, **settings) + 0.5
