@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from nlmlearn._types import Array
@@ -35,11 +36,14 @@ _SHIPPED = FOLDER / "fingerprint-ridges.npz"
 # The sides of a batch's pictures. In small ones alone, the network would never be far from a
 # border.
 _SIDES = (112, 112, 112, 112, 256)
-_WITHOUT_FINGER = 0.2  # Of the pictures.
+_WITHOUT_FINGER = 0.3  # Of the pictures.
+# The squared error alone makes faint guesses cheap. So where no ridge is within so many pixels, any
+# departure from mid-grey also costs its absolute value, which is least at no ridges at all.
+_EMPTY_SIDE, _GUESSING = 13, 0.6
 _PATTERNS = 120  # In the pool from which prints are drawn.
 _STEPS_PER_PATTERN = 40  # So often, one of them is replaced.
 _VALIDATION_BATCHES = 16
-_RATE, _RATE_OF_NUMBERS = 0.007, 0.25  # Of the filter banks; and the others' share of that.
+_RATE, _RATE_OF_NUMBERS = 0.005, 0.25  # Of the filter banks; and the others' share of that.
 _WEIGHT_DECAY = 0.02
 _AVERAGE = 0.005  # The weight of each step in the running average that is shipped.
 _SECONDS_PER_REPORT = 240
@@ -48,15 +52,15 @@ _SECONDS_PER_REPORT = 240
 def _without_finger(canvas: Canvas, pattern: Array, scenes: Scenes) -> tuple[Array, float]:
     """Draw a photograph, part of a scan, a bare surface or noise; and its print's contrast."""
     kind, empty = canvas.rng.random(), np.zeros(canvas.shape, np.float32)
-    if kind < 0.4:  # The finger lies elsewhere, and is far clearer than anything here.
+    if kind < 0.22:  # The finger lies elsewhere, and is far clearer than anything here.
         picture = scan(canvas, residue(canvas, pattern))[0]
         return picture, ridge_contrast(picture[None, None]) * canvas.log_uniform(4, 30)
-    if kind < 0.72:
+    if kind < 0.57:
         picture = scenes.photograph(canvas.rng, canvas.shape[0], 1, canvas.log_uniform(0.5, 2))
-    elif kind < 0.8:
+    elif kind < 0.63:
         picture = scan(canvas, empty)[0]
     else:
-        picture = clutter(canvas) if kind < 0.88 else canvas.field(canvas.log_uniform(0.2, 4))
+        picture = clutter(canvas) if kind < 0.73 else canvas.field(canvas.log_uniform(0.3, 5))
     return picture, ridge_contrast(picture[None, None]) * np.exp(canvas.rng.exponential(0.8) - 0.15)
 
 
@@ -86,15 +90,17 @@ def example(
 def _error(
     parameters: Array, examples: list[tuple[Array, Array]], learn: bool
 ) -> tuple[float, Array]:
-    """Return the mean squared error on a scale of −1 to 1; and if asked, its gradient."""
-    squares, gradient = 0.0, np.zeros_like(parameters)
+    """Return the mean loss on a scale of −1 to 1; and if asked, its gradient."""
+    total, gradient = 0.0, np.zeros_like(parameters)
     for _, alike in itertools.groupby(examples, lambda pair: pair[0].shape):
         pictures, ridges = (np.stack(side)[None] for side in zip(*alike, strict=True))
         result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))
         error = (result - ridges) / MID_GREY
-        squares += float(np.sum(error**2))
-        gradient += pullback(error / MID_GREY) if learn else 0
-    return squares / sum(picture.size for picture, _ in examples), gradient
+        near = ndimage.maximum_filter(np.abs(ridges / MID_GREY - 1), _EMPTY_SIDE, axes=(2, 3))
+        price, size = _GUESSING * (1 - 10 * near).clip(0), np.hypot(error, 0.01)
+        total += float(np.sum(error**2 + price * (size - 0.01)))
+        gradient += pullback(error * (1 + price / size / 2) / MID_GREY) if learn else 0
+    return total / sum(picture.size for picture, _ in examples), gradient
 
 
 @dataclass

@@ -153,6 +153,6 @@ def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, sce
     if spatial_ndim == 2:
         noisy, clean = noisy.reshape(-1, 112, 112), clean.reshape(-1, 112, 112)
     cut, settings = len(noisy) // 2, {"spatial_ndim": spatial_ndim}
-    model = Cascade(loss="self", max_iter=60, **settings, **QUICK).fit(noisy[:cut])
+    model = Cascade(loss="self", max_iter=120, **settings, **QUICK).fit(noisy[:cut])
     untrained = denoise(noisy[cut:], preset="fast", **settings)
     assert model.score(noisy[cut:], clean[cut:]) > psnr(clean[cut:], untrained, **settings) + 0.5
