@@ -15,7 +15,10 @@ def gabor(image: Array) -> tuple[Array, Array]:
     from fingerprint_enhancer.fingerprint_image_enhancer import FingerprintImageEnhancer
 
     enhancer = FingerprintImageEnhancer()
-    ridges = enhancer.enhance(image.astype(np.uint8), resize=False)
+    try:
+        ridges = enhancer.enhance(image.astype(np.uint8), resize=False)
+    except IndexError:  # It found no ridge frequency anywhere, so the print stays as it is.
+        return image, np.ones(image.shape, bool)
     return np.where(ridges, 0, 255), np.asarray(enhancer._mask)
 
 

@@ -55,11 +55,16 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in (*_MODULES, *_HOMES):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        module = import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    except AttributeError as error:  # Python would report only that there is no such name.
+        raise ImportError(
+            f"{name} cannot be loaded: {error}. The installed Numba, or another library, may not "
+            "suit this release of nlmlearn. Install both in a fresh environment."
+        ) from error
+    return module if name in _MODULES else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -115,10 +115,9 @@ class Scorer:
         return _mean(self._measure, y, result, options.form, data_range, sample_weight)
 
     def set_score_request(self, **requests: bool | str | None) -> Self:
-        """Return a scorer that asks for other metadata, as scikit-learn's scorers do."""
-        scorer = type(self)(self.__name__, self._measure)
-        scorer._requests = self._requests | requests
-        return scorer
+        """Ask for other metadata from now on, as scikit-learn's scorers do; return this scorer."""
+        self._requests = self._requests | requests
+        return self
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Tell scikit-learn which metadata this scorer takes."""

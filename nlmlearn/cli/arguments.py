@@ -102,7 +102,7 @@ def _add_applying(add: Callable[..., Any], report: str) -> None:
 
 
 def _add_denoise(add: Callable[..., Any]) -> None:
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, or folders of them")
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, folders or wildcards")
     add("-o", "--output", type=Path, required=True, help="a folder; for one file, also a file name")
     _add_applying(add, "before, after and what was removed")
     add("--dtype", choices=("same", "float32"), default="same", help="(default: the input's)")
@@ -161,7 +161,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nlmlearn",
         description="Denoise images, or learn a denoiser from your own.",
-        epilog="Files may be PNG, TIFF, JPEG, BMP, PGM, PPM, WSQ, NPY, NIfTI or OME-Zarr. "
+        epilog="Files may be PNG, TIFF, JPEG, WebP, JPEG 2000, HEIC, BMP, PGM, PPM, WSQ, NPY, "
+        "NIfTI, OME-Zarr, DICOM, FITS, MRC, CZI, ND2 or LIF. "
         "Start with `nlmlearn demo`.",
     )
     parser.add_argument("--version", action="version", version=f"nlmlearn {VERSION}")

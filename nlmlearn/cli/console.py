@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from numba.core import event
 from tqdm import tqdm
@@ -29,14 +29,20 @@ def printable(text: object) -> str:
     )
 
 
+def _write(message: str, stream: TextIO) -> None:
+    """Print a line, with escapes for what the console's code page lacks."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(printable(message).encode(encoding, "backslashreplace").decode(encoding), stream)
+
+
 def say(message: str) -> None:
     """Print a line without breaking a progress bar."""
-    tqdm.write(printable(message), file=sys.stderr)
+    _write(message, sys.stderr)
 
 
 def tell(message: str) -> None:
     """Print a line of the results, on standard output."""
-    tqdm.write(printable(message), file=sys.stdout)
+    _write(message, sys.stdout)
 
 
 @contextmanager

@@ -1,16 +1,18 @@
 """``nlmlearn evaluate``."""
 
 import argparse
+import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nlmlearn.cli import scores as report
-from nlmlearn.cli.console import for_each, printable
+from nlmlearn.cli.console import for_each, printable, tell
 from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import Engine
 from nlmlearn.cli.folders import paired_files
+from nlmlearn.cli.plan import check_apart
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable
@@ -23,7 +25,7 @@ def _print_table(rows: list[report.Row]) -> None:
     mean = report.format_scores(np.mean([row.scores for row in rows], axis=0))
     width = max(len("Image"), *(len(name) for name, _ in lines))
     for name, cells in [("Image", list(report.COLUMNS)), *lines, ("Mean", mean)]:
-        print(name.ljust(width), *(cell.rjust(12) for cell in cells))
+        tell(" ".join([name.ljust(width), *(cell.rjust(12) for cell in cells)]))
 
 
 def _check_scales(paths: tuple[Path, Path], *documents: Document) -> None:
@@ -43,6 +45,8 @@ def run(options: argparse.Namespace) -> int:
         options.report.parent.mkdir(parents=True, exist_ok=True)
         check_writable(options.report, options.overwrite)
     engine, pairs = Engine(options), paired_files(options.noisy, options.clean)
+    if options.report:
+        check_apart([(None, options.report)], [*itertools.chain(*pairs), options.model])
     shown = spread_over(pairs, _MOST_PREVIEWS) if options.report else []
 
     def assess(paths: tuple[Path, Path]) -> report.Row:
@@ -71,5 +75,5 @@ def run(options: argparse.Namespace) -> int:
         records = [model.start_, *model.history_] if hasattr(model, "history_") else []
         with atomic_file(options.report, options.overwrite) as file:
             file.write(report.render(rows, printable(engine.name), records).encode())
-        print(printable(f"Wrote {options.report}."))
+        tell(f"Wrote {options.report}.")
     return int(failed > 0)

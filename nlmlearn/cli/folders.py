@@ -7,15 +7,32 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nlmlearn.cli.console import say
-from nlmlearn.io.formats import SUFFIXES, is_image_file, suffix_of
+from nlmlearn.io import foreign
+from nlmlearn.io.formats import SUFFIXES, suffix_of
+from nlmlearn.io.kinds import is_image_file, lacking_library
 
 _ROLE = re.compile(r"[-_ ](noisy|clean|real|mean|gt)$")
 
 
+def _objection(path: Path) -> str | None:
+    """Say why a file that is an image or a video cannot be read."""
+    if is_image_file(path):
+        return lacking_library(path)
+    if not path.is_file() or path.name.startswith(".") or path.suffix in foreign.SELDOM_IMAGES:
+        return None
+    try:
+        return foreign.described(path)
+    except OSError:
+        return None
+
+
 def _walk(folder: Path, recursive: bool, seen: set[Path]) -> Iterator[Path]:
     seen.add(folder.resolve())
+    skipped: dict[str, list[str]] = defaultdict(list)
     for path in sorted(folder.iterdir()):
-        if is_image_file(path):
+        if objection := _objection(path):
+            skipped[objection].append(path.name)
+        elif is_image_file(path):
             yield path
         elif (
             recursive
@@ -24,10 +41,16 @@ def _walk(folder: Path, recursive: bool, seen: set[Path]) -> Iterator[Path]:
             and path.resolve() not in seen
         ):
             yield from _walk(path, recursive, seen)
+    for objection, names in skipped.items():
+        verb = "are skipped; of each" if names[1:] else "is skipped"
+        say(f"warning: in {folder}, {', '.join(names)} {verb}: {objection}.")
 
 
 def image_files(folder: Path, recursive: bool = False, leave_out: Path | None = None) -> list[Path]:
-    """List a folder's images by name, skipping stray files and the subfolder ``leave_out``."""
+    """List a folder's images by name, without the subfolder ``leave_out``.
+
+    Images and videos that cannot be read are named as skipped, and other strays are passed over.
+    """
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is not a folder. Check its name.")
     files = list(_walk(folder, recursive, {leave_out.resolve()} if leave_out else set()))
@@ -45,7 +68,8 @@ def paired_files(noisy: Path, clean: Path) -> list[tuple[Path, Path]]:
     """
 
     def stem(path: Path) -> str:
-        return unicodedata.normalize("NFC", path.name[: -len(suffix_of(path) or "")]).casefold()
+        name = path.name[: -len(suffix_of(path) or path.suffix) or None]
+        return unicodedata.normalize("NFC", name).casefold()
 
     left, pairs = [image_files(noisy), image_files(clean)], []
     for key in (lambda path: path.name, stem, lambda path: _ROLE.sub("", stem(path))):

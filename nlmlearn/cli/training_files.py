@@ -1,6 +1,7 @@
 """Reading the folders that ``nlmlearn fit`` trains or validates on."""
 
 import argparse
+import itertools
 import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from nlmlearn.cli.console import for_each
 from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import print_zoom
 from nlmlearn.cli.folders import image_files, paired_files
+from nlmlearn.cli.plan import check_apart
 from nlmlearn.cli.store import Store
 from nlmlearn.datasets import add_noise
 from nlmlearn.estimators.images import Images
@@ -95,6 +97,7 @@ class Reader:
             if noisy and clean
             else [(path,) for path in image_files(noisy or clean)]
         )
+        check_apart([(None, options.output)], itertools.chain(*groups))
         self.failed += for_each(add, groups, "read", options.quiet, lambda paths: paths[0].stem)[1]
         if not sources:
             raise ValueError(

@@ -15,7 +15,7 @@ from nlmlearn.datasets.noise import add_noise, generator
 from nlmlearn.datasets.simulation import degraded_print
 from nlmlearn.datasets.simulation.pattern import grow_pattern
 from nlmlearn.io import read_image
-from nlmlearn.io.formats import is_image_file
+from nlmlearn.io.kinds import is_image_file
 
 
 def _check_sizes(n_images: int, shape: tuple[int, int]) -> None:

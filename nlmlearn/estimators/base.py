@@ -57,6 +57,16 @@ class ImageDenoiser(
             self._sklearn_output_config = {"transform": transform}  # ``clone`` copies this name.
         return self
 
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the columns of flattened images, which are those of the input."""
+        check_is_fitted(self)
+        if not hasattr(self, "n_features_in_"):
+            raise ValueError(
+                "Only flattened images have features, and this estimator was fitted on whole ones. "
+                "Set image_shape, and fit on a table with a row for each image."
+            )
+        return np.asarray(super().get_feature_names_out(input_features))
+
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments unchanged, as scikit-learn requires."""
         for name in arguments.keys() - {"self", "__class__"}:
@@ -93,6 +103,8 @@ class ImageDenoiser(
             check_is_fitted(self)
         check_parameters(self.get_params(deep=False), self._rules)
         form = self._options.form
+        for name in ("n_features_in_", "feature_names_in_") if fitting else ():
+            vars(self).pop(name, None)
         if self.image_shape is not None:
             sample = X[0] if is_image_list(X) and len(X) else None
             ndim = getattr(X, "ndim", 2) if sample is None else np.ndim(sample) + 1

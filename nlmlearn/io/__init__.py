@@ -1,4 +1,4 @@
-"""Image files: PNG, TIFF, JPEG, BMP, PGM, PPM, WSQ, NPY, NIfTI and OME-Zarr."""
+"""Image files: those of cameras and scanners, of microscopes, of medicine and of astronomy."""
 
 from nlmlearn.io.exif import MetadataWarning
 from nlmlearn.io.formats import write_pages

@@ -1,34 +1,17 @@
 """Fitting a picture to another format so that it looks the same, and naming what is lost."""
 
-import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.io.exif import DESCRIPTIVE, MetadataWarning
+from nlmlearn.io.exif import has_maker_note
+from nlmlearn.io.jpeg import LARGEST_SEGMENT
 from nlmlearn.io.picture import Picture, rounded
-from nlmlearn.io.pillow import LARGEST_SEGMENT
 
-#: What a picture's details may hold, in words.
-_CONTENTS = {
-    "exif": "EXIF",
-    "xmp": "XMP",
-    "chunks": "PNG text and colour chunks",
-    "segments": "JPEG comments and IPTC data",
-    "comments": "WSQ comments",
-    "ome": "OME-XML",
-    "levels": "the pyramid",
-    "more pictures": "the further pictures in the JPEG",
-}
-_PLAIN_TAGS = (274, *DESCRIPTIVE[1:])
-
-
-def warn_of_loss(name: str, lost: Iterable[str]) -> None:
-    """Name what a file that is written does not keep."""
-    if names := list(dict.fromkeys(lost)):
-        warnings.warn(f"{name} does not keep: {'; '.join(names)}.", MetadataWarning, stacklevel=4)
+#: What a picture's details may hold for any format, in words.
+_CONTENTS = {"exif": "EXIF", "xmp": "XMP", "ome": "OME-XML", "levels": "the pyramid"}
 
 
 def opacity(picture: Picture) -> Array:
@@ -40,21 +23,18 @@ def opacity(picture: Picture) -> Array:
 
 
 def losses(picture: Picture, keeps: Collection[str]) -> list[str]:
-    """Name what a format that ``keeps`` these details cannot hold of a picture."""
+    """Name the fields and details of a picture that a format has no place for."""
     details = picture.details
     lost = [words for key, words in _CONTENTS.items() if details.get(key) and key not in keeps]
-    lost += details.get("lost", [])
+    moved = "exif" in keeps and ("tags" in keeps or "tags" in details)  # A TIFF's EXIF is rebuilt.
+    if moved and details.get("exif") and has_maker_note(details["exif"]):
+        lost.append("the offsets within the camera maker's note")
     if picture.profile and "profile" not in keeps:
         lost.append("the colour profile")
     if picture.dpi and "dpi" not in keeps:
         lost.append("the resolution")
     if "tags" not in keeps:
-        if codes := [t.code for t in details.get("tags", []) if t.code not in _PLAIN_TAGS]:
-            import tifffile  # Only a TIFF has tags, so it is loaded already.
-
-            names = dict.fromkeys(tifffile.TIFF.TAGS.get(code, str(code)) for code in codes)
-            lost.append(f"the TIFF tags {', '.join(names)}")
-        if details.get("colormap") is not None:
+        if details.get("colormap") is not None or details.get("shown inverted"):
             lost.append("the lookup table")
         if (
             not picture.dpi

@@ -1,12 +1,14 @@
 """EXIF and XMP, which travel between formats as bytes."""
 
+import io
 import re
+import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
-from PIL import Image
+from PIL import Image, ImageOps
 
 ORIENTATION = 274
 EXIF_IFD, GPS_IFD, INTEROP_IFD = 34665, 34853, 40965
@@ -14,6 +16,7 @@ EXIF_IFD, GPS_IFD, INTEROP_IFD = 34665, 34853, 40965
 DESCRIPTIVE = (270, 271, 272, 305, 306, 315, 33432)
 PREFIX = b"Exif\0\0"
 
+_MAKER_NOTE, _THUMBNAIL = 37500, (513, 514)  # The thumbnail's offset and length.
 _ACROSS_AND_DOWN = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))
 _XMP_ACROSS_AND_DOWN = (
     (b"tiff:ImageWidth", b"tiff:ImageLength"),
@@ -102,16 +105,59 @@ def tiff_exif(file: BinaryIO, offset: int, order: str, big: bool) -> bytes:
         return b""
 
 
+def _entries(tiff: bytearray, order: str, offset: int) -> tuple[dict[int, int], int]:
+    """Return where each tag's entry lies in a directory, and where the next one's offset does."""
+    (count,) = struct.unpack_from(f"{order}H", tiff, offset)
+    places = range(offset + 2, offset + 2 + 12 * count, 12)
+    return {struct.unpack_from(f"{order}H", tiff, at)[0]: at for at in places}, places.stop
+
+
+def _turn_thumbnail(tiff: bytearray, order: str, tags: dict[int, int], orientation: int) -> None:
+    """Put an upright copy of the thumbnail in its place, or after all else."""
+    start, length = (struct.unpack_from(f"{order}I", tiff, tags[t] + 8)[0] for t in _THUMBNAIL)
+    with Image.open(io.BytesIO(tiff[start : start + length])) as small:
+        small.getexif()[ORIENTATION] = orientation
+        ImageOps.exif_transpose(small).save(file := io.BytesIO(), "JPEG", exif=b"")
+    if file.tell() > length and tiff[start + length :].strip(b"\0\xff"):
+        start = len(tiff)
+    tiff[start : start + file.tell()] = file.getvalue()
+    for tag, value in zip(_THUMBNAIL, (start, file.tell()), strict=True):
+        struct.pack_into(f"{order}I", tiff, tags[tag] + 8, value)
+
+
 def turned_exif(data: bytes, swapped: bool) -> bytes:
-    """Describe the picture as upright; if it was ``swapped``, exchange width and height."""
+    """Describe the picture as upright; if it was ``swapped``, exchange width and height.
+
+    Nothing moves, since a maker's note holds offsets.
+    """
     with quiet_pillow():
-        exif = parsed(data)
-        exif.pop(ORIENTATION, None)
-        for tags in (exif, exif.get(EXIF_IFD, {})) if swapped else ():
-            for across, down in _ACROSS_AND_DOWN:
-                if across in tags and down in tags:
-                    tags[across], tags[down] = tags[down], tags[across]
-        return bytes(exif.tobytes())
+        orientation = parsed(data).get(ORIENTATION, 1)
+    tiff = bytearray(data.removeprefix(PREFIX))
+    order = "<" if tiff.startswith(b"II") else ">"
+
+    def directory(pointer: int) -> tuple[dict[int, int], int]:
+        (offset,) = struct.unpack_from(f"{order}I", tiff, pointer)
+        return _entries(tiff, order, offset) if offset else ({}, 0)
+
+    (first, following), inner, thumbnail = directory(4), {}, {}
+    with suppress(struct.error, OSError, KeyError, ValueError):  # Only a preview is at stake.
+        inner = directory(first[EXIF_IFD] + 8)[0] if EXIF_IFD in first else {}
+        thumbnail = directory(following)[0]
+        _turn_thumbnail(tiff, order, thumbnail, orientation)
+    for tags in first, inner, thumbnail:
+        if ORIENTATION in tags:
+            struct.pack_into(f"{order}HIHH", tiff, tags[ORIENTATION] + 2, 3, 1, 1, 0)
+        for pair in _ACROSS_AND_DOWN if swapped else ():
+            if set(pair) <= tags.keys():
+                across, down = (slice(tags[tag] + 2, tags[tag] + 12) for tag in pair)
+                tiff[across], tiff[down] = tiff[down], tiff[across]
+    return PREFIX + tiff
+
+
+def has_maker_note(data: bytes) -> bool:
+    """Say whether checked EXIF has a maker's note, whose offsets hold only where it lies."""
+    with quiet_pillow():
+        return _MAKER_NOTE in parsed(data).get(EXIF_IFD, {})
 
 
 def turned_xmp(data: bytes, swapped: bool) -> bytes:

@@ -2,72 +2,87 @@
 
 import math
 import os
+import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-from nlmlearn.io import npy, pillow, png, wsq
-from nlmlearn.io.conversion import fitted, warn_of_loss
-from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
+from nlmlearn.io import foreign, heif, jpeg, jpeg2000, npy, pillow, png, webp, wsq
+from nlmlearn.io.conversion import fitted
+from nlmlearn.io.parts import Part, missing, warn_of_loss
+from nlmlearn.io.picture import INCH, MAX_PIXELS, ImageFileError, Picture, Pictures, check_size
 from nlmlearn.io.tiff import writing
 from nlmlearn.io.tiff.reading import TiffPages
+from nlmlearn.io.tiff.tags import PORTABLE
 from nlmlearn.runtime.atomic import atomic_file
 
-#: Formats that hold one array, and are written from a :class:`~.dataset.Dataset`.
-ARRAY_SUFFIXES = (".nii", ".nii.gz", ".zarr")
+DICOM_SUFFIXES = (".dcm", ".dicom")
+FITS_SUFFIXES = (".fits", ".fts", ".fits.gz", ".fits.fz")
+MRC_SUFFIXES = (".mrc", ".mrcs", ".mrc.gz")
+#: Formats that hold arrays, and are written from a :class:`~.series.Dataset`.
+ARRAY_SUFFIXES = (".nii", ".nii.gz", ".zarr", *DICOM_SUFFIXES, *FITS_SUFFIXES, *MRC_SUFFIXES)
 
 
 class Format(NamedTuple):
-    """``dtypes`` and ``channels`` are what it can hold; None is anything, in many pages.
+    """A format of pages.
 
-    ``keeps`` names the fields and details of a picture that it holds.
+    Attributes
+    ----------
+    signature : a pattern that matches the start of its files
+    parts : lists what a file of one page holds beside its pixels and the fields of a picture
+    keeps : the fields and details of a picture that it holds
+    dtypes, channels : what it can hold; None is anything, in many pages
     """
 
     suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...]
+    signature: bytes
     read: Callable[[BinaryIO, int], Sequence[Picture]]
     write: Callable[[BinaryIO, Sequence[Picture], str], None]
+    parts: Callable[[bytes], list[Part]] | None
     keeps: str
     dtypes: tuple[str, ...] | None = None
-    channels: tuple[int, ...] = ()
-    most_dpi: float = (2**31 - 1) * png.INCH
+    channels: tuple[int, ...] = (1, 2, 3, 4)
+    most_dpi: float = (2**31 - 1) * INCH
 
 
-_BYTE, _WORDS, _PHOTO = ("uint8",), ("uint8", "uint16"), "dpi profile exif xmp"
+def _in_module(
+    module: Any, suffixes: str, signature: bytes, keeps: str, *holds: Any, **more: Any
+) -> Format:
+    functions = module.read, module.write, getattr(module, "parts", None)
+    return Format(tuple(suffixes.split()), signature, *functions, keeps, *holds, **more)
+
+
+_BYTE, _WORDS, _PHOTO = ("uint8",), ("uint8", "uint16"), "profile exif xmp"
+_INTEGERS, _BANDS = (*_WORDS, "int8", "int16"), tuple(range(1, 16385))
+_NETPBM = pillow.read_netpbm, pillow.write_netpbm, pillow.netpbm_parts, "range"
+_BMP = pillow.read_bmp, pillow.write_bmp, pillow.bmp_parts, "dpi"
 TIFF = Format(
     (".tif", ".tiff", ".btf"),
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    rb"II[*+]\0|MM\0[*+]",
     lambda file, most: TiffPages(file, most, Path(getattr(file, "name", "")).name),
     writing.write,
-    f"{_PHOTO} tags ome levels",
+    None,
+    f"{_PHOTO} dpi tags ome levels",
     most_dpi=2**32 - 1,
 )
-JPEG = Format(
-    (".jpg", ".jpeg"),
-    (b"\xff\xd8",),
-    pillow.read_jpeg,
-    pillow.write_jpeg,
-    f"{_PHOTO} segments",
-    _BYTE,
-    (1, 3),
-    65535,
+JPEG = _in_module(
+    jpeg, ".jpg .jpeg", jpeg.SIGNATURE, f"{_PHOTO} dpi segments", _BYTE, (1, 3), most_dpi=65535
 )
-NPY = Format((".npy",), (npy.SIGNATURE,), npy.read, npy.write, "range")
+NPY = _in_module(npy, ".npy", npy.SIGNATURE, "range")
 _FORMATS = (
-    Format(
-        (".png",), (png.SIGNATURE,), png.read, png.write, f"{_PHOTO} chunks", _WORDS, (1, 2, 3, 4)
-    ),
+    _in_module(png, ".png", png.SIGNATURE, f"{_PHOTO} dpi", _WORDS),
     TIFF,
     JPEG,
-    Format((".bmp",), (b"BM",), pillow.read_bmp, pillow.write_bmp, "dpi", _BYTE, (1, 3, 4)),
-    Format(
-        (".pgm",), (b"P2", b"P5"), pillow.read_netpbm, pillow.write_netpbm, "range", _WORDS, (1,)
-    ),
-    Format(
-        (".ppm",), (b"P3", b"P6"), pillow.read_netpbm, pillow.write_netpbm, "range", _BYTE, (3,)
-    ),
-    Format((".wsq",), (wsq.SIGNATURE,), wsq.read, wsq.write, "dpi comments", _BYTE, (1,)),
+    _in_module(webp, ".webp", rb"RIFF....WEBP", _PHOTO, _BYTE),
+    _in_module(jpeg2000, ".jp2", jpeg2000.SIGNATURE, "profile dpi range", _INTEGERS, _BANDS),
+    _in_module(jpeg2000, ".j2k .j2c", jpeg2000.CODESTREAM, "range", _INTEGERS, _BANDS),
+    _in_module(heif, ".heic .heif .hif", heif.SIGNATURE, f"{_PHOTO} range", _WORDS),
+    Format((".bmp",), b"BM", *_BMP, _BYTE, (1, 3, 4)),
+    Format((".pgm",), b"P[25]", *_NETPBM, _WORDS, (1,)),
+    Format((".ppm",), b"P[36]", *_NETPBM, _BYTE, (3,)),
+    _in_module(wsq, ".wsq", wsq.SIGNATURE, "dpi", _BYTE, (1,)),
     NPY,
 )
 #: Writers by file name extension.
@@ -78,16 +93,6 @@ SUFFIXES = (*FORMATS, *ARRAY_SUFFIXES)
 def suffix_of(path: str | os.PathLike[str]) -> str | None:
     """Return the image format's extension that ends a name, if one does."""
     return next((suffix for suffix in SUFFIXES if Path(path).name.lower().endswith(suffix)), None)
-
-
-def is_image_file(path: Path) -> bool:
-    """Tell image files, and OME-Zarr's folders, from hidden files and other strays, by name."""
-    suffix = suffix_of(path)
-    return (
-        suffix is not None
-        and not path.name.startswith(".")
-        and path.is_dir() == (suffix == ".zarr")
-    )
 
 
 @contextmanager
@@ -122,28 +127,34 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error
 
 
+def format_by_start(start: bytes) -> Format | None:
+    """Return the format whose files begin with some bytes."""
+    return next((f for f in _FORMATS if re.match(f.signature, start[:32], re.DOTALL)), None)
+
+
 def format_of(file: BinaryIO) -> Format:
-    """Return the format of an open file."""
-    start = file.read(8)
+    """Return the format of an open file, or say what else it is."""
+    start, path = file.read(32), Path(file.name)
     file.seek(0)
-    for entry in _FORMATS:
-        if start.startswith(entry.signatures):
-            return entry
-    cause = (
-        "it is not a PNG, TIFF, JPEG, BMP, PGM, PPM, WSQ, NPY or NIfTI file"
-        if start
-        else "it is empty"
-    )
-    raise ImageFileError(f"{cause}. Export the image again in a supported format")
+    entry = format_by_start(start)
+    if entry and not (entry is TIFF and foreign.is_raw(path)):
+        return entry
+    cause = "it is not an image file of a known format" if start else "it is empty"
+    words = foreign.described(path, by_name=suffix_of(path) is None) if start else None
+    raise ImageFileError(words or f"{cause}. Export the image again, as PNG or TIFF")
 
 
 def open_pages(file: BinaryIO, max_pixels: int) -> Sequence[Picture]:
     """Return a file's pages. A TIFF's are decoded on demand, and the limit applies to each."""
-    pages = format_of(file).read(file, max_pixels)
+    entry = format_of(file)
+    pages = entry.read(file, max_pixels)
     if not len(pages) or not (
         pages.pixels if isinstance(pages, TiffPages) else pages[0].pixels.size
     ):
         raise ImageFileError("it holds no pixels. Export the image again")
+    if entry.parts:
+        file.seek(0)
+        pages[0].details["parts"] = entry.parts(file.read())
     return pages
 
 
@@ -171,7 +182,7 @@ def check_holds(path: str | os.PathLike[str], first: Picture, count: int) -> Non
     entry = format_for(path)
     colours = math.prod(first.pixels.shape[2:])
     channels = colours + (0 if first.alpha is None else first.alpha.shape[2])
-    fits = channels in entry.channels and colours in (1, 3)
+    fits = channels in entry.channels and (colours in (1, 3) or entry.channels is _BANDS)
     if first.details.get("cmyk"):
         fits = entry is JPEG and channels == 4
     if entry.dtypes and (count > 1 or first.pixels.dtype.name not in entry.dtypes or not fits):
@@ -181,16 +192,37 @@ def check_holds(path: str | os.PathLike[str], first: Picture, count: int) -> Non
         )
 
 
+def _written_parts(entry: Format, file: BinaryIO, name: str, count: int) -> list[Part]:
+    """Read back what a file holds beside its pixels; refuse it if it lacks any page."""
+    file.seek(0)
+    if entry is not TIFF:
+        return entry.parts(file.read()) if entry.parts else []
+    pages = TiffPages(file, sys.maxsize, name)
+    if len(pages) != count:
+        raise ImageFileError(f"readers would find {len(pages)} of its {count} pages. Use .npy")
+    return [part for number in range(count) for part in pages.parts(number)]
+
+
 def write_pages(
     path: str | os.PathLike[str], pages: Sequence[Picture], overwrite: bool = False
 ) -> None:
     """Write pages atomically; refuse a format that would lose depth, channels or pages.
 
-    Any other loss, such as of tags that the format has no place for, is named in a warning.
+    The file is then compared with what the pages' own held, and a warning names any other loss.
     """
-    entry, first = format_for(path), pages[0]
+    entry, first, name = format_for(path), pages[0], Path(path).name
     check_holds(path, first, len(pages))
     first, lost = fitted(first, entry.keeps.split(), entry.most_dpi)
+    held: dict[int, list[Part]] = {}
+
+    def noted(number: int) -> Picture:
+        page = first if len(pages) == 1 else pages[number]
+        held[number] = page.details.get("parts", [])
+        return page
+
+    lazy = Pictures(len(pages), noted)
     with naming(path), atomic_file(path, overwrite) as file:
-        entry.write(file, [first] if len(pages) == 1 else pages, Path(path).name)
-    warn_of_loss(Path(path).name, lost)
+        entry.write(file, list(lazy) if isinstance(pages, list) else lazy, name)
+        written = _written_parts(entry, file, name, len(pages))
+    gone = missing((part for parts in held.values() for part in parts), written)
+    warn_of_loss(name, lost + [each for each in gone if entry is TIFF or each not in PORTABLE])

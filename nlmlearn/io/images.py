@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlmlearn._types import Array
-from nlmlearn.io.dataset import open_dataset, write_array, writing
+from nlmlearn.io.dataset import drafted, open_dataset, writing
+from nlmlearn.io.export import check_exports, export
 from nlmlearn.io.formats import (
     ARRAY_SUFFIXES,
     format_for,
@@ -18,32 +19,40 @@ from nlmlearn.io.formats import (
     suffix_of,
     write_pages,
 )
+from nlmlearn.io.kinds import kind_of
+from nlmlearn.io.parts import warn_of_loss
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
-from nlmlearn.io.series import Series, whole
+from nlmlearn.io.series import Series, Sink, whole
+from nlmlearn.io.side_files import carry_side_files
 from nlmlearn.learning.quality import infer_data_range
+
+
+def _holds_arrays(path: str | os.PathLike[str]) -> bool:
+    return suffix_of(path) in ARRAY_SUFFIXES or os.path.isdir(path) or bool(kind_of(Path(path)))
 
 
 def read_pages(path: str | os.PathLike[str], max_pixels: int = MAX_PIXELS) -> list[Picture]:
     """Read a file's pages with their alpha, depth, resolution and colour profile.
 
-    Of NPY, NIfTI and OME-Zarr, a page is a whole array.
+    Of formats that hold arrays, such as NIfTI, DICOM and FITS, a page is a whole array.
     """
-    if suffix_of(path) not in ARRAY_SUFFIXES:
+    if not _holds_arrays(path):
         return load_pages(path, max_pixels)
     with open_dataset(path, max_pixels) as dataset:
         with naming(path, "read"):
             check_size(sum(math.prod(series.shape) for series in dataset.series), max_pixels)
         arrays = (series.real(series.read(whole(series.shape))) for series in dataset.series)
-        return [Picture(array, details={"array": True}) for array in arrays]
+        return [Picture(np.ma.getdata(array), details={"array": True}) for array in arrays]
 
 
 def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Array:
     """Read an image as (y, x) or (y, x, channels), in the file's dtype, with alpha last.
 
-    Several pages are stacked on a first axis. Palettes become RGB, min-is-white is inverted, EXIF
-    rotation is applied, and depths under 8 bits are stretched to 0–255. A header that claims more
-    than ``max_pixels`` is refused before anything is decoded. NIfTI comes as (t, z, y, x), the
-    reverse of nibabel's order, and OME-Zarr with the axes that it declares.
+    Several pages are stacked on a first axis. A picture's palette is applied, min-is-white is
+    inverted, EXIF rotation is applied, and depths under 8 bits are stretched to 0–255. A header
+    that claims more than ``max_pixels`` is refused before anything is decoded. NIfTI comes as (t,
+    z, y, x), the reverse of nibabel's order, and OME-Zarr with the axes that it declares. DICOM and
+    FITS come in real values, such as Hounsfield units; a folder of DICOM slices is one volume.
     """
     arrays = [page.joined() for page in read_pages(path, max_pixels)]
     if len({array.shape for array in arrays}) > 1:
@@ -75,14 +84,26 @@ def _as_integers(array: Array, data_range: float | None, path: str | os.PathLike
 
 def _write_like(path: Path, array: Array, like: str | os.PathLike[str], overwrite: bool) -> None:
     with open_dataset(like) as dataset:
-        if [series.shape for series in dataset.series] != [array.shape]:
+        arrays = [array] if len(dataset.series) == 1 else list(array)
+        if [series.shape for series in dataset.series] != [each.shape for each in arrays]:
             raise ImageFileError(
                 f"Cannot write {path}: the shape {array.shape} is not that of {like}."
             )
-        with writing(dataset, path, overwrite=overwrite) as (sink,):
-            sink.store[...] = sink.encoded(
-                array.astype(float), sink.series.read(whole(array.shape)), None
-            )
+        if len(dataset.paths) > 1 and suffix_of(path) is None:
+            path.mkdir(exist_ok=True)
+        with writing(dataset, path, overwrite=overwrite) as sinks:
+            for sink, values in zip(sinks, arrays, strict=True):
+                source = sink.series.read(whole(values.shape))
+                values = np.where(np.ma.getmaskarray(source), np.nan, values)
+                sink.store[...] = sink.encoded(values.astype(float), source, None)
+
+
+def _write_array(path: Path, array: Array, overwrite: bool) -> None:
+    axes = "Q" * (array.ndim - 2) + "YX"
+    series = Series(axes, array.shape, array.dtype, array.__getitem__, array.shape)
+    with drafted(path, overwrite) as draft:
+        check_exports(draft, [series])
+        export(draft, [Sink(series, array, array.dtype)])
 
 
 def write_image(
@@ -111,7 +132,7 @@ def write_image(
         Whether an existing file may be replaced.
     """
     array = np.asarray(image)
-    if like is not None and {suffix_of(path), suffix_of(like)} & set(ARRAY_SUFFIXES):
+    if like is not None and (suffix_of(path) in ARRAY_SUFFIXES or _holds_arrays(like)):
         return _write_like(Path(path), array, like, overwrite)
     if (
         suffix_of(path) in ARRAY_SUFFIXES
@@ -119,11 +140,7 @@ def write_image(
         and array.dtype.kind in "iuf"
         and array.size
     ):
-        series = Series(
-            "Q" * (array.ndim - 2) + "YX", array.shape, array.dtype, array.__getitem__, array.shape
-        )
-        with naming(path):
-            return write_array(Path(path), series, array, array.dtype, overwrite)
+        return _write_array(Path(path), array, overwrite)
     entry = format_for(path)
     if (
         array.dtype.kind not in "biuf"
@@ -163,4 +180,8 @@ def write_image(
     if dpi is not None:
         x, y = np.broadcast_to(dpi, 2).tolist()
         pages = [replace(p, dpi=(x, y), details={**p.details, "resolution": None}) for p in pages]
+    replaces, turned = os.path.lexists(path), bool(pages[0].details.get("turned"))
     write_pages(path, pages, overwrite)
+    if like is not None:
+        lost = carry_side_files(Path(like), Path(path), turned=turned, replace=replaces)
+        warn_of_loss(Path(path).name, lost)

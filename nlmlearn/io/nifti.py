@@ -14,7 +14,6 @@ from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
 from nlmlearn.io.series import Dataset, Series, Sink, in_order, scratch
-from nlmlearn.runtime.atomic import atomic_file
 
 SUFFIXES = (".nii", ".nii.gz")
 #: The axes from the fastest to the slowest, as NIfTI lists them.
@@ -38,11 +37,9 @@ def header_size(file: BinaryIO) -> int | None:
     return sizes.pop() if sizes else None
 
 
-def write_nifti(
-    path: Path, header: bytes, dtype: Any, parts: Iterator[Array], overwrite: bool
-) -> None:
+def write_nifti(path: Path, header: bytes, dtype: Any, parts: Iterator[Array]) -> None:
     """Write a header with its extensions, and then the voxels."""
-    with atomic_file(path, overwrite) as file, ExitStack() as closing:
+    with path.open("wb") as file, ExitStack() as closing:
         stream: Any = file
         if path.name.lower().endswith(".gz"):
             stream = closing.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
@@ -100,7 +97,7 @@ class NiftiDataset(Dataset):
         return suffix in SUFFIXES
 
     @contextmanager
-    def writing(self, path: Path, dtype: Any, overwrite: bool) -> Iterator[list[Sink]]:
+    def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
         (series,), header = self.series, self._header
         if dtype is not None:
             header = type(header)(header.binaryblock, check=False)
@@ -110,4 +107,4 @@ class NiftiDataset(Dataset):
             store = scratch(series.shape, dtype, path.parent, closing)
             yield [Sink(series, store, dtype, series.scale)]
             parts = in_order(store, series.shape)
-            write_nifti(path, header.binaryblock + self._extensions, dtype, parts, overwrite)
+            write_nifti(path, header.binaryblock + self._extensions, dtype, parts)

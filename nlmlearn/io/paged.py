@@ -1,7 +1,7 @@
 """Files of pages, such as TIFF, PNG and JPEG, as series."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,23 +12,12 @@ import numpy as np
 from nlmlearn._types import Array, Window
 from nlmlearn.io.conversion import losses, opacity
 from nlmlearn.io.formats import FORMATS, NPY, check_holds, open_pages, reading, write_pages
-from nlmlearn.io.picture import Picture, check_size, rounded
-from nlmlearn.io.series import Dataset, Series, Sink, scratch
-from nlmlearn.io.tiff.axes import Stack, stacks_of
+from nlmlearn.io.picture import Picture, Pictures, check_size, rounded
+from nlmlearn.io.series import Dataset, Series, Sink, sinks_for
+from nlmlearn.io.tiff.axes import Stack, imagej_sizes, stacks_of
+from nlmlearn.io.tiff.ome import Planes
 from nlmlearn.io.tiff.reading import TiffPages
-
-
-class _Made(Sequence[Picture]):
-    """Pages that are made when they are asked for."""
-
-    def __init__(self, count: int, make: Callable[[int], Picture]) -> None:
-        self._numbers, self._make = range(count), make
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, number: Any) -> Any:
-        return self._make(self._numbers[number])
+from nlmlearn.io.tiff.tags import PORTABLE
 
 
 def _colours(picture: Picture) -> Array:
@@ -60,6 +49,7 @@ class PagedDataset(Dataset):
         self._pages, self._last = open_pages(file, max_pixels), (-1, Picture(np.empty(0)))
         pages = self._pages
         stacks = stacks_of(pages) if isinstance(pages, TiffPages) else [Stack("", np.array(0))]
+        self._turned = bool(self.page(0).details.get("turned"))
         self._stacks = [_squeezed(stack) for stack in stacks]
         self.series = [self._series(stack, max_pixels) for stack in self._stacks]
 
@@ -113,9 +103,17 @@ class PagedDataset(Dataset):
         return self.page(0).dpi
 
     @property
+    def turned(self) -> bool:
+        return self._turned
+
+    @property
     def contents(self) -> list[str]:
-        first = self.page(0)
-        return losses(first, ()) + ["alpha"] * (first.alpha is not None)
+        first, pages = self.page(0), self._pages
+        parts = first.details.get("parts", [])
+        if isinstance(pages, TiffPages):
+            parts = [part for number in range(len(pages)) for part in pages.parts(number)]
+        named = [part.name for part in parts if part.name not in PORTABLE]
+        return losses(first, ()) + named + ["alpha"] * (first.alpha is not None)
 
     def holds(self, suffix: str) -> bool:
         plain = not any(stack.reshaped or stack.numbers.ndim > 1 for stack in self._stacks)
@@ -131,29 +129,33 @@ class PagedDataset(Dataset):
         own = Picture.split(stored, 0 if page.alpha is None else page.alpha.shape[2])
         return replace(_with_colours(page, own.pixels), alpha=own.alpha)
 
+    def _images(self) -> list[Planes]:
+        """Describe the pages in their order, should they become an OME-TIFF."""
+        order = [number for stack in self._stacks for number in stack.numbers.ravel().tolist()]
+        if order != list(range(len(self._pages))):
+            return [Planes("", (), {})] * len(self._pages)
+        sizes = imagej_sizes(self._pages) if isinstance(self._pages, TiffPages) else {}
+        return [Planes(stack.axes, stack.numbers.shape, sizes) for stack in self._stacks]
+
     @contextmanager
-    def writing(self, path: Path, dtype: Any, overwrite: bool) -> Iterator[list[Sink]]:
+    def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
         first = self.page(0)
         example = np.broadcast_to(np.zeros((), dtype or first.pixels.dtype), first.pixels.shape)
         check_holds(path, replace(first, pixels=example), len(self._pages))
-        with ExitStack() as closing:
-            sinks = [
-                Sink(
-                    s,
-                    scratch(s.shape, dtype or s.dtype, path.parent, closing),
-                    np.dtype(dtype or s.dtype),
-                )
-                for s in self.series
-            ]
+        images = self._images()
+        places = {
+            int(number): (index, place)
+            for index, stack in enumerate(self._stacks)
+            for place, number in np.ndenumerate(stack.numbers)
+        }
+        with sinks_for(self.series, dtype, path.parent) as sinks:
             yield sinks
-            places = {
-                int(number): (index, place)
-                for index, stack in enumerate(self._stacks)
-                for place, number in np.ndenumerate(stack.numbers)
-            }
-            write_pages(
-                path, _Made(len(self._pages), partial(self._result, sinks, places)), overwrite
-            )
+
+            def page(number: int) -> Picture:
+                result = self._result(sinks, places, number)
+                return replace(result, details=result.details | {"images": images})
+
+            write_pages(path, Pictures(len(self._pages), page))
 
 
 def _squeezed(stack: Stack) -> Stack:

@@ -1,5 +1,6 @@
 """One page of an image file, with what must be carried from input to output."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,9 @@ from nlmlearn._types import Array
 from nlmlearn.io.exif import turned_exif, turned_xmp
 
 __all__ = ["MAX_PIXELS", "ImageFileError", "Picture", "check_size", "rounded", "squeeze", "stretch"]
+
+#: In metres.
+INCH = 0.0254
 
 
 class ImageFileError(ValueError):
@@ -49,7 +53,8 @@ class Picture:
         The depth in the file, if that is less than the dtype's. Depths under 8 are stretched to
         0–255, as viewers show them; others keep their values.
     details : dict
-        Whatever else a reader leaves for the writers, such as "exif" and "xmp".
+        Whatever else a reader leaves for the writers, such as "exif" and "xmp". Its
+        "parts" list what the page held, to be compared with what is written.
     """
 
     pixels: Array
@@ -100,7 +105,7 @@ class Picture:
 
         alpha = None if self.alpha is None else turn(self.alpha)
         dpi = self.dpi[::-1] if self.dpi and turned else self.dpi
-        details = dict(self.details)
+        details = self.details | {"turned": True}
         for key, update in ("exif", turned_exif), ("xmp", turned_xmp):
             if details.get(key):
                 details[key] = update(details[key], turned)
@@ -111,6 +116,24 @@ class Picture:
                 level._replace(shape=level.shape[::-1]) for level in details["levels"]
             ]
         return replace(self, pixels=turn(self.pixels), alpha=alpha, dpi=dpi, details=details)
+
+
+class Pictures(Sequence[Picture]):
+    """Pages that are made when they are asked for."""
+
+    def __init__(self, count: int, make: Callable[[int], Picture]) -> None:
+        self._numbers, self._make = range(count), make
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._make(self._numbers[number])
+
+
+def is_grey_table(colours: Array) -> bool:
+    """Say whether all of a palette's (entries, RGB) are greys."""
+    return bool((colours == colours[:, :1]).all())
 
 
 def stretch(levels: Array, bits: int) -> Array:

@@ -1,6 +1,5 @@
-"""JPEG, BMP and the Netpbm formats, through Pillow."""
+"""Pictures to and from Pillow; and through it, BMP and the Netpbm formats."""
 
-import io
 import re
 import struct
 from collections.abc import Sequence
@@ -8,24 +7,25 @@ from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import BmpImagePlugin, Image, JpegImagePlugin, PpmImagePlugin
+from PIL import BmpImagePlugin, Image, PpmImagePlugin
 
-from nlmlearn.io.exif import PREFIX, checked_exif, exif_dpi, quiet_pillow
-from nlmlearn.io.picture import ImageFileError, Picture, check_size
+from nlmlearn.io.parts import Part, part, trailer
+from nlmlearn.io.picture import INCH, ImageFileError, Picture, check_size, is_grey_table
 
-_JPEG_QUALITY = 95
-_XMP = b"http://ns.adobe.com/xap/1.0/\0"
-_APP1, _APP13, _COMMENT, _SCAN = 0xE1, 0xED, 0xFE, 0xDA
-_EXTENDED_XMP = b"http://ns.adobe.com/xmp/extension/\0"
-#: The most bytes of EXIF or XMP that a JPEG can hold.
-LARGEST_SEGMENT = 65533 - len(_XMP)
+#: Of lossy formats, on their scales to 100. It is high, so that writing adds no noise of its own.
+LOSSY_QUALITY = 95
+_NETPBM_HEADER = re.compile(rb"P\d(?:(?:\s|#[^\r\n]*[\r\n])+\d+){3}")
+_COMMENT = re.compile(rb"#[^\r\n]*")
+_BMP_HEADER = struct.Struct("<2sI4xIIiiHHIIii8x4I4s48x")  # With version 4's, which declares alpha.
+_BMP_PROFILE = slice(70, 74)  # Where versions 4 and 5 name their colour space.
 
 
-def _read(image: Any, max_pixels: int) -> Picture:
+def decoded(image: Any, max_pixels: int) -> Picture:
     """Decode an image opened by its plugin; ``Image.open`` would add a pixel limit of its own."""
     check_size(image.width * image.height, max_pixels)
-    mode = {"1": "L", "P": "RGB"}.get(image.mode, image.mode)
-    dpi = image.info.get("dpi")
+    mode, dpi = {"1": "L", "P": "RGB"}.get(image.mode, image.mode), image.info.get("dpi")
+    if image.mode == "P" and is_grey_table(np.reshape(image.getpalette(), (-1, 3))):
+        mode = "L"
     return Picture.split(
         np.array(image.convert(mode)),
         int(mode == "RGBA"),
@@ -36,93 +36,69 @@ def _read(image: Any, max_pixels: int) -> Picture:
     )
 
 
-def _take_metadata(data: bytes) -> tuple[bytes, list[tuple[int, bytes]]]:
-    """Take a JPEG's descriptive segments out, since their damage must not stop Pillow."""
-    kept, taken, at = [data[:2]], [], 2
-    while (
-        data[at : at + 1] == b"\xff" and at + 4 <= len(data) and data[at + 1] not in (_SCAN, 0xFF)
-    ):
-        end = at + 2 + struct.unpack_from(">H", data, at + 2)[0]
-        if data[at + 1] in (_APP1, _APP13, _COMMENT):
-            taken.append((data[at + 1], data[at + 4 : end]))
-        else:
-            kept.append(data[at:end])
-        at = end
-    return b"".join([*kept, data[at:]]), taken
-
-
-def read_jpeg(file: BinaryIO, max_pixels: int) -> list[Picture]:
-    """Read a JPEG, turned upright."""
-    rest, segments = _take_metadata(file.read())
-    with quiet_pillow():
-        image = JpegImagePlugin.JpegImageFile(io.BytesIO(rest))
-        picture = _read(image, max_pixels)
-    exif, xmp = (next((s for _, s in segments if s.startswith(p)), b"") for p in (PREFIX, _XMP))
-    exif, orientation = checked_exif(exif)
-    others = [(kind, s) for kind, s in segments if kind != _APP1 or s.startswith(_EXTENDED_XMP)]
-    details = {
-        "exif": exif,
-        "xmp": xmp.removeprefix(_XMP),
-        "segments": others,
-        "more pictures": "mp" in image.info,
-    }
-    picture = replace(picture, dpi=picture.dpi or exif_dpi(exif), details=picture.details | details)
-    return [picture.upright(orientation)]
-
-
-def read_bmp(file: BinaryIO, max_pixels: int) -> list[Picture]:
-    """Read a BMP."""
-    return [_read(BmpImagePlugin.BmpImageFile(file), max_pixels)]
-
-
-def read_netpbm(file: BinaryIO, max_pixels: int) -> list[Picture]:
-    """Read a PGM or an 8-bit PPM, with the values that the file holds."""
-    header = re.sub(rb"#[^\r\n]*", b" ", file.read(65536)).split(maxsplit=4)
-    file.seek(0)
-    maxval = int(header[3])
-    if maxval > 255 and header[0] in (b"P3", b"P6"):
-        raise ImageFileError("16-bit PPM is not supported. Convert it to PNG or TIFF")
-    picture = _read(PpmImagePlugin.PpmImageFile(file), max_pixels)
-    dtype = np.uint8 if maxval < 256 else np.uint16
-    pixels = np.rint(picture.pixels * (maxval / np.iinfo(dtype).max))  # Pillow stretches them.
-    return [replace(picture, pixels=pixels.astype(dtype), details={"maxval": maxval})]
-
-
-def _image(picture: Picture) -> Image.Image:
+def to_pillow(picture: Picture) -> Image.Image:
+    """Return a picture's pixels and alpha as an image of Pillow's."""
     array = np.ascontiguousarray(picture.joined())
     if picture.details.get("cmyk"):
         return Image.frombytes("CMYK", array.shape[1::-1], array.tobytes())
     return Image.fromarray(array)
 
 
-def write_jpeg(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
-    """Write a JPEG of high quality, with full colour resolution."""
-    (picture,) = pages
-    details, segments = picture.details, list(picture.details.get("segments", []))
-    if details.get("xmp"):
-        segments.insert(0, (_APP1, _XMP + details["xmp"]))
-    encoded = io.BytesIO()
-    _image(picture).save(
-        encoded,
-        "JPEG",
-        quality=_JPEG_QUALITY,
-        subsampling=0,
-        dpi=picture.dpi or (0, 0),
-        icc_profile=picture.profile,
-        exif=details.get("exif", b""),
-    )
-    data, at = encoded.getvalue(), 2
-    while 0xE0 <= data[at + 1] <= 0xEF:
-        at += 2 + struct.unpack_from(">H", data, at + 2)[0]
-    extra = (struct.pack(">BBH", 0xFF, kind, len(body) + 2) + body for kind, body in segments)
-    file.writelines([data[:at], *extra, data[at:]])
+def read_bmp(file: BinaryIO, max_pixels: int) -> list[Picture]:
+    """Read a BMP."""
+    return [decoded(BmpImagePlugin.BmpImageFile(file), max_pixels)]
+
+
+def bmp_parts(data: bytes) -> list[Part]:
+    """List a BMP's own colour profile, and what follows its stated size."""
+    size, header = struct.unpack_from("<I8xI", data, 2)
+    own = header >= 108 and data[_BMP_PROFILE] in (b"DEBM", b"KNIL")
+    return [part("the BMP's colour profile")] * own + trailer(data[size:] if size > header else b"")
 
 
 def write_bmp(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     """Write a BMP."""
     (picture,) = pages
-    image = Image.fromarray(picture.pixels > 127) if picture.bits == 1 else _image(picture)
-    image.save(file, "BMP", dpi=picture.dpi or (0, 0))
+    if picture.alpha is None:
+        image = Image.fromarray(picture.pixels > 127) if picture.bits == 1 else to_pillow(picture)
+        image.save(file, "BMP", dpi=picture.dpi or (0, 0))
+        return
+    rows, start = picture.joined()[::-1, :, [2, 1, 0, 3]].tobytes(), _BMP_HEADER.size
+    form = *picture.pixels.shape[1::-1], 1, 32, 3, len(rows)
+    per_metre = (round(dpi / INCH) for dpi in picture.dpi or (0, 0))
+    masks = 0xFF0000, 0xFF00, 0xFF, 0xFF000000
+    sizes = start + len(rows), start, start - 14
+    file.writelines([_BMP_HEADER.pack(b"BM", *sizes, *form, *per_metre, *masks, b"BGRs"), rows])
+
+
+def _netpbm_header(data: bytes) -> tuple[list[int], list[bytes], int]:
+    """Return the width, height and maximum; the comments; and where the header ends."""
+    found = _NETPBM_HEADER.match(data)
+    if not found:
+        raise EOFError("its header is incomplete")
+    numbers = _COMMENT.sub(b" ", found[0]).split()[1:]
+    return list(map(int, numbers)), _COMMENT.findall(found[0]), found.end() + 1
+
+
+def netpbm_parts(data: bytes) -> list[Part]:
+    """List the comments, and any further pictures."""
+    (width, height, maxval), comments, start = _netpbm_header(data)
+    samples = {b"P5": 1, b"P6": 3}.get(data[:2], 0) * (1 + (maxval > 255))
+    rest = data[start + width * height * samples :].strip() if samples else b""
+    return [part("comments", comment) for comment in comments] + trailer(rest)
+
+
+def read_netpbm(file: BinaryIO, max_pixels: int) -> list[Picture]:
+    """Read a PGM or an 8-bit PPM, with the values that the file holds."""
+    start = file.read(65536)
+    maxval = _netpbm_header(start)[0][2]
+    file.seek(0)
+    if maxval > 255 and start[:2] in (b"P3", b"P6"):
+        raise ImageFileError("16-bit PPM is not supported. Convert it to PNG or TIFF")
+    picture = decoded(PpmImagePlugin.PpmImageFile(file), max_pixels)
+    dtype = np.uint8 if maxval < 256 else np.uint16
+    pixels = np.rint(picture.pixels * (maxval / np.iinfo(dtype).max))  # Pillow stretches them.
+    return [replace(picture, pixels=pixels.astype(dtype), details={"maxval": maxval})]
 
 
 def write_netpbm(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:

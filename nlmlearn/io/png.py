@@ -11,15 +11,29 @@ import imagecodecs
 import numpy as np
 
 from nlmlearn.io.exif import PREFIX, MetadataWarning, checked_exif
-from nlmlearn.io.picture import ImageFileError, Picture, check_size, squeeze
+from nlmlearn.io.parts import Part, label, part, trailer
+from nlmlearn.io.picture import INCH, ImageFileError, Picture, check_size, is_grey_table, squeeze
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-INCH = 0.0254
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 # Beside these, a chunk is carried if its name's last letter says that it is safe to copy.
-_CARRIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL", b"pCAL")
+_CARRIED = (
+    b"gAMA",
+    b"cHRM",
+    b"sRGB",
+    b"cICP",
+    b"mDCV",
+    b"cLLI",
+    b"tIME",
+    b"sCAL",
+    b"sPLT",
+    b"sTER",
+)
+# These are carried as long as the samples are stored in the same way.
+_OF_THE_SAMPLES = (b"sBIT", b"bKGD", b"pCAL")
 _XMP = b"XML:com.adobe.xmp\0"
 _LARGEST_INFLATED = 64_000_000
+_PALETTE = 3  # A colour type.
 
 # libpng makes a harmless remark on every interlaced file.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace" not in record.getMessage())
@@ -58,13 +72,27 @@ def _inflated(name: bytes, data: bytes) -> bytes:
     return text if inflater.eof else b""
 
 
+def parts(data: bytes) -> list[Part]:
+    """List the sound chunks that no field of a picture stands for, and the trailer."""
+    found, end = [], len(SIGNATURE)
+    for name, body, checksum in _chunks(data):
+        end += len(body) + 12
+        field = name in (b"eXIf", b"iCCP") or body.startswith(_XMP)
+        field |= name == b"pHYs" and body.endswith(b"\1")
+        if name not in _PIXELS and not field and checksum == _checksum(name, body):
+            found.append(part(f"the PNG chunk {label(name)}", body))
+    return found + trailer(data[end:])
+
+
 def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
-    """Read a PNG; a palette becomes RGB, and a transparent colour an alpha channel."""
-    width, height, bits = struct.unpack(">IIB", file.read(25)[16:])
+    """Read a PNG; a palette becomes RGB or grey, and a transparent colour an alpha channel."""
+    width, height, bits, kind = struct.unpack(">IIBB", file.read(26)[16:])
     check_size(width * height, max_pixels)
     file.seek(0)
-    essential, optional, xmp = [SIGNATURE], [], b""
+    essential, optional, xmp, grey = [SIGNATURE], [], b"", False
     for name, body, checksum in _chunks(file.read()):
+        if name == b"PLTE" and kind == _PALETTE:
+            grey = is_grey_table(np.frombuffer(body, np.uint8).reshape(-1, 3))
         if name in _PIXELS and name != b"tRNS":
             essential.append(_chunk(name, body, checksum))
         elif checksum != _checksum(name, body):
@@ -80,6 +108,8 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     if b"acTL" in named:
         raise ImageFileError("it is an animation. Save its frames as a multi-page TIFF")
     array = imagecodecs.png_decode(b"".join(essential))
+    if grey:
+        array = array[..., [0, 3]] if array.shape[2] == 4 else array[..., 0].copy()
     exif, orientation = checked_exif(named.pop(b"eXIf", b""))
     dpi = profile = None
     if len(named.get(b"pHYs", b"")) == 9 and named[b"pHYs"][8] == 1:
@@ -91,10 +121,15 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     picture = Picture.split(
         array,
         int(array.ndim == 3 and array.shape[2] % 2 == 0),
-        bits=bits if bits < 8 and array.ndim == 2 else None,
+        bits=bits if bits < 8 and array.ndim == 2 and not grey else None,
         dpi=dpi,
         profile=profile,
-        details={"chunks": chunks, "exif": exif, "xmp": xmp},
+        details={
+            "chunks": chunks,
+            "samples": {bytes([bits, kind]): [c for c in optional if c[0] in _OF_THE_SAMPLES]},
+            "exif": exif,
+            "xmp": xmp,
+        },
     )
     return [picture.upright(orientation)]
 
@@ -117,6 +152,7 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
         header = struct.pack(">IIB", width, height, shallow) + header[9:]
     chunks = [(b"IHDR", header)]
     chunks += [c for c in details.get("chunks", []) if not (picture.dpi and c[0] == b"pHYs")]
+    chunks += details.get("samples", {}).get(header[8:10], [])
     if bits := details.get("significant"):
         chunks.append((b"sBIT", bytes([bits] * np.atleast_3d(array).shape[2])))
     if picture.profile:

@@ -3,9 +3,9 @@
 import itertools
 import math
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -32,6 +32,7 @@ class Series:
     scale : the slope and intercept from stored values to real ones
     declared : the shape that the file gives, if it has further axes of length 1
     plain : whether the file is a bare array, which does not even say where Y and X are
+    description : its name, pixel sizes and channels in OME's words, for an OME-TIFF to hold
     """
 
     axes: str
@@ -45,6 +46,7 @@ class Series:
     scale: tuple[float, float] = (1.0, 0.0)
     declared: Shape = ()
     plain: bool = False
+    description: dict[str, Any] = field(default_factory=dict)
 
     def real(self, stored: Array) -> Array:
         """Turn stored values into real ones."""
@@ -124,6 +126,9 @@ class Sink:
         own = np.isnan(values)
         if self.scale != (1, 0):
             values = (values - self.scale[1]) / self.scale[0]
+            nodata = (
+                nodata if nodata is None else round((nodata - self.scale[1]) / self.scale[0], 6)
+            )
         out = rounded(
             np.where(own, 0, values) if own.any() else values, self.dtype, self.series.peak
         )
@@ -140,13 +145,31 @@ class Sink:
         return out
 
 
+@contextmanager
+def sinks_for(series: Sequence[Series], dtype: Any, folder: Path) -> Iterator[list[Sink]]:
+    """Give a sink for each series: of its own type and scale, or of real values in ``dtype``."""
+    with ExitStack() as closing:
+        sinks = []
+        for each in series:
+            kind = np.dtype(dtype or each.dtype)
+            scale = each.scale if dtype is None else (1.0, 0.0)
+            sinks.append(Sink(each, scratch(each.shape, kind, folder, closing), kind, scale))
+        yield sinks
+
+
 class Dataset:
-    """An open image file, as a list of series."""
+    """An open image file, or the files of one DICOM series, as a list of series.
+
+    Attributes
+    ----------
+    lost : what the output is found not to keep
+    """
 
     series: list[Series]
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.closing = path, ExitStack()
+    def __init__(self, *paths: Path) -> None:
+        self.path, self.paths, self.closing = paths[0], paths, ExitStack()
+        self.lost: list[str] = []
 
     def __enter__(self) -> Self:
         return self
@@ -160,16 +183,19 @@ class Dataset:
         return None
 
     @property
+    def turned(self) -> bool:
+        """Whether the pixels were turned upright as they were read."""
+        return False
+
+    @property
     def contents(self) -> list[str]:
         """Name what a format of another family would not keep."""
         return []
 
     def holds(self, suffix: str) -> bool:
-        """Say whether :meth:`writing` can make files with this extension."""
+        """Say whether :meth:`writing` can make files with this extension; "" is an unknown one."""
         raise NotImplementedError
 
-    def writing(
-        self, path: Path, dtype: Any, overwrite: bool
-    ) -> AbstractContextManager[list[Sink]]:
-        """Give a sink for each series; once they are filled, write a file like this one."""
+    def writing(self, path: Path, dtype: Any) -> AbstractContextManager[list[Sink]]:
+        """Give a sink for each series; once they are filled, write a new file like this one."""
         raise NotImplementedError

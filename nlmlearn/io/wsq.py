@@ -8,6 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from nlmlearn.io.extras import needed
+from nlmlearn.io.parts import Part, part
 from nlmlearn.io.picture import ImageFileError, Picture, check_size
 
 SIGNATURE = b"\xff\xa0"
@@ -30,11 +31,21 @@ def _check_sides(height: int, width: int) -> None:
         raise ImageFileError(f"WSQ needs sides of {_SMALLEST_SIDE} to 65,535 pixels. Use PNG")
 
 
+def _comments(data: bytes) -> list[bytes]:
+    """Return the comments, but for the codec's own note of the size and the resolution."""
+    notes = [data[start + 4 : end] for marker, start, end in _segments(data) if marker == _COMMENT]
+    return [note for note in notes if not note.startswith(b"NIST_COM")]
+
+
+def parts(data: bytes) -> list[Part]:
+    """List the comments."""
+    return [part("WSQ comments", note) for note in _comments(data)]
+
+
 def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     """Read a print, with its resolution and comments."""
     codec, data = needed("_wsq", "wsq"), file.read()
-    segments = list(_segments(data))
-    frame = next(start for marker, start, _ in segments if marker == _FRAME)
+    frame = next(start for marker, start, _ in _segments(data) if marker == _FRAME)
     height, width = struct.unpack_from(">HH", data, frame + 6)
     check_size(height * width, max_pixels)
     _check_sides(height, width)
@@ -42,8 +53,7 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
         raise EOFError("its end marker is missing")
     values, _, _, ppi = codec.decompress(data)
     pixels = np.frombuffer(bytes(values), np.uint8).reshape(height, width).copy()
-    notes = [data[start + 4 : end] for marker, start, end in segments if marker == _COMMENT]
-    details = {"comments": [note for note in notes if not note.startswith(b"NIST_COM")]}
+    details = {"comments": _comments(data)}
     return [Picture(pixels, dpi=(float(ppi),) * 2 if ppi > 0 else None, details=details)]
 
 

@@ -1,6 +1,8 @@
 """OME-Zarr, through zarr: chunk by chunk, with each pyramid rebuilt."""
 
+import re
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,7 +18,7 @@ from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
 from nlmlearn.io.pyramid import bin_edges, binned
 from nlmlearn.io.series import Dataset, Series, Sink, blocks
-from nlmlearn.runtime.atomic import atomic_folder
+from nlmlearn.io.tiff.ome import pixel_type
 
 _LETTERS = {"time": "T", "channel": "C"}
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -58,12 +60,24 @@ def _pyramids(group: Any, place: str = "") -> Iterator[tuple[str, list[str]]]:
             raise ImageFileError("a level's path leads out of its folder. Export it again")
         yield _axes(pyramid.get("axes"), group[pyramid["datasets"][0]["path"]].ndim), paths
     if "multiscales" not in attributes:
-        for name, inner in sorted(group.groups()):
+        with warnings.catch_warnings(action="ignore"):  # zarr remarks on every other file.
+            groups = sorted(group.groups())
+        for name, inner in groups:
             yield from _pyramids(inner, f"{place}{name}/")
 
 
 def _unit(array: Any) -> Shape:
-    return tuple(array.shards or array.chunks)
+    return tuple(map(min, array.shards or array.chunks, array.shape))
+
+
+def _retype(description: Path, dtype: Any) -> None:
+    """Correct the pixels' type in the OME-XML that bioformats2raw puts beside the arrays."""
+
+    def corrected(element: re.Match[bytes]) -> bytes:
+        text = re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", element[0])
+        return re.sub(rb"""(\sType=["'])\w+""", rb"\1" + pixel_type(dtype).encode(), text)
+
+    description.write_bytes(re.sub(rb"<(\w+:)?Pixels\s[^>]*", corrected, description.read_bytes()))
 
 
 def _rebuild(finer: Any, coarser: Any) -> None:
@@ -87,11 +101,12 @@ class ZarrDataset(Dataset):
             array = self._root[paths[0]]
             if array.dtype.kind not in "iuf" or "Y" not in axes or "X" not in axes:
                 raise ImageFileError(f"{paths[0]} is no image of real numbers. Convert it to one")
-            check_size(int(np.prod(_unit(array))), max_pixels)
+            unit = _unit(array)
+            unit = unit if np.prod(unit) <= max_pixels else tuple(array.chunks)
+            check_size(int(np.prod(unit)), max_pixels)
             self._levels.append(paths)
-            self.series.append(
-                Series(axes, array.shape, array.dtype, partial(self._read, array), _unit(array))
-            )
+            read = partial(self._read, array)
+            self.series.append(Series(axes, array.shape, array.dtype, read, unit))
         if not self.series:
             raise ImageFileError(
                 "it has no OME 'multiscales' image. For a plain array, call denoise on "
@@ -132,66 +147,54 @@ class ZarrDataset(Dataset):
         )
 
     @contextmanager
-    def writing(self, path: Path, dtype: Any, overwrite: bool) -> Iterator[list[Sink]]:
+    def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
         skipped = {self.path / name for paths in self._levels for name in paths}
-        if (
-            path.resolve().is_relative_to(self.path.resolve())
-            and path.resolve() != self.path.resolve()
-        ):
-            raise ImageFileError(
-                f"Cannot write {path}: it lies inside {self.path}. Choose another place."
-            )
+        if path.resolve().is_relative_to(self.path.resolve()):
+            raise ImageFileError(f"it lies inside {self.path}. Choose another place")
 
         def levels(folder: str, names: list[str]) -> list[str]:
             return [name for name in names if Path(folder, name) in skipped]
 
-        with atomic_folder(path, overwrite, is_zarr) as draft:
-            shutil.copytree(
-                self.path, draft, ignore=levels, copy_function=shutil.copyfile, dirs_exist_ok=True
-            )
-            for folder in draft, *filter(Path.is_dir, draft.rglob("*")):
-                folder.chmod(folder.stat().st_mode | 0o700)  # The source may be read-only.
-            pyramids = [
-                [self._copy_of(draft, name, dtype) for name in paths] for paths in self._levels
-            ]
-            yield [
-                Sink(s, arrays[0], arrays[0].dtype)
-                for s, arrays in zip(self.series, pyramids, strict=True)
-            ]
-            for arrays in pyramids:
-                for finer, coarser in pairwise(arrays):
-                    _rebuild(finer, coarser)
-            if self._root.metadata.consolidated_metadata is not None:
-                self._zarr.consolidate_metadata(draft)
+        shutil.copytree(self.path, path, ignore=levels, copy_function=shutil.copyfile)
+        for folder in path, *filter(Path.is_dir, path.rglob("*")):
+            folder.chmod(folder.stat().st_mode | 0o700)  # The source may be read-only.
+        if dtype is not None and (description := path / "OME" / "METADATA.ome.xml").is_file():
+            _retype(description, dtype)
+        pyramids = [[self._copy_of(path, name, dtype) for name in paths] for paths in self._levels]
+        yield [
+            Sink(s, arrays[0], arrays[0].dtype)
+            for s, arrays in zip(self.series, pyramids, strict=True)
+        ]
+        for arrays in pyramids:
+            for finer, coarser in pairwise(arrays):
+                _rebuild(finer, coarser)
+        if self._root.metadata.consolidated_metadata is not None:
+            with warnings.catch_warnings(action="ignore"):
+                self._zarr.consolidate_metadata(path)
 
 
-def write_plain(
-    path: Path, axes: str, shape: Shape, dtype: Any, read: Any, overwrite: bool
-) -> None:
+def write_plain(path: Path, axes: str, shape: Shape, dtype: Any, read: Any) -> None:
     """Write an image with axes among TCZYX, in that order, as OME-Zarr 0.4 with no pixel size."""
     zarr = needed("zarr", "zarr")
     chunks = tuple(min(n, 1024) if axis in "YX" else 1 for axis, n in zip(axes, shape, strict=True))
-    with atomic_folder(path, overwrite, is_zarr) as draft:
-        group, finer = zarr.open_group(draft, mode="a", zarr_format=2), None
-        datasets: list[dict[str, Any]] = []
-        while finer is None or max(finer.shape[-2:]) > 1024:
-            scale = [2.0 ** len(datasets) if axis in "YX" else 1.0 for axis in axes]
-            array = group.create_array(
-                str(len(datasets)),
-                shape=tuple(-(-n // int(factor)) for n, factor in zip(shape, scale, strict=True)),
-                dtype=dtype,
-                chunks=chunks,
-                chunk_key_encoding={"name": "v2", "separator": "/"},
-            )
-            if finer is None:
-                for window in blocks(shape, chunks):
-                    array[window] = read(window)
-            else:
-                _rebuild(finer, array)
-            transformations = [{"type": "scale", "scale": scale}]
-            datasets.append(
-                {"path": str(len(datasets)), "coordinateTransformations": transformations}
-            )
-            finer = array
-        declared = [{"name": axis.lower(), "type": _KINDS[axis]} for axis in axes]
-        group.attrs["multiscales"] = [{"version": "0.4", "axes": declared, "datasets": datasets}]
+    group, finer = zarr.open_group(path, mode="a", zarr_format=2), None
+    datasets: list[dict[str, Any]] = []
+    while finer is None or max(finer.shape[-2:]) > 1024:
+        scale = [2.0 ** len(datasets) if axis in "YX" else 1.0 for axis in axes]
+        array = group.create_array(
+            str(len(datasets)),
+            shape=tuple(-(-n // int(factor)) for n, factor in zip(shape, scale, strict=True)),
+            dtype=dtype,
+            chunks=chunks,
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+        )
+        if finer is None:
+            for window in blocks(shape, chunks):
+                array[window] = read(window)
+        else:
+            _rebuild(finer, array)
+        transformations = [{"type": "scale", "scale": scale}]
+        datasets.append({"path": str(len(datasets)), "coordinateTransformations": transformations})
+        finer = array
+    declared = [{"name": axis.lower(), "type": _KINDS[axis]} for axis in axes]
+    group.attrs["multiscales"] = [{"version": "0.4", "axes": declared, "datasets": datasets}]

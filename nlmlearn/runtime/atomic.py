@@ -4,10 +4,11 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+_ACCESS_LIST = "system.posix_acl_access"
 _EXISTS = (
     "{} already exists. Choose another name, or ask to overwrite it "
     "(overwrite=True, or --overwrite on the command line)."
@@ -26,19 +27,65 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
 
 
+def _hidden_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.part")
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give a file the owner, mode and access list of the one it replaces, as far as allowed."""
+    if not old.exists() or old.is_dir() != new.is_dir():
+        return
+    status = old.stat()
+    if hasattr(os, "chown"):
+        for owner in (status.st_uid, -1), (-1, status.st_gid):
+            with suppress(OSError):
+                os.chown(new, *owner)
+    with suppress(OSError, AttributeError):  # Only Linux has these, and only some disks.
+        os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+    with suppress(OSError):
+        shutil.copymode(old, new)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _move_over(draft: Path, path: Path) -> None:
+    """Give a file or a folder its final name."""
+    inner = list(draft.rglob("*")) if draft.is_dir() and path.exists() else []
+    for new in *inner, draft:
+        _copy_permissions(path / new.relative_to(draft), new)
+    if not (draft.is_dir() and os.path.lexists(path)):
+        draft.replace(path)
+        return
+    old = _hidden_beside(path)
+    try:
+        path.rename(old)
+        draft.rename(path)
+    finally:
+        if os.path.lexists(old) and not os.path.lexists(path):
+            old.rename(path)
+        _remove(old)
+
+
 @contextmanager
 def atomic_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
     """Give a hidden draft to write, which takes the name ``path`` once it is complete."""
     path = Path(path)
     check_writable(path, overwrite)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    draft = _hidden_beside(path)
     try:
         with draft.open("w+b") as file:
+            if os.name == "posix":  # A private file's successor is private while it is written.
+                _copy_permissions(path, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
         check_writable(path, overwrite)
-        draft.replace(path)
+        _move_over(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -52,22 +99,23 @@ def check_replaceable(path: Path, overwrite: bool, is_ours: Callable[[Path], boo
 
 
 @contextmanager
-def atomic_folder(path: Path, overwrite: bool, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
-    """Give a hidden folder to fill, which takes the name ``path`` once it is complete."""
-    check_replaceable(path, overwrite, is_ours)
-    draft, old = (path.with_name(f".{uuid.uuid4().hex}.part") for _ in range(2))
+def atomic_files(folder: Path, check: Callable[[Path], None]) -> Iterator[Path]:
+    """Give a hidden folder to fill. Once it is complete, what it holds moves into ``folder``.
+
+    ``check`` is asked about every final name before the first is taken.
+    """
+    drafts = _hidden_beside(folder / "drafts")
     try:
-        draft.mkdir()
-        yield draft
-        check_replaceable(path, overwrite, is_ours)
-        if os.path.lexists(path):
-            path.rename(old)
-        draft.rename(path)
+        drafts.mkdir()
+        drafts.chmod(drafts.stat().st_mode & ~0o077)
+        yield drafts
+        made = sorted(drafts.iterdir())
+        for draft in made:
+            check(folder / draft.name)
+            if draft.is_file():
+                with draft.open("r+b") as file:
+                    os.fsync(file.fileno())
+        for draft in made:
+            _move_over(draft, folder / draft.name)
     finally:
-        if os.path.lexists(old) and not os.path.lexists(path):
-            old.rename(path)
-        for left in draft, old:
-            if left.is_dir() and not left.is_symlink():
-                shutil.rmtree(left, ignore_errors=True)
-            else:
-                left.unlink(missing_ok=True)
+        _remove(drafts)

@@ -32,6 +32,21 @@ def _home() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
+def _own_folder() -> Path:
+    """Return this user's folder. Kernels are code, so another user's are never loaded."""
+    home = _home()
+    home.mkdir(parents=True, exist_ok=True)
+    if not hasattr(os, "geteuid"):
+        return home / "nlmlearn"
+    user, status = os.geteuid(), home.stat()
+    shared = status.st_mode & 0o022 or status.st_uid != user
+    folder = home / (f"nlmlearn-{user}" if shared else "nlmlearn")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != user:
+        raise PermissionError(f"{folder} belongs to another user.")
+    return folder
+
+
 @cache
 def _sources() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
@@ -51,7 +66,7 @@ class KernelCache(caching.NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:16]
-        return _home() / "nlmlearn" / _sources() / f"{self._name}-{key}.nbc"
+        return _own_folder() / _sources() / f"{self._name}-{key}.nbc"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return a compiled kernel, or None."""

@@ -9,6 +9,12 @@ import numba
 
 from nlmlearn.runtime.cache import KernelCache
 
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError(
+        "nlmlearn's kernels hold vector instructions, which only Numba's compiler can run. "
+        "Unset NUMBA_DISABLE_JIT."
+    )
+
 # Kernels allocate nothing, so Numba need not count references, which it would do atomically.
 _OPTIONS = {
     "nogil": True,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache, partial
 from typing import TypeVar
 
@@ -55,7 +56,10 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
         finally:
             pending.clear()  # After an error or Ctrl-C the other threads stop too.
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # Once the main thread has ended, the caller works alone.
+        for _ in range(min(threads, len(items)) - 1):
+            helpers.append(_pool(os.getpid()).submit(work))
     try:
         work()
     finally:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.base import clone
-from sklearn.callback import ScoringMonitor
+from sklearn.callback import FitCallback, ScoringMonitor
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
@@ -106,7 +106,8 @@ def test_before_a_classifier():
         assert pipeline.score(noisy[300:], labels[300:]) > 0.75
 
 
-class StopAtOnce:
+# From scikit-learn 1.10 on, this is a class to inherit from. Before, it is a protocol.
+class StopAtOnce(FitCallback):
     def __init__(self):
         self.events = []
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
@@ -12,6 +12,9 @@ from nlmlearn.io.tiff.reading import TiffPages
 
 #: The letter of an axis whose meaning the file does not give.
 UNKNOWN = "Q"
+_MICROMETRES = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0} | dict.fromkeys(
+    ("um", "µm", "\\u00B5m", "micron", "microns"), 1.0
+)
 
 
 class Stack(NamedTuple):
@@ -25,6 +28,24 @@ class Stack(NamedTuple):
     samples: str = "S"
     reshaped: tuple[str, Shape] | None = None
     declared: Shape = ()
+
+
+def imagej_sizes(pages: TiffPages) -> dict[str, Any]:
+    """Return the pixel sizes and the time between frames that ImageJ gives, in OME's words."""
+    header = pages.headers[0]
+    if not header.is_imagej:
+        return {}
+    found = tifffile.tifffile.imagej_description_metadata(header.imagej_description)
+    sizes = {"TimeIncrement": found.get("finterval") if "tunit" not in found else None}
+    if unit := _MICROMETRES.get(found.get("unit")):
+        across, down = header.resolution
+        lengths = {
+            "X": 1 / (across or np.inf),
+            "Y": 1 / (down or np.inf),
+            "Z": found.get("spacing"),
+        }
+        sizes |= {f"PhysicalSize{axis}": unit * abs(n or 0) for axis, n in lengths.items()}
+    return {name: value for name, value in sizes.items() if value}
 
 
 def _imagej(pages: TiffPages) -> list[Stack]:
@@ -74,7 +95,7 @@ def stacks_of(pages: TiffPages) -> list[Stack]:
     """Put every page in one stack. Pages that nothing describes form runs of one size and type."""
     if pages.ome:
         stacks = [Stack(*image) for image in pages.ome.images]
-    elif pages.tiff.is_ome:
+    elif pages.tiff.is_ome or pages.stale:
         stacks = []
     else:
         stacks = _imagej(pages) if pages.tiff.is_imagej else _declared(pages)

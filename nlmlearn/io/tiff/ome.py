@@ -3,16 +3,56 @@
 import math
 import uuid
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 from xml.dom import minidom
 
 import numpy as np
+import tifffile
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
 from nlmlearn.io.exif import MetadataWarning
+from nlmlearn.io.picture import ImageFileError
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
+
+
+class Planes(NamedTuple):
+    """Consecutive pages that are one image: their axes, their shape, and more in OME's words."""
+
+    axes: str
+    shape: Shape
+    description: dict[str, Any]
+
+
+def is_ome_name(name: str) -> bool:
+    """Say whether a file's name promises OME-XML."""
+    return name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.btf"))
+
+
+def pixel_type(dtype: Any) -> str:
+    """Return OME's name for a type."""
+    return _TYPES.get(np.dtype(dtype).name, np.dtype(dtype).name)
+
+
+def described(images: Sequence[tuple[Planes, Array, bool]]) -> bytes:
+    """Write OME-XML. Each image comes with its first page, and whether that is planar."""
+    document = tifffile.OmeXml()
+    for (axes, shape, description), page, planar in images:
+        spare = [axis for axis in "ZTC" if axis not in axes]
+        axes = "".join(a if a in "ZTC" or not spare else spare.pop(0) for a in axes[::-1])[::-1]
+        if len(set(axes) & set("ZTC")) < len(axes):
+            axes, shape = "Z", (math.prod(shape),)
+        own = "SYX" if planar else "YXS"[: page.ndim]
+        stored = (*page.shape[:1], 1, *page.shape[1:], 1) if planar else (1, 1, *page.shape, 1)
+        stored = math.prod(shape), *stored[:5]
+        try:
+            document.addimage(
+                page.dtype, shape + page.shape, stored, axes=axes + own, **description
+            )
+        except tifffile.OmeXmlError as error:
+            raise ImageFileError(f"OME-TIFF cannot hold it ({error}). Use .tif") from error
+    return document.tostring(declaration=True).encode()
 
 
 def _children(node: Any, name: str) -> list[Any]:
@@ -86,14 +126,10 @@ class Ome:
             if not self._is_here(data, name):
                 continue
             first = int(np.ravel_multi_index([_number(data, f"First{a}") for a in axes], shape))
-            given = _number(data, "PlaneCount") or _number(data, "NumPlanes")
-            count, page = (
-                given or (1 if data.hasAttribute("IFD") else total - first),
-                _number(data, "IFD"),
-            )
-            if page + count > pages:
-                raise EOFError(f"its OME-XML needs {page + count} pages, but it has {pages}")
-            for step in range(min(count, total - first)):
+            usual = 1 if data.hasAttribute("IFD") else total - first
+            count = _number(data, "PlaneCount", _number(data, "NumPlanes", usual))
+            page = _number(data, "IFD")
+            for step in range(min(count, total - first, pages - page)):
                 planes[tuple(map(int, np.unravel_index(first + step, shape)))] = page + step
         return axes, planes, len(planes) == total
 
@@ -147,7 +183,7 @@ class Ome:
         for pixels, (axes, table) in zip(self._pixels, self.images, strict=True):
             pixels.setAttribute("BigEndian", "true" if order == ">" else "false")
             if (dtype := dtypes.get(int(table.max()))) is not None:
-                pixels.setAttribute("Type", _TYPES.get(dtype.name, dtype.name))
+                pixels.setAttribute("Type", pixel_type(dtype))
                 if pixels.hasAttribute("SignificantBits"):
                     pixels.removeAttribute("SignificantBits")
             for old in _children(pixels, "TiffData"):

@@ -2,9 +2,9 @@
 
 import logging
 import math
-import struct
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, BinaryIO, NamedTuple
 from xml.parsers.expat import ExpatError
 
@@ -13,12 +13,24 @@ import tifffile
 
 from nlmlearn._types import Array
 from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, ORIENTATION, MetadataWarning, tiff_exif
+from nlmlearn.io.parts import Part, part
 from nlmlearn.io.picture import Picture, check_size, stretch
-from nlmlearn.io.tiff import colour
+from nlmlearn.io.tiff import colour, holes
+from nlmlearn.io.tiff.integrity import Extents, check_whole
 from nlmlearn.io.tiff.ome import Ome
-from nlmlearn.io.tiff.tags import COLOUR_MAP, DESCRIPTION, NODATA, XMP, carried_tags, raw_value
+from nlmlearn.io.tiff.tags import (
+    COLOUR_MAP,
+    DESCRIPTION,
+    NODATA,
+    XMP,
+    carried_tags,
+    raw_value,
+    tag_parts,
+)
 
 _PER_INCH = {2: 1.0, 3: 2.54}  # By resolution unit; 1 means that there is none.
+
+_PADDING = 16  # Bytes that a writer may leave at a file's end.
 
 # tifffile doubts GDAL's usual nodata value, which is read here from the tag's text.
 logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
@@ -45,31 +57,17 @@ def _size(page: Any) -> int:
     )
 
 
-def _check_whole(tiff: Any, pages: Sequence[Any]) -> None:
-    """Refuse a file that was cut short, of which tifffile would give the pages that remain."""
-    file, form = tiff.filehandle, tiff.tiff
-    if not pages:
-        raise EOFError("it has no pages")
-    for number, page in enumerate(pages):
-        ends = np.add(page.dataoffsets, page.databytecounts) if len(page.dataoffsets) else [np.inf]
-        if np.max(ends) > file.size:
-            raise EOFError(f"page {number + 1} ends beyond the file")
-        file.seek(page.offset)
-        (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
-        entries = file.read(count * form.tagsize)
-        # tifffile drops a tag whose value lies beyond the end, as OME-XML does once that is cut.
-        for code, kind, items, value in (
-            struct.iter_unpack(form.tagheaderformat, entries) if count > len(page.tags) else ()
-        ):
-            size = items * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, "B"))
-            if (
-                code == DESCRIPTION
-                and struct.unpack(form.offsetformat, value)[0] + size > file.size
-            ):
-                raise EOFError("its description ends beyond the file")
-    (following,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
-    if following and following not in {page.offset for page in pages}:
-        raise EOFError(f"page {len(pages) + 1} is missing")
+def _with_main_images(pages: Sequence[Any]) -> list[Any]:
+    """List after each thumbnail the larger image that it holds, as in TIFF/EP."""
+    found = []
+    for page in pages:
+        inner = [each.aspage() for each in page.pages] if page.subifds else []
+        larger = [each for each in inner if _size(each) > _size(page) and not each.is_reduced]
+        if larger:
+            page.subfiletype |= 1
+            page.subifds = None
+        found += [page, *(inner if larger else ())]
+    return found
 
 
 class TiffPages(Sequence[Picture]):
@@ -79,13 +77,15 @@ class TiffPages(Sequence[Picture]):
     ----------
     headers : tifffile's page for each; a stack with a single header repeats it
     ome : the OME-XML, if there is any that describes these pages
+    stale : whether the description is that of a larger stack, from which the file was made
     """
 
     def __init__(self, file: BinaryIO, max_pixels: int, name: str = "") -> None:
         self._file, self.tiff = file, tifffile.TiffFile(file, _multifile=False)
         tiff = self.tiff
         pages = [page.aspage() for page in tiff.pages]
-        _check_whole(tiff, pages)
+        check_whole(tiff, pages)
+        pages = _with_main_images(pages)
         self.ome = self._read_ome(pages, name)
         listed = (
             {n for _, table in self.ome.images for n in table.ravel().tolist()}
@@ -101,15 +101,27 @@ class TiffPages(Sequence[Picture]):
         self._followers = [
             pages[a + 1 : b] for a, b in zip(numbers, [*numbers[1:], None], strict=True)
         ]
-        self._leading = numbers[0]
+        self._leading = pages[: numbers[0]]
         if self.ome:
             self.ome.renumber({old: new for new, old in enumerate(numbers)})
         self._single = False
+        self._extents, self.stale = Extents(tiff, pages), False
+        self._first_parts = tag_parts(tiff, self.headers[0])
+        for page in self.headers:
+            colour.check_supported(page)
         if (count := self._declared_pages()) > len(self.headers):
-            first, room = self.headers[0], tiff.filehandle.size - self.headers[0].dataoffsets[0]
-            if len(self.headers) > 1 or not first.is_final or count * first.nbytes > room:
-                raise EOFError(f"it declares {count} pages, and holds fewer")
+            self._add_pages(count)
+
+    def _add_pages(self, count: int) -> None:
+        """Find the pages that follow a single header. If none does, the description is stale."""
+        first = self.headers[0]
+        alone = len(self.headers) == 1 and first.is_final
+        if alone and first.dataoffsets[0] + count * first.nbytes <= self.tiff.filehandle.size:
             self._single, self.headers = True, self.headers * count
+        elif alone and self._extents.surplus > _PADDING:
+            raise EOFError(f"it declares {count} pages, and holds fewer")
+        else:
+            self.stale = True
 
     def _read_ome(self, pages: Sequence[Any], name: str) -> Ome | None:
         if not self.tiff.is_ome:
@@ -150,24 +162,21 @@ class TiffPages(Sequence[Picture]):
         """How many pixels all pages have."""
         return sum(map(_size, self.headers))
 
-    def _levels(self, number: int) -> tuple[list[Level], list[str]]:
-        """Return a page's pyramid and masks, and name what else follows it."""
-        page, levels, lost = self.headers[number], [], ["a thumbnail"] * bool(self._leading)
+    def _companions(self, number: int) -> Iterator[tuple[Any, Level | None]]:
+        """Yield the images that go with a page, each with its level if it can be rebuilt."""
+        page = self.headers[number]
         nested = [p.aspage() for p in page.pages] if page.subifds else []
         for other in (*nested, *self._followers[number]):
             shape, inner = (other.imagelength, other.imagewidth), any(other is p for p in nested)
             ratio = page.imagewidth / other.imagewidth
             alike = other.samplesperpixel == page.samplesperpixel and other.dtype == page.dtype
             scaled = alike and ratio > 1 and abs(page.imagelength / ratio - shape[0]) <= 2
-            if other.is_mask and not self.tiff.is_ome:
-                levels.append(
-                    Level(shape, _tile(other), int(other.subfiletype), inner, other.asarray())
-                )
-            elif scaled and (inner or not (self.tiff.is_ome or self.tiff.is_imagej)):
-                levels.append(Level(shape, _tile(other), int(other.subfiletype) or 1, inner))
+            if other.is_mask:
+                kept = not self.tiff.is_ome
             else:
-                lost.append("a thumbnail")
-        return levels, lost
+                kept = scaled and (inner or not (self.tiff.is_ome or self.tiff.is_imagej))
+            level = Level(shape, _tile(other), int(other.subfiletype) or 1, inner)
+            yield other, level if kept else None
 
     def _details(self, number: int, kind: int) -> dict[str, Any]:
         tiff, page = self.tiff, self.headers[number]
@@ -194,29 +203,60 @@ class TiffPages(Sequence[Picture]):
         without = set() if self.scientific or page.tags.valueof(ORIENTATION) == 1 else {ORIENTATION}
         without |= {COLOUR_MAP} if page.photometric == colour.PALETTE else set()
         without |= {DESCRIPTION} if page.is_ome else set()
-        details["tags"], lost = carried_tags(tiff, page, without)
-        details["levels"], dropped = self._levels(number)
-        details["lost"] = [*(f"the tag {name}" for name in lost), *dropped]
+        details["tags"] = carried_tags(tiff, page, without, self._extents)
+        details["levels"] = [
+            level._replace(pixels=other.asarray()) if other.is_mask else level
+            for other, level in self._companions(number)
+            if level
+        ]
         details["colormap"] = page.colormap if kind == colour.PALETTE else None
         details["xmp"] = raw_value(tiff, page.tags[XMP]) if XMP in page.tags else b""
         if any(
             code in page.tags for code in (*DESCRIPTIVE[1:3], *DESCRIPTIVE[4:], EXIF_IFD, GPS_IFD)
         ):
             details["exif"] = tiff_exif(self._file, page.offset, tiff.byteorder, tiff.is_bigtiff)
-        if NODATA in page.tags:
-            details["nodata"] = _number(raw_value(tiff, page.tags[NODATA]))
+        details["nodata"] = self._nodata(page)
+        details["parts"] = self.parts(number)
         if number == 0:
-            # ImageJ reads a stack as one block, and tifffile maps its own into memory.
-            alike = len({(p.shape, p.dtype) for p in self.headers}) == 1
-            own = tiff.is_shaped and len(tiff.series) == 1 and tiff.series[0].dataoffset is not None
-            details |= {"ome": self.ome, "block": alike and (self._single or own or tiff.is_imagej)}
-            details["single header"] = self._single
+            # MetaMorph counts its planes in a tag that cannot be carried, so each gets a header.
+            single = self._single and not tiff.is_stk
+            details |= {"ome": self.ome, "block": single or self._is_block, "single header": single}
         return details
+
+    @cached_property
+    def _is_block(self) -> bool:
+        """Whether the pages must lie together, as ImageJ reads them and tifffile maps them."""
+        tiff, headers = self.tiff, self.headers
+        if self.stale or len({(page.shape, page.dtype) for page in headers}) > 1:
+            return False
+        steps = np.diff([page.dataoffsets[0] for page in headers])
+        if headers[0].is_final and (steps == headers[0].nbytes).all():
+            return bool(tiff.is_imagej or (tiff.is_shaped and len(tiff.series) == 1))
+        return tiff.is_imagej and not any(map(self.parts, range(1, len(headers))))
+
+    def parts(self, number: int) -> list[Part]:
+        """List a page's masks and thumbnails, and its tags unless the first page has the same."""
+        if self._single and number:
+            return []
+        tags = tag_parts(self.tiff, self.headers[number])
+        leading = [] if number else self._leading
+        thumbnails = [each for page in leading for each in tag_parts(self.tiff, page)]
+        others = [
+            part("a mask" if page.is_mask else "a thumbnail")
+            for page, level in (*self._companions(number), *((p, None) for p in leading))
+            if level is None or page.is_mask
+        ]
+        own = [each for each in tags if not (number and each in self._first_parts)]
+        return own + [each for each in thumbnails if each not in own] + others
+
+    def _nodata(self, page: Any) -> float | None:
+        tag = page.tags.get(NODATA) or self.headers[0].tags.get(NODATA)
+        return None if tag is None else _number(raw_value(self.tiff, tag))
 
     def _stored(self, number: int) -> Array:
         page = self.headers[number]
         if not self._single:
-            return np.asarray(page.asarray(maxworkers=1))
+            return holes.decoded(page, self._nodata(page))
         file = self.tiff.filehandle
         file.seek(page.dataoffsets[0] + number * page.nbytes)
         return np.asarray(
@@ -227,9 +267,8 @@ class TiffPages(Sequence[Picture]):
         page, array = self.headers[number], self._stored(number)
         if "S" in page.axes:
             array = np.moveaxis(array, page.axes.index("S"), -1)
-        array, kind = colour.decoded(
-            page, array, lookup=bool(self.tiff.is_imagej or self.tiff.is_ome)
-        )
+        measured = self.scientific or self._nodata(page) is not None or array.dtype.kind == "f"
+        array, kind = colour.decoded(page, array, measured)
         bits = page.bitspersample if kind == page.photometric else None
         shallow = isinstance(bits, int) and array.dtype.kind in "bu" and bits < 8 * array.itemsize
         bits = bits if shallow else None
@@ -238,11 +277,13 @@ class TiffPages(Sequence[Picture]):
         extras = list(map(int, page.extrasamples))
         # Extra samples before the first alpha are bands of data, such as infrared.
         alpha = len(extras) - next((i for i, extra in enumerate(extras) if extra), len(extras))
-        if kind == colour.WHITE_IS_ZERO:
-            array = array.copy()
-            colours = array[..., :-alpha] if alpha else array
-            colours[...] = colour.inverted(colours, bits)
         details = self._details(number, kind)
+        if kind == colour.WHITE_IS_ZERO and measured:
+            details["shown inverted"] = True
+        elif kind == colour.WHITE_IS_ZERO:
+            array, details["white"] = array.copy(), colour.white(array.dtype, bits)
+            colours = array[..., :-alpha] if alpha else array
+            colours[...] = details["white"] - colours
         details["premultiplied"] = colour.ASSOCIATED_ALPHA in extras
         dpi = None
         if details["resolution"] and details["resolution"][1] in _PER_INCH:

@@ -8,7 +8,9 @@ from typing import Any, BinaryIO, NamedTuple
 import tifffile
 from PIL import TiffImagePlugin
 
-from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, parsed, quiet_pillow
+from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, ORIENTATION, parsed, quiet_pillow
+from nlmlearn.io.parts import Part, part
+from nlmlearn.io.tiff.integrity import Extents
 
 DESCRIPTION, SOFTWARE, COLOUR_MAP, XMP, NODATA = 270, 305, 320, 700, 42113
 # The tags that say how pixels are stored, or that other fields of a picture stand for.
@@ -17,10 +19,18 @@ _STORAGE = {
     *(292, 293, 296, 317, 322, 323, 324, 325, 330, 338, 339, 347, *range(512, 522)),
     *(*range(529, 533), XMP, 32997, 32998, EXIF_IFD, 34675, GPS_IFD, 40965, 50674),
 }
-# Makers' tags that hold positions in their file, and so mean nothing in another.
-_POINTING = {400, 33629, 33630, 33631, 33628, 34412, 43314, 65420, 65426, 65432, 65439, 65459}
+# Makers' tags with positions in their file among their values, which mean nothing in another.
+_POINTING = {400, 33560, *range(33628, 33632), 34412, 43314, 65420, 65426, 65432, 65439, 65459}
 _DIRECTORY_TYPES = (13, 18)
 _INNER = {EXIF_IFD: "ExifTag", GPS_IFD: "GPSTag"}
+
+
+def _name(code: int) -> str:
+    return f"the TIFF tag {tifffile.TIFF.TAGS.get(code, str(code))}"
+
+
+#: The names of the tags that other formats hold in EXIF, or do without.
+PORTABLE = {_name(code) for code in DESCRIPTIVE[1:]}
 
 
 class Tag(NamedTuple):
@@ -39,21 +49,34 @@ def raw_value(tiff: Any, tag: Any) -> bytes:
     return bytes(tiff.filehandle.read(tag.valuebytecount))
 
 
-def carried_tags(tiff: Any, page: Any, without: set[int]) -> tuple[list[Tag], list[str]]:
-    """Return the tags that another file can hold, and the names of those that it cannot."""
-    tags, lost = [], []
-    for tag in page.tags:
-        if tag.code in _STORAGE or tag.code in without:
+def descriptive_tags(page: Any) -> list[Any]:
+    """Return a page's tags but for those that say how its pixels are stored."""
+    return [tag for tag in page.tags if tag.code not in _STORAGE]
+
+
+def tag_parts(tiff: Any, page: Any) -> list[Part]:
+    """List a page's tags. Makers' structures are listed as they decode, offsets followed."""
+    found, readers = [], tifffile.TIFF.TAG_READERS
+    for tag in descriptive_tags(page):
+        if tag.code in (ORIENTATION, COLOUR_MAP) or (tag.code == DESCRIPTION and page.is_ome):
             continue
-        if (
-            tag.code in _POINTING
-            or tag.dtype in _DIRECTORY_TYPES
-            or tag.code in tifffile.TIFF.TAG_FILTERED
-        ):
-            lost.append(tag.name)
-        else:
-            tags.append(Tag(tag.code, int(tag.dtype), tag.count, raw_value(tiff, tag)))
-    return tags, lost
+        try:
+            value = tag.value if tag.code in readers else raw_value(tiff, tag).rstrip(b"\0")
+        except Exception:  # tifffile raises whatever the damage happens to cause.
+            value = None
+        found.append(part(_name(tag.code), value))
+    return found
+
+
+def carried_tags(tiff: Any, page: Any, without: set[int], extents: Extents) -> list[Tag]:
+    """Return the tags that mean the same in another file."""
+    return [
+        Tag(tag.code, int(tag.dtype), tag.count, raw_value(tiff, tag))
+        for tag in descriptive_tags(page)
+        if tag.code not in (*without, *_POINTING, *tifffile.TIFF.TAG_FILTERED)
+        and tag.dtype not in _DIRECTORY_TYPES
+        and not extents.points_outside(tag)
+    ]
 
 
 def exif_tags(exif: bytes, present: set[int | str]) -> tuple[list[Tag], dict[int, Any]]:

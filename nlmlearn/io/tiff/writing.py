@@ -2,21 +2,25 @@
 
 import copy
 import itertools
+import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
 from nlmlearn._types import Array
-from nlmlearn.io.picture import Picture, squeeze
+from nlmlearn.io.picture import Picture, Pictures, squeeze
 from nlmlearn.io.pyramid import reduced
 from nlmlearn.io.tiff import colour
+from nlmlearn.io.tiff.ome import Planes, described, is_ome_name
 from nlmlearn.io.tiff.tags import DESCRIPTION, SOFTWARE, XMP, Tag, add_directories, exif_tags
 
 _CLASSIC_BYTES = 2**32 - 2**25
 _OF_THE_OLD_TYPE = (280, 281, 340, 341)  # The least and greatest sample values.
+_OTHER_DESCRIPTIONS = (DESCRIPTION, 50838, 50839)  # The last two are ImageJ's.
 
 
 def _photometric(picture: Picture) -> int:
@@ -25,7 +29,7 @@ def _photometric(picture: Picture) -> int:
     plain = colour.RGB if picture.pixels.shape[2:] == (3,) else colour.BLACK_IS_ZERO
     kind = int(picture.details.get("photometric", plain))
     floats = picture.pixels.dtype.kind == "f" and _is_retyped(picture)
-    return plain if floats and kind in (colour.PALETTE, colour.WHITE_IS_ZERO) else kind
+    return plain if floats and kind == colour.PALETTE else kind
 
 
 def _is_retyped(picture: Picture) -> bool:
@@ -38,9 +42,9 @@ def _is_retyped(picture: Picture) -> bool:
 def _samples(picture: Picture, array: Array | None = None) -> Array:
     """Return a picture, or a smaller ``array`` of it, as the page stores it."""
     bits, array = picture.bits, picture.joined() if array is None else array
-    if _photometric(picture) == colour.WHITE_IS_ZERO:
+    if "white" in picture.details:
         own = Picture.split(array, 0 if picture.alpha is None else picture.alpha.shape[2])
-        array = Picture(colour.inverted(own.pixels, bits), own.alpha).joined()
+        array = Picture(picture.details["white"] - own.pixels, own.alpha).joined()
     if bits and bits < 8:
         array = squeeze(array, bits).astype(bool if bits == 1 else np.uint8)
     return np.moveaxis(array, -1, 0) if picture.details.get("planar") else array
@@ -106,14 +110,38 @@ def _write_levels(tiff: Any, picture: Picture) -> None:
         tiff.write(_samples(picture, smaller), **_layout(picture), **options, extratags=tags)
 
 
+def _for_ome(picture: Picture) -> Picture:
+    """Take from a page what would contradict new OME-XML."""
+    details = picture.details | {"single header": False}
+    if "tags" in details:
+        details["tags"] = [tag for tag in details["tags"] if tag.code not in _OTHER_DESCRIPTIONS]
+    levels = (level for level in details.get("levels", []) if level.pixels is None)
+    return replace(picture, details=details | {"levels": [v._replace(nested=True) for v in levels]})
+
+
+def _new_ome(pages: Sequence[Picture]) -> bytes:
+    """Describe pages that have no OME-XML. With nothing known of them, like ones are slices."""
+    images = pages[0].details.get("images")
+    if images is None:
+        runs = itertools.groupby((page.joined().shape, page.pixels.dtype) for page in pages)
+        images = [Planes("Z", (len(list(run)),), {}) for _, run in runs]
+    starts = itertools.accumulate((math.prod(image.shape) for image in images), initial=0)
+    firsts = ((image, pages[start]) for image, start in zip(images, starts, strict=False))
+    return described(
+        [(image, _samples(page), bool(page.details.get("planar"))) for image, page in firsts]
+    )
+
+
 def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     """Write pages in their own depth; those that were compressed in any way get Deflate."""
+    ome, given = None, pages
+    if is_ome_name(name) and not pages[0].details.get("ome"):
+        ome, pages = _new_ome(pages), Pictures(len(pages), lambda number: _for_ome(given[number]))
     first = pages[0]
     details, order = first.details, first.details.get("order", "<")
     size = len(pages) * first.joined().nbytes * (1.4 if details.get("levels") else 1.02)
-    if isinstance(pages, list):
-        size = 1.4 * sum(page.pixels.nbytes + getattr(page.alpha, "nbytes", 0) for page in pages)
-    ome = None
+    if isinstance(given, list):
+        size = 1.4 * sum(page.pixels.nbytes + getattr(page.alpha, "nbytes", 0) for page in given)
     if details.get("ome"):
         some = (int(table.max()) for _, table in details["ome"].images)
         retyped = {n: page.pixels.dtype for n in some if _is_retyped(page := pages[n])}

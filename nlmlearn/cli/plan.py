@@ -1,0 +1,161 @@
+"""Which file becomes which. A whole batch is planned and checked before anything is written."""
+
+import argparse
+import glob
+import os
+import tempfile
+import unicodedata
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from nlmlearn.cli.console import say
+from nlmlearn.cli.folders import image_files
+from nlmlearn.io import kinds
+from nlmlearn.io.dicom.dataset import series_of
+from nlmlearn.io.formats import suffix_of
+from nlmlearn.io.zarr import is_zarr
+
+
+class Job(NamedTuple):
+    """A file and its output; or the files of a DICOM series, and their folder or one file."""
+
+    sources: tuple[Path, ...]
+    target: Path
+    to_folder: bool = False
+
+
+class _Places:
+    """Spells paths so that two are equal if they are the same place on their disk."""
+
+    def __init__(self) -> None:
+        self._folder = cache(self._find_folder)
+
+    @staticmethod
+    def _ignores_case(folder: Path) -> bool:
+        folder = next(filter(Path.is_dir, (folder, *folder.parents)), folder)
+        try:
+            with os.scandir(folder) as entries:
+                name = next((e.name for e in entries if e.name != e.name.swapcase()), None)
+            if name is not None:
+                mine, other = (os.lstat(folder / each) for each in (name, name.swapcase()))
+                return os.path.samestat(mine, other)
+            with tempfile.NamedTemporaryFile(dir=folder, prefix=".case") as probe:
+                return (folder / Path(probe.name).name.upper()).exists()
+        except OSError:
+            return False
+
+    def _find_folder(self, folder: Path) -> tuple[str, bool]:
+        real = Path(os.path.realpath(folder))
+        return str(real) if real == real.parent else self.of(real), self._ignores_case(real)
+
+    def of(self, path: Path) -> str:
+        """Return the place of a path itself, and not of what it may link to."""
+        folder, folded = self._folder(path.parent)
+        name = unicodedata.normalize("NFC", path.name).casefold() if folded else path.name
+        return os.path.join(folder, name)
+
+    def around(self, path: Path) -> Iterator[str]:
+        """Yield the places whose replacement would replace a path: its own, and its folders'."""
+        for spelled in Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path)):
+            yield from map(self.of, (spelled, *spelled.parents[:-1]))
+
+
+def check_apart(outputs: Iterable[tuple[Path | None, Path]], inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that would replace another, or any input but its own.
+
+    Each output comes after the input that it is made from, or after None.
+    """
+    places, taken = _Places(), dict[str, tuple[Path | None, Path]]()
+    for source, target in outputs:
+        if (place := places.of(target)) in taken:
+            first, second = (str(path or "the report") for path in (taken[place][0], source))
+            raise ValueError(
+                f"{second} has the same name as {first}: both would become {target}. Nothing was "
+                "written. Rename one, or give each its own output folder."
+            )
+        taken[place] = source, target
+    for path in filter(None, inputs):
+        for source, target in (taken[place] for place in places.around(path) if place in taken):
+            if source != path:
+                raise ValueError(
+                    f"Writing {target} would replace the input {path}. Nothing was written. "
+                    "Choose another place."
+                )
+        if path.is_dir():
+            inner = places.of(Path(os.path.realpath(path))) + os.sep
+            for target in (
+                target for place, (_, target) in taken.items() if place.startswith(inner)
+            ):
+                raise ValueError(f"{target} lies inside the input {path}. Choose another place.")
+
+
+def _expanded(path: Path) -> list[Path]:
+    """Expand wildcards, which the shells of Windows leave as they are."""
+    if os.path.lexists(path) or glob.escape(str(path)) == str(path):
+        return [path]
+    literal = str(path).replace("[", "[[]")  # A bracket is more often part of a folder's name.
+    found = glob.glob(literal, recursive=True) or glob.glob(str(path), recursive=True)
+    if not found:
+        raise FileNotFoundError(f"No file matches {path}. Check its name.")
+    return sorted(map(Path, found))
+
+
+def _names(options: argparse.Namespace) -> dict[Path, Path]:
+    """Return each input file, once, with the name of its output within a folder."""
+    names: dict[str, tuple[Path, Path]] = {}
+    places = _Places()
+    for path in (each for given in options.inputs for each in _expanded(given)):
+        path = path.resolve() if path.name in ("", "..") else path
+        tree = path.is_dir() and not is_zarr(path)
+        for file in image_files(path, options.recursive, options.output) if tree else [path]:
+            if tree and kinds.kind_of(file) is kinds.DICOM and series_of(file) is None:
+                say(f"warning: {file} is skipped: it is a DICOM file with no image.")
+                continue
+            folder = file.parent.relative_to(path) if tree else Path()
+            names[places.of(file)] = file, folder / kinds.output_name(file)
+    return dict(names.values())
+
+
+def _by_series(files: Iterable[Path]) -> list[tuple[Path, ...]]:
+    """Join the files of each DICOM series that lie in one folder."""
+    groups: dict[object, list[Path]] = {}
+    for file in files:
+        series = kinds.kind_of(file) is kinds.DICOM and series_of(file)
+        groups.setdefault((file.parent, series) if series else file, []).append(file)
+    return list(map(tuple, groups.values()))
+
+
+def _names_a_file(output: Path, sources: Iterable[Path]) -> bool:
+    if output.is_dir():
+        return suffix_of(output) is not None and is_zarr(output)
+    # An extension such as .rec says nothing by itself; and a DICOM file may have none.
+    own = any(p.is_file() and output.suffix in ("", p.suffix) and kinds.kind_of(p) for p in sources)
+    return suffix_of(output) is not None or (own and (bool(output.suffix) or output.is_file()))
+
+
+def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
+    """Return the jobs of ``nlmlearn denoise``, and how many files need none."""
+    output, names = options.output, _names(options)
+    to_file = _names_a_file(output, options.inputs)
+    folder = output.parent if to_file else output
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(
+            f"{folder} is a file. Give a folder, or an image file's name, to -o."
+        )
+    targets = {path: output if to_file else folder / name for path, name in names.items()}
+    if to_file and len(_by_series(names)) > 1:
+        raise ValueError(
+            f"{output} names one file, but there are {len(names)} images. Give a folder to -o."
+        )
+    outputs: list[tuple[Path | None, Path]] = list(targets.items())[: 1 if to_file else None]
+    check_apart(outputs + [(None, options.report)] * bool(options.report), [*names, options.model])
+    left = [p for p in names if not (options.skip_existing and os.path.lexists(targets[p]))]
+    jobs = [
+        Job(files, targets[files[0]].parent, True)
+        if files[1:] and not to_file
+        else Job(files, targets[files[0]])
+        for files in _by_series(left)
+    ]
+    return jobs, len(names) - len(left)

@@ -1,0 +1,166 @@
+"""One DICOM file, or the files of a series, as volumes."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Window
+from nlmlearn.io.dicom import codecs
+from nlmlearn.io.dicom.derived import STORAGE, derive
+from nlmlearn.io.dicom.frames import Frame, frame_count, read_file, stacks_of
+from nlmlearn.io.extras import needed
+from nlmlearn.io.formats import DICOM_SUFFIXES, reading
+from nlmlearn.io.parts import Part, missing, part
+from nlmlearn.io.picture import ImageFileError, check_size, rounded
+from nlmlearn.io.series import Dataset, Series, Sink, sinks_for
+
+_PALETTE = "PALETTE COLOR"
+
+
+def series_of(path: Path) -> str | None:
+    """Return the UID of a file's series, which may be empty; or None if it holds no image."""
+    try:
+        header = read_file(path, pixels=False)
+        return str(header.get("SeriesInstanceUID", "")) if header.get("Rows") else None
+    except Exception:  # Opening it alone says what is wrong.
+        return ""
+
+
+def _elements(dataset: Any) -> list[Part]:
+    return [
+        part(f"the DICOM element {element.keyword or element.tag}")
+        for element in dataset
+        if element.keyword not in STORAGE and element.tag.element  # Group lengths are retired.
+    ]
+
+
+def _padding(header: Any) -> list[int]:
+    """Return the least and the greatest stored value that mark pixels outside the scan."""
+    names = "PixelPaddingValue", "PixelPaddingRangeLimit"
+    values = [header.get(name) for name in names if isinstance(header.get(name), int)]
+    span = 2**header.BitsAllocated  # Some writers give a signed value as unsigned.
+    signed = header.get("PixelRepresentation") == 1
+    return sorted(value - span * (signed and value >= span // 2) for value in values)
+
+
+class DicomDataset(Dataset):
+    """Slices are sorted by position; positions that repeat make a T axis."""
+
+    def __init__(self, paths: Sequence[Path], max_pixels: int) -> None:
+        super().__init__(*paths)
+        codecs.register()
+        self._headers = []
+        for path in paths:
+            with reading(path):
+                self._headers.append(header := read_file(path, pixels=False))
+                size = (header.get("Rows") or 0) * (header.get("Columns") or 0)
+                check_size(size * frame_count(header), max_pixels)
+        self._pixels = lru_cache(1)(self._decode)
+        with warnings.catch_warnings(action="ignore"):
+            self._stacks = list(stacks_of(self._headers))
+        self.series = [self._series(*stack) for stack in self._stacks]
+
+    def _decode(self, file: int) -> Array:
+        """Return a file's stored values as (frames, y, x), with RGB last if it has colour."""
+        with reading(self.paths[file]), warnings.catch_warnings(action="ignore"):
+            dataset, library = read_file(self.paths[file], pixels=True), needed("pydicom", "dicom")
+            syntax = dataset.file_meta.TransferSyntaxUID
+            if dataset.BitsAllocated == 1:
+                raise ImageFileError("it is a mask of one bit, which has no noise. Leave it out")
+            try:
+                library.pixels.get_decoder(syntax)
+            except NotImplementedError:
+                raise ImageFileError(
+                    f"it is stored as {syntax.name}. Decompress it: gdcmconv --raw FILE raw.dcm"
+                ) from None
+            array = library.pixels.pixel_array(dataset, allow_excess_frames=False)
+            if dataset.PhotometricInterpretation == _PALETTE:
+                array = library.pixels.apply_color_lut(array, dataset)[..., :3]
+                depth = dataset.RedPaletteColorLookupTableDescriptor[2]
+                array = (array >> max(depth - 8, 0)).astype(np.uint8)
+            array = array.astype(array.dtype.newbyteorder("="), copy=False)
+            return np.asarray(array if frame_count(dataset) > 1 else array[None])
+
+    def _series(self, axes: str, table: Array) -> Series:
+        first = table.flat[0]
+        header, plane = self._headers[first.file], self._pixels(first.file)[first.number]
+        # Where each frame has a scale of its own, as in PET, the series is in real values.
+        mixed = len({frame.scale for frame in table.flat}) > 1
+        (slope, intercept), padding = first.scale, _padding(header)
+        bits = header.get("BitsStored", 0) - (plane.dtype.kind == "i")
+        shallow = plane.dtype.kind != "f" and header.PhotometricInterpretation != _PALETTE
+        return Series(
+            axes + "YXS"[: plane.ndim],
+            table.shape + plane.shape,
+            np.dtype(float) if mixed else plane.dtype,
+            partial(self._read, table, mixed),
+            (1,) * table.ndim + plane.shape,
+            nodata=padding[0] * slope + intercept if padding and not mixed else None,
+            colours=3 if plane.ndim == 3 else None,
+            peak=2**bits - 1 if shallow and bits < 8 * plane.itemsize and not mixed else None,
+            scale=(1.0, 0.0) if mixed else first.scale,
+        )
+
+    def _plane(self, frame: Frame, real: bool) -> Array:
+        stored = self._pixels(frame.file)[frame.number]
+        values = stored * np.float64(frame.scale[0]) + frame.scale[1] if real else stored
+        padding = _padding(self._headers[frame.file])
+        outside = (padding[0] <= stored) & (stored <= padding[-1]) if padding else np.False_
+        return np.ma.array(values, mask=outside) if outside.any() else values
+
+    def _read(self, table: Array, real: bool, window: Window) -> Array:
+        frames = table[*window[: table.ndim], ...]
+        planes = [self._plane(frame, real)[window[table.ndim :]] for frame in frames.flat]
+        join: Any = np.ma.stack if any(map(np.ma.isMaskedArray, planes)) else np.stack
+        block: Array = join(planes).reshape(frames.shape + planes[0].shape)
+        return block
+
+    @property
+    def contents(self) -> list[str]:
+        return ["the DICOM header, with the patient, the study and the geometry"]
+
+    def holds(self, suffix: str) -> bool:
+        return suffix in (*DICOM_SUFFIXES, "")
+
+    def _stored(self, frame: Frame, sink: Sink, place: tuple[int, ...]) -> Array:
+        """Return a frame's results as its file stores them."""
+        values, old = sink.store[place], self._pixels(frame.file)[frame.number]
+        if values.dtype != old.dtype or sink.scale != frame.scale:
+            values = rounded((values - frame.scale[1]) / frame.scale[0], old.dtype)
+        header = self._headers[frame.file]
+        if old.dtype.kind == "f" or header.PhotometricInterpretation == _PALETTE:
+            return np.asarray(values)
+        lowest = -(2 ** (header.BitsStored - 1)) if old.dtype.kind == "i" else 0
+        return np.asarray(values.clip(lowest, lowest + 2**header.BitsStored - 1))
+
+    @contextmanager
+    def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
+        if dtype is not None and any(np.dtype(dtype) != series.dtype for series in self.series):
+            raise ImageFileError(
+                f"a DICOM image keeps its type, and cannot hold {np.dtype(dtype)}. Use .tif or .nii"
+            )
+        with sinks_for(self.series, None, path if path.is_dir() else path.parent) as sinks:
+            yield sinks
+            places = {
+                (frame.file, frame.number): (frame, sink, place)
+                for (_, table), sink in zip(self._stacks, sinks, strict=True)
+                for place, frame in np.ndenumerate(table)
+            }
+            series: dict[str, str] = defaultdict(
+                lambda: needed("pydicom.uid", "dicom").generate_uid(None)
+            )
+            for file, source in enumerate(self.paths):
+                count = frame_count(self._headers[file])
+                pixels = np.stack([self._stored(*places[file, n]) for n in range(count)])
+                with warnings.catch_warnings(action="ignore"):
+                    dataset = read_file(source, pixels=True)
+                    before = _elements(dataset)
+                    derive(dataset, pixels, series[dataset.get("SeriesInstanceUID", "")])
+                    dataset.save_as(target := path / source.name if path.is_dir() else path)
+                    self.lost += missing(before, _elements(read_file(target, pixels=True)))

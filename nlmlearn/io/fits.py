@@ -1,0 +1,159 @@
+"""FITS, through astropy. Each image is a series, and every other extension passes through."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Window
+from nlmlearn.io.extras import needed
+from nlmlearn.io.formats import FITS_SUFFIXES, reading
+from nlmlearn.io.parts import Part, missing, part
+from nlmlearn.io.picture import ImageFileError, check_size
+from nlmlearn.io.series import Dataset, Series, Sink, sinks_for
+
+# The names that observatories give to images of errors, weights and flags, which have no noise.
+_ANCILLARY = re.compile(
+    r"(.*[_. -])?(ERR(ORS?)?|UNCERT(AINTY)?|SIGMA|STAT|RMS|I?VAR(IANCE)?|WHT|WEIGHTS?|DQ|QUAL(ITY)?"
+    r"|FLAGS?|MASK|BPM|SAMP|TIME|EXP(OSURE|MAP)?|CON|CTX|AREA|SEG(MAP)?|WAVE(LENGTH)?|WCSDVARR"
+    r"|D2IMARR)\d*([_. -].*)?"
+)
+_SCALING = ("BSCALE", "BZERO", "BLANK")
+# Cards that follow from the stored values.
+_DERIVED = (*_SCALING, "BITPIX", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "EXTEND", "")
+_LETTERS = {"TIME": "T", "UTC": "T", "MJD": "T", "STOKES": "C"}
+_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Open a file with its values as stored. Old files break many rules, and are read anyway."""
+    fits = needed("astropy.io.fits", "fits")
+    with warnings.catch_warnings(action="ignore"):
+        units = fits.open(path, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False)
+    with units:
+        yield units
+
+
+def _is_noisy_image(unit: Any) -> bool:
+    shape = unit.shape if unit.is_image else ()
+    names = (str(unit.header.get(key, "")).upper() for key in ("EXTNAME", "HDUCLAS2"))
+    return len(shape) > 1 and all(shape) and not any(map(_ANCILLARY.fullmatch, names))
+
+
+def _flipped(array: Array) -> Array:
+    """Turn integers that are stored with an offset of half their range into their type, or back."""
+    kind = "u" if array.dtype.kind == "i" else "i"
+    bits = array.astype(f"u{array.itemsize}") ^ (1 << (8 * array.itemsize - 1))
+    return np.asarray(bits.view(f"{kind}{array.itemsize}"))
+
+
+def _is_offset(header: Any) -> bool:
+    """Say whether a header declares unsigned integers, or signed bytes, by the usual offset."""
+    bits = header["BITPIX"]
+    offset = -128 if bits == 8 else 2 ** (bits - 1)
+    return bool(bits > 0 and header.get("BSCALE", 1) == 1 and header.get("BZERO") == offset)
+
+
+def _cards(units: Any) -> list[Part]:
+    return [
+        part(f"the FITS card {card.keyword}", (index, str(card.value)))
+        for index, unit in enumerate(units)
+        for card in unit.header.cards
+        if card.keyword not in _DERIVED
+    ]
+
+
+class FitsDataset(Dataset):
+    """Its axes are the reverse of the header's: (..., NAXIS2, NAXIS1)."""
+
+    def __init__(self, path: Path, max_pixels: int, closing: ExitStack) -> None:
+        super().__init__(path)
+        self._units = closing.enter_context(_opened(path))
+        self._images = [i for i, unit in enumerate(self._units) if _is_noisy_image(unit)]
+        if not self._images:
+            raise ImageFileError("it holds only tables, spectra or masks. Give it an image")
+        shapes = (unit.shape for unit in self._units if unit.is_image)
+        check_size(sum(map(math.prod, shapes)), max_pixels)
+        last = self._units.fileinfo(len(self._units) - 1)
+        size = last["file"].size  # It is 0 for a zipped file.
+        if size and size < last["datLoc"] + last["datSpan"] - 2879:
+            raise EOFError("its header claims more values than it holds")
+        self.series = [self._series(self._units[index]) for index in self._images]
+
+    def _series(self, unit: Any) -> Series:
+        header, shape = unit.header, tuple(unit.shape)
+        dtype, offset = np.dtype(_TYPES[header["BITPIX"]]), _is_offset(header)
+        slope, intercept = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
+        blank = header.get("BLANK") if dtype.kind != "f" else None
+        kinds = (str(header.get(f"CTYPE{n}", "")).upper() for n in range(len(shape), 2, -1))
+        return Series(
+            "".join(_LETTERS.get(kind, "Q") for kind in kinds) + "YX",
+            shape,
+            _flipped(np.zeros(0, dtype)).dtype if offset else dtype,
+            partial(self._read, unit, dtype, offset),
+            (1,) * (len(shape) - 2) + shape[-2:],
+            nodata=blank * slope + intercept if isinstance(blank, int) else None,
+            scale=(1.0, 0.0) if offset else (slope, intercept),
+        )
+
+    def _read(self, unit: Any, dtype: Any, offset: bool, window: Window) -> Array:
+        with reading(self.path):
+            stored = np.asarray(unit.data[window], dtype)
+        return _flipped(stored) if offset else stored
+
+    @property
+    def contents(self) -> list[str]:
+        others = ["the other FITS extensions"] * (len(self._units) > 1)
+        return ["the FITS header, with its coordinates", *others]
+
+    def holds(self, suffix: str) -> bool:
+        return suffix in (*FITS_SUFFIXES, "")
+
+    def _replacement(self, unit: Any, sink: Sink) -> Any:
+        """Return an image's unit with the results, and the same header."""
+        fits, header, data = needed("astropy.io.fits", "fits"), unit.header, sink.store[...]
+        retyped = (data.dtype, sink.scale) != (sink.series.dtype, sink.series.scale)
+        known = data[np.isfinite(data)] * sink.scale[0] + sink.scale[1]
+        if sink.series.nodata is not None:
+            if retyped:  # Floats have no BLANK.
+                data = np.where(data == data.dtype.type(sink.series.nodata), np.nan, data)
+            known = known[known != known.dtype.type(sink.series.nodata)]
+        data = _flipped(data) if _is_offset(header) and not retyped else data
+        options = {"do_not_scale_image_data": True}
+        kind = fits.PrimaryHDU if isinstance(unit, fits.PrimaryHDU) else fits.ImageHDU
+        new = kind(data, header.copy(), **options)
+        for key in "EXTEND", *(() if retyped else _SCALING):
+            if key in header:
+                new.header[key] = header[key], header.comments[key]
+        for key in _SCALING if retyped else ():
+            new.header.remove(key, ignore_missing=True)
+        for key, extreme in ("DATAMIN", np.min), ("DATAMAX", np.max):
+            if key in header and known.size:
+                new.header[key] = float(extreme(known))
+        return new
+
+    @contextmanager
+    def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
+        fits = needed("astropy.io.fits", "fits")
+        with sinks_for(self.series, dtype, path.parent) as sinks:
+            yield sinks
+            with warnings.catch_warnings(action="ignore"):
+                before, units = _cards(self._units), list(self._units)
+                summed = any(key in u.header for u in units for key in ("CHECKSUM", "DATASUM"))
+                for index, sink in zip(self._images, sinks, strict=True):
+                    units[index] = self._replacement(units[index], sink)
+                fits.HDUList(units).writeto(path, output_verify="ignore", checksum=summed)
+                with _opened(path) as written:
+                    self.lost = missing(before, _cards(written))
+
+
+def write_plain(path: Path, array: Array) -> None:
+    """Write an array with no coordinates."""
+    needed("astropy.io.fits", "fits").PrimaryHDU(array).writeto(path)

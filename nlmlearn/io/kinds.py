@@ -1,0 +1,97 @@
+"""Telling which reader a file needs, and which of a folder's files are images."""
+
+import gzip
+import zlib
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+from nlmlearn.io.extras import how_to_install
+from nlmlearn.io.formats import (
+    DICOM_SUFFIXES,
+    FITS_SUFFIXES,
+    FORMATS,
+    MRC_SUFFIXES,
+    format_by_start,
+    suffix_of,
+)
+
+_START = 212  # Bytes in which every signature lies.
+
+
+class Kind(NamedTuple):
+    """A format that its field's own ``library`` reads, which the ``extra`` installs."""
+
+    extra: str
+    library: str
+    suffixes: tuple[str, ...]
+    place: int
+    signature: bytes
+
+
+DICOM = Kind("dicom", "pydicom", DICOM_SUFFIXES, 128, b"DICM")
+FITS = Kind("fits", "astropy", FITS_SUFFIXES, 0, b"SIMPLE  =")
+MRC = Kind("mrc", "mrcfile", MRC_SUFFIXES, 208, b"MAP ")
+#: Makers' formats, which are read only.
+MICROSCOPES = (
+    Kind("czi", "bioio_czi", (".czi",), 0, b"ZISRAWFILE"),
+    Kind("nd2", "bioio_nd2", (".nd2",), 0, b"\xda\xce\xbe\x0a"),
+    Kind("lif", "bioio_lif", (".lif",), 13, "<LMSDataContainerHeader".encode("utf-16-le")),
+)
+_KINDS = (DICOM, FITS, MRC, *MICROSCOPES)
+# TIFFs under their makers' names.
+_TIFF_NAMES = (".stk", ".lsm", ".tf8", ".tf2", ".gel", ".qptiff", ".svs")
+
+
+def _start(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            start = file.read(_START)
+        if start.startswith(b"\x1f\x8b"):
+            with gzip.open(path) as unzipped:
+                return unzipped.read(_START)
+    except (OSError, EOFError, zlib.error):  # Its reader says what is wrong.
+        return b""
+    return start
+
+
+def kind_of(path: Path) -> Kind | None:
+    """Return a file's kind by its content, or by its name if it has no known signature."""
+    start, name = _start(path), path.name.lower()
+    for kind in _KINDS:
+        if start.startswith(kind.signature, kind.place):
+            return kind
+    named = (kind for kind in _KINDS if name.endswith(kind.suffixes))
+    return next(named, None) if start and not format_by_start(start) else None
+
+
+def is_image_file(path: Path) -> bool:
+    """Tell image files, and OME-Zarr's folders, from hidden files and other strays."""
+    suffix = suffix_of(path)
+    if path.name.startswith(".") or path.is_dir() != (suffix == ".zarr"):
+        return False
+    named = suffix is not None or path.suffix.lower() in _TIFF_NAMES
+    return named or (path.is_file() and kind_of(path) is not None)
+
+
+def lacking_library(path: Path) -> str | None:
+    """Name the extra that a file needs, if it is not installed."""
+    if suffix_of(path) in (".heic", ".heif", ".hif"):
+        return None if find_spec("pillow_heif") else how_to_install("pillow_heif", "heic")
+    kind = None if suffix_of(path) in FORMATS else kind_of(path)
+    return (
+        how_to_install(kind.library, kind.extra) if kind and not find_spec(kind.library) else None
+    )
+
+
+def output_name(path: Path) -> str:
+    """Name a file's result: as the file, unless its format cannot be written under that name."""
+    name, kind = path.name, kind_of(path)
+    if path.is_dir():
+        return name if suffix_of(path) else f"{name}.zarr"
+    if kind in MICROSCOPES:
+        return f"{path.stem}.ome.tif"
+    if kind or suffix_of(path):
+        return name
+    entry = format_by_start(_start(path))
+    return name + (entry.suffixes[0] if entry else "")
