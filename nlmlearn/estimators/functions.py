@@ -82,8 +82,10 @@ def denoise(
     search = (
         None if search_radius is None else options.layout.per_axis("search_radius", search_radius)
     )
-    method = untrained(options, images, Preset(preset, search)).sharing_small(images)
-    return apply(method, images).for_user(missing == "fill")
+    method = untrained(options, images, Preset(preset, search))
+    return apply(method if images.lazy else method.sharing_small(images), images).for_user(
+        missing == "fill"
+    )
 
 
 def estimate_noise(

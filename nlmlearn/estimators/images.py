@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -171,10 +172,10 @@ class Images(Sequence[Array]):
     def rebuilt(self, results: Sequence[Array]) -> "Images":
         """Gather (channels, z, y, x) results, lazy or not, in the same form."""
         data = [self.layout.outward(result) for result in results]
-        joined = (
-            data if self.form == "list" else data[0] if self.form == "single" else np.stack(data)
-        )
-        return replace(self, data=joined)
+        if self.form != "stack":
+            return replace(self, data=data if self.form == "list" else data[0])
+        library = import_module("dask.array") if is_lazy(data[0]) else np
+        return replace(self, data=library.stack(data))
 
     def for_user(self, filled: bool = False) -> Any:
         """Return the data in the form that the user gave; ``filled`` pixels are masked no more."""

@@ -237,14 +237,7 @@ def apply(method: Method, images: Images, guides: Images | None = None) -> Image
         from nlmlearn.pipeline.lazy import denoise_lazily  # It imports Dask.
 
         check = _check_chunk if method.handling.missing == "raise" else None
-        return images.rebuilt(
-            [
-                denoise_lazily(
-                    method, image, None if guides is None else guides[index], index, check
-                )
-                for index, image in enumerate(images)
-            ]
-        )
+        return images.rebuilt(denoise_lazily(method, list(images), guides, check))
     results = images.empty_like()
     method.run(method.scenes(images, guides), results)
     return results

@@ -171,7 +171,7 @@ def write_image(
     elif ".npy" in entry.suffixes:
         pages = [Picture(array)]
     else:
-        if entry.dtypes and array.dtype.name not in ("uint8", "uint16"):
+        if entry.dtypes and array.dtype.name not in ("uint16", *entry.dtypes):
             array = _as_integers(array, data_range, path)
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
         single = array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)

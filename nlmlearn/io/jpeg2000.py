@@ -104,7 +104,7 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     data = imagecodecs.jpeg2k_encode(
         array,
         codecformat="j2k" if bare else "jp2",
-        colorspace="srgb" if colours == 3 else "gray",
+        colorspace=imagecodecs.JPEG2K.CLRSPC["SRGB" if colours == 3 else "GRAY"],
         planar=False,
         reversible=True,
         bitspersample=picture.peak and picture.peak.bit_length(),

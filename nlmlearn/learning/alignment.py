@@ -17,7 +17,10 @@ from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import as_floats
 from nlmlearn.pipeline.inpainting import interpolated
 
-_NEGLIGIBLE = 0.02  # Of the squared difference, which is under 0.1 dB. Such a change is not made.
+_NEGLIGIBLE = 0.02  # Of the squared difference, which is under 0.1 dB. Such a move is not made.
+# Of the noise variance. Noise that is clipped, or bent by a tone curve, moves the mean by up to
+# this much by itself. Such a difference is for the model to learn, and is no change of exposure.
+_NOISE_BIAS = 1 / (2 * np.pi)
 _WHOLE = 0.15  # Pixels. A shift this near a whole number is rounded, since interpolation blurs.
 _REFINEMENTS = 3  # Rounds of fitting a parabola along each axis in turn.
 _SPLINE_REACH = 6  # Pixels beyond which a cubic spline's weights are under 0.1%.
@@ -185,7 +188,7 @@ def _channel_exposure(noisy: Array, reference: Array) -> tuple[float, float, flo
     offset = float(noisy[known].mean() - gain * reference[known].mean())
     before, after = np.where(known, noisy - reference, 0), seen - gain * given
     change = known * (before[known].mean() + (gain - 1) * instrument)
-    if np.sum((before - after) ** 2) <= _NEGLIGIBLE * np.sum(before**2):
+    if np.sum((before - after) ** 2) <= _NOISE_BIAS * np.sum(after**2):
         return 1.0, 0.0, np.inf
     by_means = significance(before * change, after * change)
     # Clipped noise moves the mean and flattens the line, but leaves the median where it is.

@@ -99,13 +99,19 @@ class NoiseProfile:
     roughness: Array | None = None
     white: bool = False
 
+    def too_small(self, images: Sequence[Array]) -> list[Array]:
+        """Return a sample of the images that would share one estimate."""
+        if self.fitted or self.survey is None:
+            return []
+        small = [image for image in images if image.size < ENOUGH_PIXELS]
+        return small and spread_over(small)
+
     def sharing_small(self, images: Sequence[Array]) -> "NoiseProfile":
         """Let images that are too small for an estimate of their own share one."""
-        small = [] if self.fitted else [image for image in images if image.size < ENOUGH_PIXELS]
+        small = self.too_small(images)
         if not small or self.survey is None:
             return self
-        source = Source([np.asanyarray(image) for image in spread_over(small)])
-        return replace(self, fitted=self.survey.of(source))
+        return replace(self, fitted=self.survey.of(Source(list(map(np.asanyarray, small)))))
 
     def of(self, *parts: Array) -> Noise:
         """Return the noise of one image, given whole or as some of its parts."""

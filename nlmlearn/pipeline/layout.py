@@ -8,6 +8,13 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 
 
+def _moved(image: Array, source: int, destination: int) -> Array:
+    """Do as ``np.moveaxis``, which Dask's arrays of expressions lack."""
+    order = list(range(image.ndim))
+    order.insert(destination % image.ndim, order.pop(source))
+    return image.transpose(order)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The axes of one image. Conversions return views, of NumPy or Dask arrays."""
@@ -31,7 +38,7 @@ class Layout:
         """View a user's image, or a map without the channel axis, as (channels, z, y, x)."""
         if self.channel_axis is None or image.ndim == self.spatial_ndim:
             return image[(None,) * (4 - self.spatial_ndim)]
-        return np.moveaxis(image, self.channel_axis, 0)[:, *(None,) * (3 - self.spatial_ndim)]
+        return _moved(image, self.channel_axis, 0)[:, *(None,) * (3 - self.spatial_ndim)]
 
     def spatial(self, plane: Array) -> Array:
         """View a (z, y, x) array with the user's spatial axes."""
@@ -41,7 +48,7 @@ class Layout:
         """View a (channels, z, y, x) array with the user's axes."""
         index: tuple[Any, ...] = (slice(None), *(0,) * (3 - self.spatial_ndim))
         image = image[index]
-        return image[0] if self.channel_axis is None else np.moveaxis(image, 0, self.channel_axis)
+        return image[0] if self.channel_axis is None else _moved(image, 0, self.channel_axis)
 
     def per_axis(self, name: str, value: Any, fill: int = 0) -> Shape:
         """Expand one number, or one per spatial axis, to (z, y, x)."""

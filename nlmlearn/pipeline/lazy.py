@@ -4,13 +4,16 @@ import itertools
 import math
 import operator
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.core import flatten
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from nlmlearn._types import Array, Shape, Window
@@ -38,12 +41,47 @@ def _joined(shape: Shape, places: list[Window], *parts: Array) -> Array:
     return np.asanyarray(out)
 
 
+def _same(chunk: Array, name: str = "") -> Array:
+    return chunk
+
+
+def _with_final_keys(array: Any) -> Any:
+    """Return an array whose chunks have its name; an expression's get theirs when it is planned."""
+    return array.optimize() if hasattr(array, "expr") else array
+
+
 class _Graph:
     """Tasks that refer to their sources' chunks by key, so that each is computed once."""
 
-    def __init__(self) -> None:
-        self.name = f"denoise-{uuid.uuid4().hex}"
+    def __init__(self, earlier: "_Graph | None" = None) -> None:
+        self.name, self._earlier = f"denoise-{uuid.uuid4().hex}", earlier
         self.tasks: dict[Any, Any] = {}
+        self._sources: dict[str, Any] = {}
+
+    @property
+    def last(self) -> Any:
+        return next(reversed(self.tasks))
+
+    @cached_property
+    def _layers(self) -> Any:
+        needed = list(self._sources.values())
+        if self._earlier is not None:
+            needed.append(
+                Delayed(self._earlier.last, self._earlier._layers, layer=self._earlier.name)
+            )
+        return HighLevelGraph.from_collections(self.name, self.tasks, dependencies=needed)
+
+    def array(self, results: dict[Any, Any], chunks: Any, dtype: Any) -> Any:
+        """Return the array whose chunk at each index comes from a task of ``results``."""
+        self.tasks |= {(self.name, *place): task for place, task in results.items()}
+        if not dask.config.get("array.query-planning", None):
+            return da.Array(self._layers, self.name, chunks, dtype)
+        # Such arrays are made of expressions, and take a graph only as after ``persist``.
+        blank = da.empty(tuple(map(sum, chunks)), chunks=chunks, dtype=dtype)
+        blank = blank.map_blocks(partial(_same, name=self.name), dtype=dtype)  # For its own keys.
+        rebuild, arguments = blank.__dask_postpersist__()
+        aliases = {key: (_same, (self.name, *key[1:])) for key in flatten(blank.__dask_keys__())}
+        return rebuild(dict(self._layers) | aliases, *arguments)
 
     def add(self, job: str, function: Callable[..., Any], *arguments: Any) -> Any:
         key = (f"{job}-{self.name}", len(self.tasks))
@@ -68,6 +106,9 @@ class _Graph:
             )
             lengths.append(part.stop - part.start)
         keys, places = [], []
+        if array.name not in self._sources:
+            self._sources[array.name] = _with_final_keys(array)
+        array = self._sources[array.name]
         for pieces in itertools.product(*spans):
             index, inside, place = zip(*pieces, strict=True)
             keys.append(self.add("cut", operator.itemgetter(inside), (array.name, *index)))
@@ -75,7 +116,11 @@ class _Graph:
         return self.add("join", partial(_joined, tuple(lengths), places), *keys)
 
 
-def _survey(method: Method, index: int, *parts: Array) -> tuple[Noise | None, Array]:
+def _sharing(method: Method, *small: Array) -> Method:
+    return method.sharing_small(small)
+
+
+def _survey(index: int, method: Method, *parts: Array) -> tuple[Noise | None, Array]:
     """Return the noise, or None if each chunk must look for itself; and a typical value."""
     noise = method.profile.of(*parts)
     blocks = np.ma.masked_invalid(sample(parts, 200, together=True))
@@ -87,9 +132,9 @@ def _survey(method: Method, index: int, *parts: Array) -> tuple[Noise | None, Ar
 
 
 def _chunk(
-    method: Method,
     check: Check | None,
     tile: Tile,
+    method: Method,
     found: tuple[Noise | None, Array],
     *images: Array,
 ) -> Array:
@@ -109,21 +154,42 @@ def _chunk(
     )
 
 
-def denoise_lazily(method: Method, image: Any, guide: Any, index: int, check: Check | None) -> Any:
-    """Return a lazy result in the image's spatial chunks, which share one estimate of the noise."""
-    sources = [da.asanyarray(array) for array in (image, guide) if array is not None]
-    image = sources[0]
-    if math.isnan(image.size):
+def _shared(method: Method, images: Sequence[Any]) -> _Graph | None:
+    """Return the tasks, if any are needed, whose last lets small images share one estimate."""
+    graph = _Graph()
+    small = map(da.asanyarray, method.profile.too_small(images))
+    parts = [graph.window(image, surveyed_windows(image.shape[1:])[0]) for image in small]
+    graph.add("share", partial(_sharing, method), *parts)
+    return graph if parts else None
+
+
+def denoise_lazily(
+    method: Method, images: Sequence[Any], guides: Sequence[Any] | None, check: Check | None
+) -> list[Any]:
+    """Return lazy results in the images' spatial chunks; those of one share its noise estimate."""
+    if any(math.isnan(image.size) for image in images):
         raise ValueError(
             "The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first."
         )
-    shape, graph, profile = image.shape[1:], _Graph(), method.profile
     # Dask runs chunks side by side.
-    method = replace(
-        method, budget=method.budget._replace(threads=method.budget.fixed_threads or 1)
-    )
+    budget = method.budget._replace(threads=method.budget.fixed_threads or 1)
+    method = replace(method, budget=budget)
+    shared = _shared(method, images)
+    return [
+        _denoised(method, [image, *([guides[index]] if guides else [])], index, check, shared)
+        for index, image in enumerate(images)
+    ]
+
+
+def _denoised(
+    method: Method, arrays: list[Any], index: int, check: Check | None, shared: _Graph | None
+) -> Any:
+    sources = list(map(da.asanyarray, arrays))
+    image, graph, profile = sources[0], _Graph(shared), method.profile
+    shape = image.shape[1:]
+    ready = graph.add("method", lambda: method) if shared is None else shared.last
     parts = [graph.window(image, window) for window in surveyed_windows(shape)]
-    found = graph.add("noise", partial(_survey, method, index), *parts)
+    found = graph.add("noise", partial(_survey, index), ready, *parts)
     # The noise is not known yet, so a chunk is given all that any noise could need.
     stride = profile.fitted.stride if profile.fitted else 1
     if profile.survey is not None:
@@ -138,11 +204,11 @@ def denoise_lazily(method: Method, image: Any, guide: Any, index: int, check: Ch
         [slice(int(a), int(b)) for a, b in itertools.pairwise(np.cumsum((0, *sizes))) if b > a]
         for sizes in image.chunks[1:]
     ]
+    results = {}
     for place in np.ndindex(*map(len, cuts)):
         core = tuple(axis[i] for axis, i in zip(cuts, place, strict=True))
         tile = Tile.around(core, halo, shape, model.cell * stride)
         windows = [graph.window(source, tile.padded) for source in sources]
-        graph.tasks[graph.name, 0, *place] = (partial(_chunk, method, check, tile), found, *windows)
+        results[0, *place] = (partial(_chunk, check, tile), ready, found, *windows)
     chunks = ((len(image),), *(tuple(part.stop - part.start for part in axis) for axis in cuts))
-    layers = HighLevelGraph.from_collections(graph.name, graph.tasks, dependencies=sources)
-    return da.Array(layers, graph.name, chunks, result_dtype(image))
+    return graph.array(results, chunks, result_dtype(image))

@@ -1,5 +1,6 @@
 """scikit-learn's conventions, checks and meta-estimators."""
 
+import copy
 import pickle
 import re
 import warnings
@@ -267,3 +268,18 @@ def test_workers_follow_the_callers_warning_filters(pairs, capfd):
         warnings.simplefilter("ignore")
         model.transform(pairs[0])
     assert "ConvergenceWarning" not in capfd.readouterr().err
+
+
+def test_a_scorers_request_changes_in_place():
+    scorer = copy.copy(psnr_scorer)
+    assert scorer.set_score_request(sample_weight=False) is scorer
+    assert scorer.get_metadata_routing().score.requests["sample_weight"] is False
+
+
+def test_feature_names_are_those_of_the_last_fit(pairs):
+    table = pd.DataFrame(pairs[0].reshape(8, -1)).add_prefix("p")
+    model = NonlocalDenoiser(image_shape=(48, 48)).fit(table)
+    assert list(model.get_feature_names_out()) == list(table)
+    assert not hasattr(model.fit(pairs[0]), "feature_names_in_")
+    with pytest.raises(ValueError, match="Only flattened images have features"):
+        model.get_feature_names_out()

@@ -1,5 +1,6 @@
 """Scientists' files go in and come out whole, as other libraries write and read them."""
 
+import contextlib
 import errno
 import os
 import struct
@@ -11,48 +12,20 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-import ome_types
 import pytest
 import rasterio
 import tifffile
 import zarr
 from PIL import Image, PngImagePlugin
 from rasterio.enums import ColorInterp, Resampling
+from samples import PHOTO, is_clean, noisy
 from skimage import data as pictures
 
-from nlmlearn import cli, denoise
+from nlmlearn import denoise
 from nlmlearn.cli import streaming
 from nlmlearn.datasets import make_synthetic_fingerprints
 from nlmlearn.io import ImageFileError, read_image, series, write_image
 from nlmlearn.pipeline.method import Method
-
-PHOTO = pictures.camera()[100:148, 200:256] * 0.7 + 40
-
-
-def noisy(*shape, dtype="u1"):
-    return (PHOTO + np.random.default_rng(0).normal(0, 12, (*shape, *PHOTO.shape))).astype(dtype)
-
-
-def is_clean(array):
-    return bool((np.sqrt(np.mean((array - PHOTO) ** 2, axis=(-2, -1))) < 8.5).all())
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Denoise from the command line, and return what went to standard error."""
-    monkeypatch.chdir(tmp_path)
-
-    def command(source, target, options="", code=0):
-        result = cli.main(
-            ["denoise", str(source), "-o", target, "-q", "--preset", "fast", *options.split()]
-        )
-        said = "".join(
-            line for line in capsys.readouterr().err.splitlines() if "Compiling" not in line
-        )
-        assert result == code, said
-        return said
-
-    return command
 
 
 def tags(path, page=0):
@@ -149,6 +122,8 @@ def test_tifffiles_own_shapes(run, shape, axes):
 
 
 def test_ome_describes_the_file_that_was_written(run):
+    import ome_types
+
     metadata = {"axes": "CYX", "PhysicalSizeX": 0.2, "Channel": {"Name": ["a", "b"]}}
     with tifffile.TiffWriter("in.ome.tif", byteorder=">") as file:
         file.write(
@@ -310,6 +285,7 @@ def test_a_stack_changes_format_with_its_axes(run, name):
     [("nibabel", "nifti", "a.nii"), ("zarr", "zarr", "a.zarr"), ("_wsq", "wsq", "a.wsq")],
 )
 def test_a_missing_library_names_its_extra(module, extra, name, tmp_path, monkeypatch):
+    pytest.importorskip(module)
     write_image(tmp_path / name, np.tile(noisy(), (2, 2)))
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImageFileError, match=rf"nlmlearn\[{extra}\]"):
@@ -317,7 +293,7 @@ def test_a_missing_library_names_its_extra(module, extra, name, tmp_path, monkey
 
 
 def test_wsq(run):
-    import wsq  # noqa: F401  It gives Pillow the format.
+    pytest.importorskip("wsq")  # It gives Pillow the format.
 
     (rough,), (clean,) = make_synthetic_fingerprints(1, sigma=20, random_state=0)
     write_image("in.wsq", rough.clip(0, 255), dpi=1000)
@@ -471,7 +447,8 @@ def test_a_tree_is_mirrored_and_resumed(run):
     for name in "in/a.png", "in/x/a.png", "in/x/y/b.tif":
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         write_image(name, noisy())
-    Path("in/x/loop").symlink_to("..")
+    with contextlib.suppress(OSError):  # Windows asks for a privilege.
+        Path("in/x/loop").symlink_to("..")
     run("in", "in/out", "--recursive")
     Path("in/out/x/a.png").unlink()
     Path("in/out/a.png").write_bytes(b"mine")

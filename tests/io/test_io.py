@@ -30,7 +30,13 @@ def random_image(dtype, shape=(9, 11)):
             ["u1", ">u2", "i2", "f4", "f8"],
             [(9, 11), (9, 11, 3), (9, 11, 4), (3, 9, 11), (2, 9, 11, 3)],
         ),
-        (".bmp", ["u1"], [(9, 11), (9, 11, 3)]),
+        (".bmp", ["u1"], [(9, 11), (9, 11, 3), (9, 11, 4)]),
+        (".webp", ["u1"], [(9, 11, 3), (9, 11, 4)]),
+        (".jp2", ["u1", "u2", "i2"], [(9, 11), (9, 11, 2), (9, 11, 3), (9, 11, 4)]),
+        (".j2k", ["u1", "u2"], [(9, 11), (9, 11, 3)]),
+        (".ome.tif", ["u1", "f4"], [(9, 11), (9, 11, 3), (3, 9, 11)]),
+        (".fits", ["u1", "i1", "u2", "i4", "f4"], [(9, 11), (2, 3, 9, 11)]),
+        (".mrc", ["i1", "u2", "f4"], [(9, 11), (3, 9, 11)]),
         (".pgm", ["u1", "u2"], [(9, 11)]),
         (".ppm", ["u1"], [(9, 11, 3)]),
         (".npy", ["u1", "i4", "f8"], [(9,), (9, 11), (2, 3, 4, 5)]),
@@ -152,10 +158,12 @@ def test_nothing_is_overwritten_or_half_written(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("suffix", [".png", ".tif", ".jpg", ".bmp", ".pgm", ".npy"])
+@pytest.mark.parametrize(
+    "suffix", [".png", ".tif", ".jpg", ".bmp", ".pgm", ".npy", ".webp", ".jp2", ".fits", ".mrc"]
+)
 def test_limits_and_damage_are_reported(tmp_path, suffix):
     write_image(path := tmp_path / f"a{suffix}", random_image("u1", (40, 50)))
-    assert read_image(path, max_pixels=2000).shape == (40, 50)
+    assert read_image(path, max_pixels=2000).shape[:2] == (40, 50)
     with pytest.raises(ImageFileError, match="2,000 pixels.*max_pixels"):
         read_image(path, max_pixels=1999)
     whole = path.read_bytes()

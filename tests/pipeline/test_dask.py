@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import joblib
 import numpy as np
@@ -154,3 +156,31 @@ def test_a_data_array_comes_back_as_one(chunks, pair):
         assert result.chunks == array.chunks
         xarray.testing.assert_identical(result.copy(data=pair[0]), plain)
         assert np.abs(result.compute(scheduler="threads").values - run(pair[0])).mean() < 0.1
+
+
+def test_small_frames_are_read_once_and_only_when_asked_for(rng):
+    frames, loads = rng.normal(100, 8, (6, 24, 24)), []
+
+    def load(block_id=None):
+        loads.append(block_id)
+        return frames[block_id[0]][None]
+
+    lazy = da.map_blocks(load, chunks=((1,) * 6, 24, 24), meta=frames[:0])
+    result = denoise(lazy, preset="fast")
+    assert not loads
+    np.testing.assert_allclose(
+        result.compute(scheduler="synchronous"), denoise(frames, preset="fast"), atol=1e-3
+    )
+    assert len(loads) == 6
+
+
+def test_arrays_of_expressions():
+    code = """
+import dask.array as da, numpy as np
+from nlmlearn import denoise
+frames = np.random.default_rng(0).normal(100, 8, (3, 16, 16, 3))
+results = [denoise(a, preset="fast", channel_axis=-1) for a in (da.asarray(frames), frames)]
+np.testing.assert_allclose(results[0].compute(), results[1], atol=1e-3)
+"""
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)

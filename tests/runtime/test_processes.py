@@ -1,6 +1,7 @@
 """Forks, threads, imports and the kernel cache."""
 
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
@@ -104,3 +105,35 @@ except SystemExit:
     print(sorted({"numpy", "numba", "sklearn", "scipy", "PIL"} & set(sys.modules)))
 """
     assert "--report" in (output := run(code)) and output.endswith("[]\n")
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs the users of POSIX")
+def test_each_user_of_a_shared_cache_has_a_folder(tmp_path, monkeypatch):
+    tmp_path.chmod(0o1777)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert [run(GATHER), run(GATHER)] == ["5.0 compiled\n", "5.0 cached\n"]
+    assert os.listdir(tmp_path) == [f"nlmlearn-{os.geteuid()}"]
+
+
+def test_a_thread_may_outlive_the_main_one():
+    code = """
+import threading
+from nlmlearn.runtime.threads import thread_map
+def work():
+    threading.main_thread().join()
+    print(thread_map(abs, [-1, -2], 2))
+threading.Thread(target=work).start()
+"""
+    assert run(code) == "[1, 2]\n"
+
+
+@pytest.mark.parametrize(
+    ("before", "words"),
+    [
+        ("os.environ['NUMBA_DISABLE_JIT'] = '1'", "Unset NUMBA_DISABLE_JIT"),
+        ("import numba; del numba.njit", "no attribute 'njit'"),
+    ],
+)
+def test_a_failed_import_names_its_cause(before, words):
+    attempt = "try:\n from nlmlearn import denoise\nexcept ImportError as error:\n print(error)"
+    assert words in run(f"import os\n{before}\n{attempt}")

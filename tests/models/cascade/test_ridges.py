@@ -134,6 +134,8 @@ def test_a_good_scan_is_taken_by_its_ridges_unless_align_is_off(prints, scan):
 def test_files_work_through_the_resolution_that_they_declare(
     name, dpi, dtype, scan, tmp_path, capsys
 ):
+    if name.endswith(".wsq"):
+        pytest.importorskip("_wsq")
     zoom = dpi / 500 if dpi > 100 else 1
     picture = ndimage.zoom(scan, zoom, grid_mode=True, mode="reflect").clip(0, 255)
     write_image(tmp_path / name, (picture * (np.iinfo(dtype).max // 255)).astype(dtype), dpi=dpi)
