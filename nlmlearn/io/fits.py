@@ -132,6 +132,9 @@ class FitsDataset(Dataset):
         for key in "EXTEND", *(() if retyped else _SCALING):
             if key in header:
                 new.header[key] = header[key], header.comments[key]
+        for key in {*header.keys()} & {*new.header.keys()} - {"", "COMMENT", "HISTORY"}:
+            if new.header.comments[key] != header.comments[key]:
+                new.header.comments[key] = header.comments[key]
         for key in _SCALING if retyped else ():
             new.header.remove(key, ignore_missing=True)
         for key, extreme in ("DATAMIN", np.min), ("DATAMAX", np.max):

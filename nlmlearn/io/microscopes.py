@@ -58,8 +58,6 @@ class MicroscopeDataset(Dataset):
     def _add(self, reader: Any, name: str, max_pixels: int) -> None:
         array = reader.xarray_dask_data
         check_size(math.prod(array.data.chunksize) // array.sizes.get("S", 1), max_pixels)
-        if self._maker == "CZI" and "S" in array.dims:  # It stores blue first.
-            array = array.isel(S=slice(None, None, -1))
         others = [axis for axis in array.dims if len(axis) > 1 or axis not in _OME_AXES]
         for place in np.ndindex(*(array.sizes[axis] for axis in others)):
             chosen = dict(zip(others, place, strict=True))
@@ -67,11 +65,14 @@ class MicroscopeDataset(Dataset):
             axes = "".join(a for a in _OME_AXES if a in "YX" or one.sizes.get(a, 1) > 1)
             one = one.squeeze([axis for axis in one.dims if axis not in axes]).transpose(*axes)
             label = "".join(f" {a}{i}" for a, i in chosen.items() if array.sizes[a] > 1)
+            read = partial(self._read, one.data)
+            if self._maker == "CZI" and "S" in axes:
+                read = partial(self._read_colour_czi, reader, axes)
             series = Series(
                 axes,
                 one.shape,
                 one.dtype,
-                partial(self._read, one.data),
+                read,
                 one.data.chunksize,
                 colours=3 if "S" in axes else None,
                 description=_description(reader, name + label),
@@ -81,6 +82,12 @@ class MicroscopeDataset(Dataset):
     def _read(self, array: Any, window: Window) -> Array:
         with reading(self.path):
             return np.asarray(array[window].compute(scheduler="synchronous"))
+
+    def _read_colour_czi(self, reader: Any, axes: str, window: Window) -> Array:
+        """Read at once, since the reader's lazy array repeats the first sample, which is blue."""
+        cuts = dict(zip(axes[:-1], window, strict=False))
+        with reading(self.path):
+            return np.asarray(reader.get_image_data(axes, **cuts)[..., ::-1][..., window[-1]])
 
     @property
     def contents(self) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import BinaryIO
 
+import numpy as np
 from PIL import WebPImagePlugin
 
 from nlmlearn.io.exif import PREFIX, checked_exif, quiet_pillow
@@ -14,6 +15,7 @@ from nlmlearn.io.pillow import LOSSY_QUALITY, decoded, to_pillow
 
 _UNDERSTOOD = (b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
 _LONGEST_SIDE = 16383
+_ROUNDING = 2  # Levels. The lossy decoder leaves the channels of a grey picture so far apart.
 
 
 def _end(data: bytes) -> int:
@@ -45,6 +47,8 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
     file.seek(0)
     with quiet_pillow():
         picture = decoded(WebPImagePlugin.WebPImageFile(file), max_pixels)
+    if b"VP8 " in chunks and np.ptp(picture.pixels, axis=2).max() <= _ROUNDING:
+        picture = replace(picture, pixels=picture.pixels[..., [1, 1, 1]])
     exif, orientation = checked_exif(chunks.get(b"EXIF", b""))
     details = {"exif": exif, "xmp": chunks.get(b"XMP ", b""), "lossy": b"VP8 " in chunks}
     return [replace(picture, details=details).upright(orientation)]

@@ -148,7 +148,7 @@ def test_webp(run, lossless):
     assert (b"VP8L" in Path("out.webp").read_bytes()) == lossless
     with Image.open("out.webp") as image:
         assert image.getexif()[271] == "Maker" and image.info["xmp"] == b"<x/>"
-        assert is_clean(np.asarray(image)[..., 1])
+        assert np.std(np.asarray(image)[..., 1] - PHOTO) < 0.8 * np.std(noisy() - PHOTO)
     Image.fromarray(noisy()).save("film.webp", append_images=[Image.fromarray(noisy() // 2)])
     assert "animation" in run("film.webp", "other.webp", code=1)
 
