@@ -26,6 +26,8 @@ RESOLUTION = 500.0
 _NEIGHBOURHOOD = 3.5  # In 2×2 cells: a Gaussian of this width averages over about two ridges.
 _CONTRAST_QUANTILE = 0.9  # A print's contrast is that of its clearest tenth.
 _CONTRAST_FLOOR = 0.08  # As a share of the print's contrast. Fainter parts are not amplified fully.
+_FIELD = 40  # Pixels, or four to five ridges: the side over which ridges must bear each other out.
+_HALF_SUPPORT = 0.07  # The mean square there that halves a ridge. That of clear ridges is 0.7.
 _HALO = 96  # Pixels. The network sees further, but too faintly to matter.
 
 
@@ -82,6 +84,28 @@ def levelled(image: Array) -> tuple[Array, Context]:
     return detail / _enlarged(deviation), context
 
 
+def _in_fields(waves: Array, side: int) -> tuple[Array, Pullback]:
+    """Fade ridges of −1 to 1 that have few others about them; and give the pullback.
+
+    Skin has ridges in wide fields. A few strokes in a row, as of whiskers, occur anywhere.
+    """
+
+    def pooled(image: Array) -> Array:
+        for _ in range(2):
+            image = ndimage.uniform_filter(image, side, mode="constant", axes=(-2, -1))
+        return image
+
+    support = pooled(waves * waves) / _HALF_SUPPORT
+    squares = support * support
+    doubt = 1 / (1 + squares * squares)
+
+    def pullback(by_result: Array) -> Array:
+        by_support = by_result * waves * 4 * support * squares * doubt**2
+        return np.asarray(by_result * (1 - doubt) + 2 * waves * pooled(by_support) / _HALF_SUPPORT)
+
+    return waves * (1 - doubt), pullback
+
+
 @dataclass(frozen=True)
 class RidgeModel:
     """A cascade from a print in any units to its ridges; ``Piece.level`` is the print's contrast.
@@ -135,10 +159,11 @@ class RidgeModel:
         level = np.ascontiguousarray(level[..., : unit.shape[2], : unit.shape[3]])
         piece = piece._replace(image=level, valid=piece.valid if self.zoom == 1 else None)
         solution, back = run_cascade(self.design, parameters, piece, context)
-        valleys = np.tanh(resampled(solution, image.shape[2:]))
+        waves = np.tanh(resampled(solution, image.shape[2:]))
+        valleys, unfade = _in_fields(waves, 2 * round(_FIELD * self.zoom / 2) + 1)
 
         def pullback(by_result: Array) -> Array:
-            return back(by_result.sum(axis=0, keepdims=True) * MID_GREY * (1 - valleys**2))
+            return back(unfade(by_result.sum(axis=0, keepdims=True) * MID_GREY) * (1 - waves**2))
 
         return (MID_GREY * (1 + valleys)).astype(image.dtype).repeat(len(image), 0), pullback
 
