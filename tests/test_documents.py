@@ -82,6 +82,7 @@ def test_the_photograph_example(example):
     assert Image.open("cleaned.jpg").info["dpi"] == (300, 300)
 
 
+@pytest.mark.slow
 def test_the_stack_example(example):
     slices, volume = example("microscope_stack")
     assert 25 < slices < volume - 0.5
@@ -102,11 +103,13 @@ def test_the_pipeline_example(example):
     assert denoised > alone + 0.05
 
 
+@pytest.mark.slow
 def test_the_search_example(example):
     scores = example("compare_methods")
     assert len(scores) == 10 and max(scores) == scores[-1]
 
 
+@pytest.mark.slow
 def test_the_fingerprint_example(example):
     bilevel, cascade, *matching = example("fingerprints")
     assert 0 < bilevel < cascade and read_image("fingerprints.png").ndim == 2
@@ -115,23 +118,27 @@ def test_the_fingerprint_example(example):
     assert after > 1.5 * before and after > 3 * others
 
 
+@pytest.mark.slow
 def test_the_fingerprint_example_on_real_prints(example, data):
     bilevel, cascade, *_ = example("fingerprints", data / "fvc2000" / "DB3_B")
     assert min(bilevel, cascade) > 0.6
 
 
+@pytest.mark.slow
 def test_the_microscopy_example(example):
     gain, *_, score = example("microscopy")
     assert gain == pytest.approx(6, rel=0.1) and score > 26
     assert read_image("microscopy.png").ndim == 3
 
 
+@pytest.mark.slow
 def test_the_example_without_clean_images(example):
     blind, sure, shots = example("no_clean_images")
     assert blind == pytest.approx(shots, abs=0.4)
     assert sure == pytest.approx(shots, abs=0.3) and sure > 25
 
 
+@pytest.mark.slow
 def test_the_fidelity_map_example_gives_the_manuals_table(example):
     page = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
     own, fresh, many = re.findall(r"\| (\d\d\.\d\d) \| (\d\d\.\d\d) \|", page)
@@ -140,6 +147,7 @@ def test_the_fidelity_map_example_gives_the_manuals_table(example):
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+@pytest.mark.slow
 def test_a_wheel_built_from_a_git_url_runs_outside_the_checkout(tmp_path):
     def run(*command, **options):
         done = subprocess.run(command, capture_output=True, text=True, **options)

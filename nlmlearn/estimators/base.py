@@ -104,7 +104,7 @@ class ImageDenoiser(
         check_parameters(self.get_params(deep=False), self._rules)
         form = self._options.form
         for name in ("n_features_in_", "feature_names_in_") if fitting else ():
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if self.image_shape is not None:
             sample = X[0] if is_image_list(X) and len(X) else None
             ndim = getattr(X, "ndim", 2) if sample is None else np.ndim(sample) + 1

@@ -219,7 +219,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         if split.held or self._overfits:
             trainer.validate = lambda parameters: validation(method(parameters))
             trainer.validation_pixels = validation.pixels
-            trainer.least_gain = _LEAST_GAIN * (self._overfits and own is None)
+            trainer.least_gain = _LEAST_GAIN * (self._overfits and not callable(self.loss))
         if data.targets is None:
             trainer.confirm = confirm
 

@@ -130,7 +130,10 @@ def check_exports(path: Path, series: Sequence[Series]) -> None:
     if suffix_of(path) is None:
         format_for(path)
     if suffix_of(path) in DICOM_SUFFIXES:
-        raise ImageFileError("a DICOM image needs the header of a DICOM input. Use .tif or .nii")
+        raise ImageFileError(
+            "each DICOM image needs the header of a DICOM input. Use .tif or .nii; or for a "
+            "series, a folder"
+        )
     if len(series) > 1 and not is_ome_name(path.name):
         raise ImageFileError(
             f"the input holds {len(series)} separate images. Keep its format, or use .ome.tif"

@@ -28,7 +28,8 @@ def _has_unsigned_bytes(header: Any) -> bool:
 
 
 def _note_statistics(header: Any, sink: Sink) -> None:
-    count, total, squares, ends, middle = 0, 0.0, 0.0, [], None
+    count, total, squares, middle = 0, 0.0, 0.0, None
+    ends: list[float] = []
     for block in in_order(sink.store, sink.series.shape):
         values = block[np.isfinite(block)].astype(float)
         if values.size:

@@ -105,7 +105,7 @@ class Picture:
 
         alpha = None if self.alpha is None else turn(self.alpha)
         dpi = self.dpi[::-1] if self.dpi and turned else self.dpi
-        details = self.details | {"turned": True}
+        details: dict[str, Any] = self.details | {"turned": True}
         for key, update in ("exif", turned_exif), ("xmp", turned_xmp):
             if details.get(key):
                 details[key] = update(details[key], turned)

@@ -42,7 +42,7 @@ class Trainer:
     validation_pixels : int
         How many pixels that denoises.
     least_gain : float
-        By how much the score must exceed the start's.
+        By how much the first guard, or without any the score, must exceed the start's.
     confirm : callable or None
         A last check that the best parameters must pass to replace the start.
     begin : callable
@@ -189,10 +189,12 @@ class Trainer:
 
     def _judge(self, row: dict[str, float]) -> None:
         guards = self._validated(row, self.latest)
+        gains = [now - then for now, then in zip(guards, self._guards, strict=True)]
+        gains = gains or [row["validation_score"] - self.start["validation_score"]]
         if self.validate is None or (
             row["validation_score"] > self.best_record["validation_score"]
-            and row["validation_score"] > self.start["validation_score"] + self.least_gain
-            and all(now >= then for now, then in zip(guards, self._guards, strict=True))
+            and gains[0] >= self.least_gain
+            and min(gains) >= 0
         ):
             self.best, self.best_index, self._failures = self.latest, len(self.history) - 1, 0
         else:

@@ -9,7 +9,7 @@ import numba
 
 from nlmlearn.runtime.cache import KernelCache
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if numba.config.DISABLE_JIT:
     raise ImportError(
         "nlmlearn's kernels hold vector instructions, which only Numba's compiler can run. "
         "Unset NUMBA_DISABLE_JIT."

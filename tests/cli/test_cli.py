@@ -217,6 +217,7 @@ def test_the_slider_in_a_browser(run):
     assert (named, images) == ("true", "16") and "80%" in left and "30%" in right
 
 
+@pytest.mark.slow
 def test_fit_learns_everything_in_passes(run):
     run("fit --noisy noisy --clean clean -o m.npz --method bilevel --learn all --passes 2")
     model = load_model("m.npz")

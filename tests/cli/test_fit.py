@@ -77,6 +77,7 @@ def test_the_fingerprint_preset_trains_and_is_evaluated(run):
     assert f"{score:.2f}" in run("evaluate --noisy noisy --clean clean --model model.npz")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(run, pairs):
     write(noisy=pairs[0], clean=pairs[1])
     line, checkpoint = f"{FIT} --max-iter 150", Path("model.npz.checkpoint")
@@ -95,6 +96,7 @@ def test_a_killed_run_resumes_to_the_same_model(run, pairs):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_folder(run):
     (photo,) = make_pairs(["camera"], size=512)[1]
     script = "import sys, nlmlearn.cli as c; c.main(sys.argv[1:]); "

@@ -108,6 +108,7 @@ def test_training_without_references_does_no_harm(loss, kind, scenes, rng):
     )
 
 
+@pytest.mark.slow
 def test_blind_spots_teach_a_cascade_what_the_images_look_like():
     noisy, clean = make_synthetic_fingerprints(10, shape=(128, 128), random_state=0)
     model = Cascade(loss="self", max_iter=100, **QUICK).fit(noisy[:8])
@@ -146,6 +147,7 @@ def test_frames_are_partners_only_if_they_show_the_same_with_other_noise(scenes,
 
 
 @pytest.mark.parametrize("spatial_ndim", [2, 3])
+@pytest.mark.slow
 def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, scenes, rng):
     clean = np.repeat(scenes[:, None], 4, axis=1)
     noise = ndimage.gaussian_filter(rng.normal(size=clean.shape), (0, 0, 0, 4))

@@ -146,6 +146,7 @@ def test_nan_in_a_dask_array_is_named(pairs):
 
 @MODELS
 @pytest.mark.filterwarnings("ignore:The optimiser reached")
+@pytest.mark.slow
 def test_memory_does_not_grow_with_a_lazy_set(model):
     (photo,) = make_pairs(["camera"])[1]
 

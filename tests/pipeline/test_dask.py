@@ -76,6 +76,7 @@ def test_a_bad_pixel_in_a_lazy_array_is_named(pair):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_and_keeps_the_images(
     estimator, client, pairs, monkeypatch
 ):

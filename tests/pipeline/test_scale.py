@@ -101,6 +101,7 @@ def test_slabs_of_a_volume_run_side_by_side_and_change_nothing(correlated, rng, 
     assert counts == [(4, 2)] and whole.std() < 0.3
 
 
+@pytest.mark.slow
 def test_a_memory_map_is_never_copied_whole(large, tmp_path):
     np.save(tmp_path / "large.npy", np.tile(large[0], (5, 5)))
     mapped = np.load(tmp_path / "large.npy", mmap_mode="r")
@@ -112,6 +113,7 @@ def test_a_memory_map_is_never_copied_whole(large, tmp_path):
 
 
 @pytest.mark.parametrize("estimator", [Bilevel(tol=0.2), Cascade("fast", max_iter=3)])
+@pytest.mark.slow
 def test_training_memory_does_not_grow_with_the_set(estimator, pairs):
     model = clone(estimator).set_params(n_threads=1).fit(*pairs)
     sets = [[np.tile(part, (copies, 1, 1)) for part in pairs] for copies in (5, 50)]

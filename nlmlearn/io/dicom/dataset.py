@@ -115,7 +115,7 @@ class DicomDataset(Dataset):
         return np.ma.array(values, mask=outside) if outside.any() else values
 
     def _read(self, table: Array, real: bool, window: Window) -> Array:
-        frames = table[*window[: table.ndim], ...]
+        frames = table[window[: table.ndim]] if table.ndim else table
         planes = [self._plane(frame, real)[window[table.ndim :]] for frame in frames.flat]
         join: Any = np.ma.stack if any(map(np.ma.isMaskedArray, planes)) else np.stack
         block: Array = join(planes).reshape(frames.shape + planes[0].shape)

@@ -112,7 +112,7 @@ def _write_levels(tiff: Any, picture: Picture) -> None:
 
 def _for_ome(picture: Picture) -> Picture:
     """Take from a page what would contradict new OME-XML."""
-    details = picture.details | {"single header": False}
+    details: dict[str, Any] = picture.details | {"single header": False}
     if "tags" in details:
         details["tags"] = [tag for tag in details["tags"] if tag.code not in _OTHER_DESCRIPTIONS]
     levels = (level for level in details.get("levels", []) if level.pixels is None)

@@ -97,6 +97,7 @@ def test_settings_about_noise_are_refused(setting, prints):
         Cascade("fingerprint", loss="self").fit(prints[0])
 
 
+@pytest.mark.slow
 def test_fit_adapts_it_from_ridge_pictures_of_either_polarity(prints, tmp_path):
     slipped, ridges = np.roll(prints[0], 2, axis=1), prints[1]
     model = Cascade("fingerprint", max_iter=30, crop_size=40, random_state=0)
