@@ -398,7 +398,11 @@ class NonlocalCascadeRegressor(Regressor):
 
         def optimise(trainer: Trainer) -> None:
             given, measure = self._scenes(data), self._loss(loss, data)
+            images, parts = data.noisy, regions
             if loss == "self":
+                images = Mapped(lambda index: data.noisy[index % len(data.noisy)], 2 * len(images))
+                volumes = (region for region in regions if region.shape[0] > 1)
+                parts = regions + [v._replace(scene=v.scene + len(data.noisy)) for v in volumes]
                 given = with_neighbours(given, data, self._takes_any_shape)
                 measure = SelfSupervised(self._range(data.sample[0]), (model, start), teacher()[1])
             scenes = Mapped(lambda index: in_planes(given[index]), len(given))
@@ -408,6 +412,6 @@ class NonlocalCascadeRegressor(Regressor):
             rate = rate if adaptive else float(self.learning_rate)
             schedule = Schedule(self.batch_size, self.crop_size, rate, adaptive)
             with Objective(measure, scenes, first.budget, runs=1 + (loss == "sure")) as objective:
-                tune(objective, model, regions, data.noisy, schedule, trainer)
+                tune(objective, model, parts, images, schedule, trainer)
 
         return Plan(start, lambda parameters: {"parameters_": parameters}, optimise, teacher)

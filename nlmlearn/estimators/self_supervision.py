@@ -16,18 +16,22 @@ from nlmlearn.pipeline.scene import Scene
 
 
 def with_neighbours(scenes: Sequence[Scene], data: TrainingSet, may_slice: bool) -> Sequence[Scene]:
-    """Give each scene a neighbouring frame or slices as its target, if it has any."""
+    """Give each scene a neighbouring frame or slices as its target, if it has any.
+
+    The scenes come twice. The second time, a volume's two sets of slices swap their roles.
+    """
     slices = lru_cache(None)(lambda index: neighbouring_slices(data.noisy[index]))
 
-    def scene(index: int) -> Scene:
+    def scene(place: int) -> Scene:
+        swapped, index = divmod(place, len(scenes))
         given, other = replace(scenes[index], target=None), data.partners[index]
         if other is not None and data.weights[other]:
             return replace(given, target=data.noisy[other])
         if not may_slice or (halves := slices(index)) is None:
             return given
-        return replace(given.crop(halves[0]), target=given.noisy[:, *halves[1]])
+        return replace(given.crop(halves[swapped]), target=given.noisy[:, *halves[1 - swapped]])
 
-    return Mapped(scene, len(scenes))
+    return Mapped(scene, 2 * len(scenes))
 
 
 def with_blind_spots(scenes: Sequence[Scene], teacher: Method, reach: Shape) -> Sequence[Scene]:

@@ -165,7 +165,8 @@ def test_jpeg_2000_keeps_its_depth_and_boxes(run):
 
 
 def test_a_real_heic_file(run, data):
-    assert "does not keep" not in run(source := data / "native/L_exif_xmp_iptc.heic", "out.heic")
+    source = data / "native/L_exif_xmp_iptc.heic"
+    assert "does not keep" not in run(source, "out.heic")
     old, new = pillow_heif.open_heif(source), pillow_heif.open_heif("out.heic")
     assert all(old.info[key] == new.info[key] for key in ("exif", "xmp", "metadata"))
     assert new.mode == old.mode and np.abs(np.asarray(new) - 1.0 * np.asarray(old)).mean() < 5
