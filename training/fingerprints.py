@@ -28,8 +28,9 @@ from nlmlearn.models.cascade.ridges import MID_GREY, RidgeModel, ridge_contrast
 from nlmlearn.noise.models import Piece
 from nlmlearn.optimize.momentum import Momentum, trapezoid
 from nlmlearn.runtime.atomic import atomic_file
-from training.scenes import Scenes
+from training.scenes import Scenes, graphics, grey
 from training.start import random_start
+from training.textures import specimen
 
 DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
 _SHIPPED = FOLDER / "fingerprint-ridges.npz"
@@ -49,18 +50,37 @@ _AVERAGE = 0.005  # The weight of each step in the running average that is shipp
 _SECONDS_PER_REPORT = 240
 
 
+def _photograph(canvas: Canvas, scenes: Scenes) -> Array:
+    """Draw a scene; often one with many lines, such as hair, grass, fibres or lettering."""
+    kind, side = canvas.rng.random(), canvas.shape[0]
+    if kind < 0.2:
+        return specimen(canvas.rng, side) if kind < 0.1 else grey(graphics(canvas.rng, side))
+    picture = scenes.photograph(canvas.rng, side, 1, canvas.log_uniform(0.35, 2))
+    if kind < 0.45:
+        hairs = canvas.strokes(
+            density=canvas.log_uniform(3, 60),
+            length=canvas.log_uniform(25, 150),
+            width=canvas.log_uniform(1, 3),
+            spread=canvas.uniform(0.12, 0.6),
+            bend=canvas.log_uniform(0.02, 0.15),
+        )
+        hairs *= canvas.patches(40, canvas.uniform(-1.5, 0.5)) * canvas.uniform(0.3, 1)
+        picture = picture + hairs * (canvas.uniform(0, 255) - picture)
+    return picture
+
+
 def _without_finger(canvas: Canvas, pattern: Array, scenes: Scenes) -> tuple[Array, float]:
     """Draw a photograph, part of a scan, a bare surface or noise; and its print's contrast."""
     kind, empty = canvas.rng.random(), np.zeros(canvas.shape, np.float32)
     if kind < 0.22:  # The finger lies elsewhere, and is far clearer than anything here.
         picture = scan(canvas, residue(canvas, pattern))[0]
         return picture, ridge_contrast(picture[None, None]) * canvas.log_uniform(4, 30)
-    if kind < 0.57:
-        picture = scenes.photograph(canvas.rng, canvas.shape[0], 1, canvas.log_uniform(0.5, 2))
-    elif kind < 0.63:
+    if kind < 0.64:
+        picture = _photograph(canvas, scenes)
+    elif kind < 0.69:
         picture = scan(canvas, empty)[0]
     else:
-        picture = clutter(canvas) if kind < 0.73 else canvas.field(canvas.log_uniform(0.3, 5))
+        picture = clutter(canvas) if kind < 0.77 else canvas.field(canvas.log_uniform(0.3, 5))
     return picture, ridge_contrast(picture[None, None]) * np.exp(canvas.rng.exponential(0.8) - 0.15)
 
 
