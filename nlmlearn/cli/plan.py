@@ -150,7 +150,6 @@ def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
         raise ValueError(
             f"{output} names one file, but there are {len(names)} images. Give a folder to -o."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     outputs: list[tuple[Path | None, Path]] = [*islice(targets.items(), 1 if to_file else None)]
     check_apart(outputs + [(None, options.report)] * bool(options.report), [*names, options.model])
     left = [p for p in names if not (options.skip_existing and os.path.lexists(targets[p]))]

@@ -13,7 +13,7 @@ from nlmlearn.io.picture import ImageFileError, Picture, check_size
 
 SIGNATURE = b"\xff\xa0"
 _FRAME, _BLOCK, _COMMENT = 0xA2, 0xA3, 0xA8
-_RATIO = 4  # Well under the usual 15, so that writing does not undo the denoising.
+_BIT_RATE = 0.75  # Per pixel. It is the usual one, and the package uses it whatever it is told.
 _SMALLEST_SIDE = 81  # NIST's five levels of wavelets need this much.
 
 
@@ -61,7 +61,8 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     """Write an 8-bit grey picture."""
     (picture,) = pages
     _check_sides(*picture.pixels.shape)
-    data = needed("_wsq", "wsq").compress(picture.pixels.tobytes(), *picture.pixels.shape, _RATIO)
+    codec = needed("_wsq", "wsq")
+    data = codec.compress(picture.pixels.tobytes(), *picture.pixels.shape, _BIT_RATE)
     notes, parts, at = list(picture.details.get("comments", [])), [], len(SIGNATURE)
     for marker, start, at in _segments(data):
         if marker == _COMMENT:  # The codec's note holds the resolution, which it cannot be told.
