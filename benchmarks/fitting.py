@@ -36,12 +36,10 @@ _BLUR, _CONTRAST, _BLUR_SIGMA = 1.2, 0.5, 2.0
 
 def _split(name: str) -> tuple[Pairs, Pairs]:
     if name != "widefield":
-        return data.real_pairs(name.split()[0], *_SPLITS[name][0]), data.real_pairs(
-            name.split()[0], *_SPLITS[name][1]
-        )
-    noisy, clean = data.real_pairs(
-        name, "*"
-    )  # One specimen: its left trains, and its right is scored.
+        train, test = (data.real_pairs(name.split()[0], *side) for side in _SPLITS[name])
+        return train, test
+    # One specimen: its left trains, and its right is scored.
+    noisy, clean = data.real_pairs(name, "*")
     left, right = np.s_[:, :320], np.s_[:, 320:]
     return (
         ([a[left] for a in noisy], [a[left] for a in clean]),
@@ -65,10 +63,8 @@ def after_fit(name: str, loss: str | None) -> dict[str, float]:
         return {"psnr": _score(name, test[1], denoise(test[0], channel_axis=axis))}
     if loss == "sure" and sure_objection(list(map(Layout(2, axis).inward, noisy))):
         return after_fit(name, "self") | {"replaced": True}  # As ``fit`` itself does.
-    model, began = (
-        NonlocalCascadeRegressor(loss=loss, channel_axis=axis, random_state=0),
-        time.time(),
-    )
+    model = NonlocalCascadeRegressor(loss=loss, channel_axis=axis, random_state=0)
+    began = time.time()
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model.fit(noisy, clean if loss in ("mse", "ssim") else None)
         return {

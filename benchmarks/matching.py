@@ -167,10 +167,8 @@ def _slipped(count: int, seed: int) -> tuple[Array, Array]:
 @step
 def after_adapting() -> list[float]:
     """Return the PSNR on 20 other such prints, of the preset and after two minutes on 50 pairs."""
-    (degraded, ridges), model = (
-        _slipped(20, 1),
-        NonlocalCascadeRegressor("fingerprint", random_state=0),
-    )
+    degraded, ridges = _slipped(20, 1)
+    model = NonlocalCascadeRegressor("fingerprint", random_state=0)
     model.set_params(max_time=_FIT_TIME).fit(*_slipped(50, 0))
     return [psnr(ridges, denoise(degraded, preset="fingerprint")), model.score(degraded, ridges)]
 

@@ -294,10 +294,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         self.guided_ = data.guides is not None
         space, automatic = self._start(data, held)
         model, noise, budget = self._paper_model(space), self._noise, self._options.budget
-        handling, bounds = (
-            self._handling._replace(strength=1.0),
-            space.bounds(self.fidelity_bounds, automatic),
-        )
+        handling = self._handling._replace(strength=1.0)
+        bounds = space.bounds(self.fidelity_bounds, automatic)
 
         @cache
         def teacher() -> tuple[Method, Shape]:

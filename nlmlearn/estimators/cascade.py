@@ -398,7 +398,8 @@ class NonlocalCascadeRegressor(Regressor):
 
         def optimise(trainer: Trainer) -> None:
             given, measure = self._scenes(data), self._loss(loss, data)
-            images, parts = data.noisy, regions
+            images: Sequence[Array] = data.noisy
+            parts = regions
             if loss == "self":
                 images = Mapped(lambda index: data.noisy[index % len(data.noisy)], 2 * len(images))
                 volumes = (region for region in regions if region.shape[0] > 1)

@@ -35,10 +35,8 @@ def _note_statistics(header: Any, sink: Sink) -> None:
         if values.size:
             middle = values.mean() if middle is None else middle
             count, ends = count + values.size, [*ends, values.min(), values.max()]
-            total, squares = (
-                total + np.sum(values - middle),
-                squares + np.sum((values - middle) ** 2),
-            )
+            total = total + np.sum(values - middle)
+            squares = squares + np.sum((values - middle) ** 2)
     if middle is not None:
         header.dmin, header.dmax, header.dmean = min(ends), max(ends), middle + total / count
         header.rms = math.sqrt(max(squares / count - (total / count) ** 2, 0))

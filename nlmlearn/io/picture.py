@@ -93,10 +93,8 @@ class Picture:
         if orientation is None or orientation not in range(2, 9):
             return self
         turned = orientation > 4
-        rows, columns = (
-            -1 if orientation in (3, 4, 7, 8) else 1,
-            -1 if orientation in (2, 3, 6, 7) else 1,
-        )
+        rows = -1 if orientation in (3, 4, 7, 8) else 1
+        columns = -1 if orientation in (2, 3, 6, 7) else 1
 
         def turn(array: Array) -> Array:
             return np.ascontiguousarray(

@@ -88,10 +88,8 @@ class MappedArray:
     def __init__(
         self, file: BinaryIO, shape: Shape, dtype: Any, offset: int = 0, order: Any = "C"
     ) -> None:
-        self._file, self._options = (
-            file,
-            {"dtype": dtype, "offset": offset, "shape": shape, "order": order},
-        )
+        self._file = file
+        self._options = {"dtype": dtype, "offset": offset, "shape": shape, "order": order}
 
     def __getitem__(self, window: Any) -> Array:
         return np.array(np.memmap(self._file, mode="r", **self._options)[window])

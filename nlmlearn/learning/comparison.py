@@ -146,9 +146,7 @@ def noise_shares(noisy: Array, reference: Array) -> tuple[float, float]:
     least = shared.mean() - 2 * shared.std() / np.sqrt(len(shared))
     # Detail that the noisy image has lost would pass for the reference's noise, but not if it is
     # calm.
-    between, overall = (
-        np.mean((mine - theirs) ** 2),
-        np.mean((first - second)[:, frequency > 0] ** 2),
-    )
+    between = np.mean((mine - theirs) ** 2)
+    overall = np.mean((first - second)[:, frequency > 0] ** 2)
     share = (own - least) / between if between > _EVEN * overall else 1.0
     return float(share), float(least / (own or np.inf))

@@ -25,10 +25,8 @@ from nlmlearn.pipeline.scene import Scene, no_pullback
 #: Denoises an image that stands in for the one with some index.
 Candidate = Callable[[int, Array], Array]
 
-_PROBED_IMAGES, _PROBED_PIXELS = (
-    4,
-    224**2,
-)  # On which a teacher is chosen, and the noise's reach found.
+# On these a teacher is chosen, and the noise's reach found.
+_PROBED_IMAGES, _PROBED_PIXELS = 4, 224**2
 _HIDDEN_IN = 1 << 19  # Pixels of the images in which spots are hidden, unless one image has more.
 _LEAST_LEVERAGE = 0.005
 
@@ -108,10 +106,8 @@ class HiddenPixels:
                 self._frames[index] = image[:, *halves[0]], image[:, *halves[1]]
                 continue
             teach = teacher(index, image)
-            result, phases = (
-                teach(image),
-                range(int(np.clip(PHASES * _HIDDEN_IN // pixels, 1, PHASES))),
-            )
+            result = teach(image)
+            phases = range(int(np.clip(PHASES * _HIDDEN_IN // pixels, 1, PHASES)))
             self._spots[index] = [hide(image, teach, reach, phase, result) for phase in phases]
 
     def errors(self, denoise: Candidate, index: int) -> tuple[Array, float]:

@@ -52,10 +52,8 @@ def neighbouring_slices(volume: Any) -> tuple[Window, Window] | None:
     """Return two interleaved sets of a volume's slices that are second shots of each other."""
     depth, plane = volume.shape[1], whole(volume)[1:]
     for gap in range(1, min(_FARTHEST, depth // 2) + 1):
-        first, second = (
-            (slice(0, depth - gap, 2 * gap), *plane),
-            (slice(gap, depth, 2 * gap), *plane),
-        )
+        first = (slice(0, depth - gap, 2 * gap), *plane)
+        second = (slice(gap, depth, 2 * gap), *plane)
         independent = _independent_shots(volume[:, *first], volume[:, *second])
         if independent is not False:
             return (first, second) if independent else None

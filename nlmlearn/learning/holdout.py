@@ -50,9 +50,8 @@ def split_scenes(
 def _cut(image: Any, axis: int, fraction: float) -> int:
     """Return where the last strip begins that has its share of the image and of the content."""
     length = image.shape[1 + axis]
-    cells = (
-        Content.of(image).cells.astype(float) ** 2
-    )  # Squared, chance in the background counts for nothing.
+    # Squared, chance in the background counts for nothing.
+    cells = Content.of(image).cells.astype(float) ** 2
     profile = cells.sum(axis=tuple(other for other in range(3) if other != axis))
     before = np.concatenate([[0], np.cumsum(profile + 1e-9)])
     by_content = np.interp((1 - fraction) * before[-1], before, np.linspace(0, length, len(before)))

@@ -131,10 +131,8 @@ def leaves_only_noise(noisy: Array, reference: Array, before: Array | None = Non
 
     If the reference was changed from ``before``, it must be small beside what that removed too.
     """
-    structure, left = (
-        np.array(list(map(structure_between, noisy, reference))),
-        _squares(noisy, reference),
-    )
+    structure = np.array(list(map(structure_between, noisy, reference)))
+    left = _squares(noisy, reference)
     scene = np.ma.masked_invalid(reference).var(axis=(1, 2, 3)).filled(0)
     if (structure > MOST_STRUCTURE * (left + _LEAST_DIFFERENCE * scene)).any():
         return False
@@ -215,10 +213,8 @@ def review(noisy: Sequence[Any], references: Sequence[Any]) -> list[Finding]:
 
 
 def _named(causes: Sequence[tuple[str, str]]) -> str:
-    lines, rest = (
-        [f"{name}: {cause}." for name, cause in causes[:_MOST_NAMED]],
-        causes[_MOST_NAMED:],
-    )
+    lines = [f"{name}: {cause}." for name, cause in causes[:_MOST_NAMED]]
+    rest = causes[_MOST_NAMED:]
     return " ".join(lines) + f" There are {len(rest)} more." * bool(rest)
 
 

@@ -198,10 +198,8 @@ class Survey:
         blocks = source.blocks[0]
         if not len(blocks):
             return self._apart(source)
-        spans, alike = (
-            np.ptp(blocks[:: -(-len(blocks) // 500)], axis=(2, 3)).mean(axis=0),
-            likeness(blocks),
-        )
+        spans = np.ptp(blocks[:: -(-len(blocks) // 500)], axis=(2, 3)).mean(axis=0)
+        alike = likeness(blocks)
         related = not alike < _ALIKE_AS_RGB if rgb else alike > _ALIKE_OTHERWISE
         if not related or spans.max() > _FAR_SPANS * spans.min():
             return self._apart(source)

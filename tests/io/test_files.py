@@ -243,10 +243,8 @@ def test_nifti(run, kind, name):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr(run, version, monkeypatch):
-    stack, group = (
-        noisy(2, 6, dtype="u2"),
-        zarr.open_group("in.ome.zarr", mode="w", zarr_format=version),
-    )
+    stack = noisy(2, 6, dtype="u2")
+    group = zarr.open_group("in.ome.zarr", mode="w", zarr_format=version)
     for level, step in enumerate((1, 2)):
         group.create_array(str(level), data=stack[..., ::step, ::step], chunks=(1, 2, 16, 16))
     group.create_group("labels").create_array("cells", data=noisy())
@@ -352,10 +350,8 @@ def test_colour_keeps_its_meaning(run):
 @pytest.mark.parametrize("source", ["jpg", "png", "tif"])
 @pytest.mark.parametrize("target", ["jpg", "png", "tif"])
 def test_exif_and_xmp_survive_and_turn_with_the_picture(run, source, target):
-    exif, xmp = (
-        Image.Exif(),
-        b'<x tiff:Orientation="6" exif:PixelXDimension="56" exif:PixelYDimension="48"/>',
-    )
+    exif = Image.Exif()
+    xmp = b'<x tiff:Orientation="6" exif:PixelXDimension="56" exif:PixelYDimension="48"/>'
     exif.update({271: "Maker", 274: 6, 34665: {36867: "2020:01:02 03:04:05"}, 34853: {1: "N"}})
     text = PngImagePlugin.PngInfo()
     text.add_itxt("XML:com.adobe.xmp", xmp.decode())

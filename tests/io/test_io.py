@@ -77,10 +77,8 @@ def test_shallow_depths_are_kept(tmp_path, suffix, bits, width):
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".jpg"])
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_exif_rotation_is_applied_once(tmp_path, suffix, orientation):
-    exif, image = (
-        Image.Exif(),
-        Image.fromarray(np.kron(random_image("u1", (2, 3)), np.ones((8, 8), "u1"))),
-    )
+    exif = Image.Exif()
+    image = Image.fromarray(np.kron(random_image("u1", (2, 3)), np.ones((8, 8), "u1")))
     exif[274] = orientation
     image.save(source := tmp_path / f"a{suffix}", exif=exif)
     image.info["exif"] = exif.tobytes()

@@ -116,10 +116,8 @@ def test_pairs_that_show_more_than_noise_are_learned_as_given(sets):
 def test_exposure_is_found_per_channel(reference_noise):
     clean = pictures.astronaut()[:256, :256].astype(float)
     exposed = clean * [0.8, 1, 3] + [4, 0, -3]
-    noisy, reference = (
-        add_noise(exposed, 10, random_state=0),
-        add_noise(clean, reference_noise, random_state=1),
-    )
+    noisy = add_noise(exposed, 10, random_state=0)
+    reference = add_noise(clean, reference_noise, random_state=1)
     (finding,) = review(inward([noisy]), inward([reference]))
     for channel, found in enumerate(read(finding.applied(inward([reference])[0]))):
         line = np.polyfit(exposed[..., channel].ravel(), found.ravel(), 1)

@@ -55,10 +55,8 @@ def test_blur_and_contrast_are_undone_in_tiles_and_after_saving(clean, tmp_path)
     assert model.score(degraded[7], clean[7]) > psnr(clean[7], blurred[7]) + 2
     model.save(tmp_path / "model")
     large = np.tile(degraded[7], (4, 4))
-    whole, tiled = (
-        model.transform(large),
-        load_model(tmp_path / "model").set_params(max_memory="12MB"),
-    )
+    whole = model.transform(large)
+    tiled = load_model(tmp_path / "model").set_params(max_memory="12MB")
     assert 0 < np.sqrt(np.mean((tiled.transform(large) - whole) ** 2)) < 0.1
     with pytest.warns(UserWarning, match="More than noise.*align=False"):
         fitted(degraded, clean, align="auto", max_iter=0)

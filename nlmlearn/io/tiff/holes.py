@@ -19,9 +19,7 @@ def _decode_lerc(page: Any, fill: Any) -> Array:
             continue
         _, (plane, _, top, left, _), (_, _, width, samples) = page.decode(None, index)
         values, valid = imagecodecs.lerc_decode(data, masks=True)
-        if (
-            valid is not None and valid.ndim == 3
-        ):  # Each sample has a mask, and a plane, of its own.
+        if valid is not None and valid.ndim == 3:  # Each sample has its own mask and plane.
             values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)
         values = values.reshape(-1, width, samples)
         if valid is not None:
