@@ -19,7 +19,10 @@ OUT_OF_TIME = "max_time was reached"
 INTERRUPTED = "it was interrupted"
 _CHECKPOINT_SECONDS = 2.0  # The least time between checkpoints.
 _CHECKPOINT_SHARE = 0.05  # The most of a run's time that writing them may take.
-_SAVED = ("seed", "history", "start", "best", "latest", "best_index", "_guards", "_failures")
+_MEDIAN_DEVIATION = 0.6745  # Of a standard normal number from zero.
+_SAVED = (
+    "seed", "history", "start", "best", "latest", "best_index", "_guards", "_gains", "_failures",
+)  # fmt: skip
 
 
 class Verdict(NamedTuple):
@@ -79,6 +82,7 @@ class Trainer:
         self._saved: dict[str, Any] | None = None
         self._save: Callable[[dict[str, Any]], None] | None = None
         self._guards: tuple[float, ...] = ()
+        self._gains: list[float] = []  # Over the start, at each validation.
         self._failures, self._validation_time, self._next_save = 0, 0.0, 0.0
 
     @property
@@ -134,13 +138,26 @@ class Trainer:
             except KeyboardInterrupt:
                 self.reason = INTERRUPTED
                 warn("Training was interrupted; the best model so far is kept.")
-            if self.best_index is not None and self.confirm and not self.confirm(self.best):
+            if self.best_index is not None and (
+                self._may_be_luck() or (self.confirm and not self.confirm(self.best))
+            ):
                 self.best, self.best_index = start.copy(), None
         if self.history and self.best_index is None and self.reason != INTERRUPTED:
             warn(
                 "Training did no better than its start on pixels that it had not seen, so the "
                 "model stays at its start. More images may help, and references if there are none.",
             )
+
+    def _may_be_luck(self) -> bool:
+        """Say whether a run that ended with no gain had none beyond its validations' scatter.
+
+        The best of a dozen scores is partly chance, so it must lead by one standard error.
+        """
+        if not self.least_gain or len(self._gains) < 3 or self._gains[-1] >= self.least_gain:
+            return False
+        # Second differences leave the trend out, and have six times the scores' variance.
+        scatter = np.median(np.abs(np.diff(self._gains, 2))) / (_MEDIAN_DEVIATION * math.sqrt(6))
+        return bool(max(self._gains) < scatter)
 
     def _row(self, parameters: Array, loss: float, gradient_norm: float) -> dict[str, float]:
         return {
@@ -191,6 +208,7 @@ class Trainer:
         guards = self._validated(row, self.latest)
         gains = [now - then for now, then in zip(guards, self._guards, strict=True)]
         gains = gains or [row["validation_score"] - self.start["validation_score"]]
+        self._gains.append(gains[0])
         if self.validate is None or (
             row["validation_score"] > self.best_record["validation_score"]
             and gains[0] >= self.least_gain

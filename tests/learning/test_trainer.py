@@ -1,6 +1,7 @@
 """What both regressors share: the hold-out, validation, batches, lazy images and checkpoints."""
 
 import tracemalloc
+import warnings
 
 import dask
 import dask.array as da
@@ -19,6 +20,7 @@ from nlmlearn import load_model
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.learning import trainer
 from nlmlearn.learning.holdout import scene_labels
+from nlmlearn.learning.trainer import Trainer, Verdict
 from nlmlearn.metrics import ssim
 from nlmlearn.persistence import ModelFileError
 
@@ -209,3 +211,21 @@ def test_a_checkpoint_never_replaces_a_model(pairs, tmp_path):
     with pytest.raises(ValueError, match="is a model, not a checkpoint"):
         clone(CASCADE).fit(*pairs, checkpoint=tmp_path / "model")
     assert load_model(tmp_path / "model").n_iter_ == 0
+
+
+@pytest.mark.parametrize(
+    ("gains", "best"),
+    [
+        ([-0.13, -0.13, -0.17, -0.07, -0.09, 0.04, -0.05, -0.08, -0.03], None),
+        ([0.3, 0.4, 0.3, 0.15, 0.05, -0.1], 1),
+        ([-2, -0.5, 0.21, -1, 0.2], 2),
+    ],
+    ids=["luck", "overfitting", "a gain at the end"],
+)
+def test_one_lucky_validation_does_not_replace_the_start(gains, best):
+    scores = iter([0, *gains])
+    trainer = Trainer(len(gains), validate=lambda _: Verdict(next(scores)), least_gain=0.03)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        trainer.run(np.zeros(1), lambda: [trainer.record(np.ones(1), 0, 0) for _ in gains])
+    assert trainer.best_index == best
+    assert (trainer.best[0], len(caught)) == ((0, 1) if best is None else (1, 0))
