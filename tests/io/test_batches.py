@@ -50,7 +50,7 @@ def test_names_that_differ_in_case_clash_only_on_a_disk_that_ignores_it(run, mon
     make("in/a/x.png", "in/b/X.png")
     ignores_case = Path("IN").exists()
     run("in/*/*.png", "first", code=int(ignores_case))
-    assert len(os.listdir("first")) == 2 * (not ignores_case)
+    assert len(list(Path().glob("first/*"))) == 2 * (not ignores_case)
     monkeypatch.setattr(plan._Places, "_ignores_case", staticmethod(lambda _: True))
     assert "same name" in run("in/*/*.png", "second", code=1)
 
