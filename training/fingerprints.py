@@ -33,6 +33,8 @@ from training.start import random_start
 from training.textures import specimen
 
 DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
+# Trained through the fading of lone ridges, the network would learn to hide its guesses behind it.
+_MODEL = RidgeModel(DESIGN, fades=False)
 _SHIPPED = FOLDER / "fingerprint-ridges.npz"
 # The sides of a batch's pictures. In small ones alone, the network would never be far from a
 # border.
@@ -114,7 +116,7 @@ def _error(
     total, gradient = 0.0, np.zeros_like(parameters)
     for _, alike in itertools.groupby(examples, lambda pair: pair[0].shape):
         pictures, ridges = (np.stack(side)[None] for side in zip(*alike, strict=True))
-        result, pullback = RidgeModel(DESIGN).run(parameters, Piece(pictures, differentiate=learn))
+        result, pullback = _MODEL.run(parameters, Piece(pictures, differentiate=learn))
         error = (result - ridges) / MID_GREY
         near = ndimage.maximum_filter(np.abs(ridges / MID_GREY - 1), _EMPTY_SIDE, axes=(2, 3))
         price, size = _GUESSING * (1 - 10 * near).clip(0), np.hypot(error, 0.01)

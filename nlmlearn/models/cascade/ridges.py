@@ -111,11 +111,12 @@ class RidgeModel:
     """A cascade from a print in any units to its ridges; ``Piece.level`` is the print's contrast.
 
     Channels are averaged, and each gets the same result. Prints have ``zoom`` times the network's
-    resolution; only at a zoom of 1 is there a pullback.
+    resolution; only at a zoom of 1 is there a pullback. With ``fades``, lone ridges fade.
     """
 
     design: Design
     zoom: float = 1.0
+    fades: bool = True
     shares_threads = True
 
     @property
@@ -160,7 +161,8 @@ class RidgeModel:
         piece = piece._replace(image=level, valid=piece.valid if self.zoom == 1 else None)
         solution, back = run_cascade(self.design, parameters, piece, context)
         waves = np.tanh(resampled(solution, image.shape[2:]))
-        valleys, unfade = _in_fields(waves, 2 * round(_FIELD * self.zoom / 2) + 1)
+        side = 2 * round(_FIELD * self.zoom / 2) + 1
+        valleys, unfade = _in_fields(waves, side) if self.fades else (waves, np.asarray)
 
         def pullback(by_result: Array) -> Array:
             return back(unfade(by_result.sum(axis=0, keepdims=True) * MID_GREY) * (1 - waves**2))
