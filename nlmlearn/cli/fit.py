@@ -92,6 +92,7 @@ def run(options: argparse.Namespace) -> int:
     shared_settings(options, 1)  # Refuses contradictory options before any file is read.
     output = options.output
     output.parent.mkdir(parents=True, exist_ok=True)
+    check_writable(output, overwrite=True)
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     resumes = _has_checkpoint(options, checkpoint)
     if options.resume and not resumes:

@@ -21,15 +21,21 @@ _CHECKPOINT_SECONDS = 2.0  # The least time between checkpoints.
 _CHECKPOINT_SHARE = 0.05  # The most of a run's time that writing them may take.
 _MEDIAN_DEVIATION = 0.6745  # Of a standard normal number from zero.
 _SAVED = (
-    "seed", "history", "start", "best", "latest", "best_index", "_guards", "_gains", "_failures",
+    "seed", "history", "start", "best", "latest", "best_index", "least_gain",
+    "_guards", "_gains", "_failures",
 )  # fmt: skip
 
 
 class Verdict(NamedTuple):
-    """A validation score, and ``guards``: further scores that must not fall below the start's."""
+    """A validation score, and ``guards``: further scores that must not fall below the start's.
+
+    ``own_share`` of the error is the model's, and the rest the references' own noise. A true gain
+    shows in the scores only by that share.
+    """
 
     score: float
     guards: tuple[float, ...] = ()
+    own_share: float = 1.0
 
 
 @dataclass
@@ -45,7 +51,8 @@ class Trainer:
     validation_pixels : int
         How many pixels that denoises.
     least_gain : float
-        By how much the first guard, or without any the score, must exceed the start's.
+        By how much the first guard, or without any the score, must exceed the start's, against
+        references with no noise.
     confirm : callable or None
         A last check that the best parameters must pass to replace the start.
     begin : callable
@@ -130,7 +137,8 @@ class Trainer:
         with threadpool_limits(1), self._bar:  # Idle BLAS threads spin, and would starve ours.
             try:
                 if not self._saved:
-                    self._guards = self._validated(self.start, start)
+                    _, self._guards, share = self._validated(self.start, start)
+                    self.least_gain *= share
                 self._stop_at_limits()
                 if self.reason is None:
                     self.begin()
@@ -168,15 +176,16 @@ class Trainer:
             **self.describe(parameters),
         }
 
-    def _validated(self, row: dict[str, float], parameters: Array) -> tuple[float, ...]:
-        """Enter the validation score in a row, and return the guards."""
+    def _validated(self, row: dict[str, float], parameters: Array) -> Verdict:
+        """Validate, and enter the score in a row."""
         if self.validate is None:
-            return ()
+            return Verdict(math.nan)
         before = time.perf_counter()
-        row["validation_score"], guards = self.validate(parameters)
+        verdict = self.validate(parameters)
+        row["validation_score"] = verdict.score
         self._validation_time = time.perf_counter() - before
         row["time"] += self._validation_time
-        return guards
+        return verdict
 
     def _time_used(self) -> float:
         """The share of ``max_time`` that is gone, with room kept for the last checks."""
@@ -205,7 +214,7 @@ class Trainer:
             self.reason = OUT_OF_TIME
 
     def _judge(self, row: dict[str, float]) -> None:
-        guards = self._validated(row, self.latest)
+        guards = self._validated(row, self.latest).guards
         gains = [now - then for now, then in zip(guards, self._guards, strict=True)]
         gains = gains or [row["validation_score"] - self.start["validation_score"]]
         self._gains.append(gains[0])

@@ -10,19 +10,21 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.learning.blind_spots import PHASES, Teacher
+from nlmlearn.learning.comparison import noise_shares
 from nlmlearn.learning.content import Content
 from nlmlearn.learning.estimated_score import Candidate, EstimatedScore, HiddenPixels
 from nlmlearn.learning.losses import Loss, UserLoss, assess
 from nlmlearn.learning.objective import Task
 from nlmlearn.learning.quality import decibels, infer_data_range, peak_snr, without_missing
 from nlmlearn.learning.trainer import Verdict
-from nlmlearn.learning.windows import Mapped, read, whole
+from nlmlearn.learning.windows import Mapped, read, read_middle, whole
 from nlmlearn.noise.validity import as_data
 from nlmlearn.pipeline.inference import result_dtype
 from nlmlearn.pipeline.method import Method
 from nlmlearn.pipeline.scene import Scene, no_pullback
 
 _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
+_LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
 
 
 class Sides(NamedTuple):
@@ -31,6 +33,17 @@ class Sides(NamedTuple):
     noisy: Sequence[Array]
     targets: Sequence[Array] | None = None
     guides: Sequence[Array] | None = None
+
+
+def _own_share(noisy: Array, result: Array, target: Array) -> float:
+    """Estimate the share of a result's squared error that is not its target's own noise."""
+    noisy, result, target = (as_data(read_middle(a), float) for a in (noisy, result, target))
+    errors = (result - target) ** 2
+    if not np.nansum(errors + 0 * noisy):
+        return 1.0
+    in_target = 1 - np.mean(list(map(noise_shares, noisy, target)), axis=0)[0]
+    share = 1 - in_target * np.nanmean((noisy - target) ** 2) / np.nanmean(errors)
+    return float(np.clip(share, _LEAST_SHARE, 1))
 
 
 class Validation:
@@ -57,6 +70,7 @@ class Validation:
         self._may_slice = may_slice and sides.guides is None
         self._noisy = self._parts(sides.noisy)
         self._contents: dict[int, Content] = {}
+        self._shares: dict[int, float] = {}
         self._estimate: EstimatedScore | None = None
 
     @property
@@ -124,11 +138,16 @@ class Validation:
                 )
             return Verdict(self._estimate(self.candidate(method)))
         targets = self._parts(self._sides.targets)
-        scores = [
-            self._scores(i, *pair, targets[i]) for i, pair in enumerate(self._results(method))
-        ]
-        score, *guards = np.average(scores, axis=0, weights=self._weights).tolist()
-        return Verdict(score, tuple(guards))
+        scores = []
+        for index, (scene, result) in enumerate(self._results(method)):
+            target = targets[index]
+            if self._guarded and index not in self._shares:
+                self._shares[index] = _own_share(scene.noisy, result, target)
+            scores.append(
+                [self._shares.get(index, 1.0), *self._scores(index, scene, result, target)]
+            )
+        share, score, *guards = np.average(scores, axis=0, weights=self._weights).tolist()
+        return Verdict(score, tuple(guards), share)
 
     def confirms(self, trained: Method, start: Method, teacher: Method, reach: Shape) -> bool:
         """Say whether a method beats its start on pixels that neither sees."""

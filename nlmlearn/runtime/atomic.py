@@ -17,6 +17,11 @@ _EXISTS = (
 
 def check_writable(path: Path, overwrite: bool) -> None:
     """Refuse a path now, rather than after the work that is to be saved there."""
+    try:
+        with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            os.lstat(path)
+    except OSError as error:
+        raise OSError(f"{path} is no valid name here: {error.strerror}. Choose another.") from None
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     if not overwrite and os.path.lexists(path):

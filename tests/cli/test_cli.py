@@ -14,7 +14,9 @@ from nlmlearn import cli, denoise, load_model
 from nlmlearn.io import read_image, read_pages, write_image
 from nlmlearn.metrics import psnr
 
-NAMES = ["a.png", "B é.PNG", "<i>c &amp; d.tif", "e.bmp"]
+TAG = "" if os.name == "nt" else "<i>"  # Windows forbids tags in names.
+MARKUP, MODEL = f"{TAG}c &amp; d.tif", f"{TAG}model.npz"
+NAMES = ["a.png", "B é.PNG", MARKUP, "e.bmp"]
 FAST = "--preset fast"
 
 
@@ -145,6 +147,7 @@ def test_fit_names_what_it_cannot_pair(run):
         ("denoise noisy -o out --max-pixels 99", 1, "--max-pixels"),
         ("denoise noisy -o out --model noisy/a.png", 1, "not an nlmlearn model"),
         ("denoise noisy -o out --model missing.npz", 1, "missing.npz"),
+        pytest.param(f"fit --noisy noisy -o {'m' * 300}.npz", 1, "no valid name", id="long"),
         ("fit -o m.npz", 1, "Give --noisy"),
         ("fit --clean clean -o m.npz", 1, "--sigma"),
         ("fit --noisy nowhere -o m.npz", 1, "not a folder"),
@@ -164,16 +167,16 @@ def test_says_when_it_compiles(run, monkeypatch):
 
 @pytest.fixture
 def evaluation(run):
-    run("fit --noisy noisy --clean clean -o <b>.npz --method bilevel")
-    return run("evaluate --noisy noisy --clean clean --model <b>.npz --report report.html")
+    run(f"fit --noisy noisy --clean clean -o {MODEL} --method bilevel")
+    return run(f"evaluate --noisy noisy --clean clean --model {MODEL} --report report.html")
 
 
 def test_evaluate_prints_the_scores(evaluation):
-    result = load_model("<b>.npz").transform(read_image("noisy/a.png"))
+    result = load_model(MODEL).transform(read_image("noisy/a.png"))
     row = next(line for line in evaluation.splitlines() if line.startswith("a.png"))
     assert float(row.split()[2]) == pytest.approx(psnr(read_image("clean/a.png"), result), abs=0.01)
     page = Path("report.html").read_text(encoding="utf-8")
-    assert not re.search(r'<i>|<b>|<script|https?:|src="(?!data:)', page)
+    assert not re.search(r'<i>|<script|https?:|src="(?!data:)', page)
 
 
 def in_a_browser(page, answer):
@@ -195,8 +198,8 @@ def in_a_browser(page, answer):
 
 
 def test_the_report_in_a_browser(evaluation):
-    answer = """[
-        [...document.querySelectorAll("td")].some(c => c.innerText == "<i>c &amp; d.tif"),
+    answer = f"""[
+        [...document.querySelectorAll("td")].some(c => c.innerText == "{MARKUP}"),
         [...document.images].filter(image => image.naturalWidth == 48).length,
         document.querySelector("polyline").getBBox().width]"""
     assert in_a_browser("report.html", answer) == "true|12|400"
@@ -205,14 +208,14 @@ def test_the_report_in_a_browser(evaluation):
 def test_the_slider_in_a_browser(run):
     assert run(f"denoise noisy -o out {FAST} --report page.html").count("Found ") == 4
     answer = """[
-        [...document.querySelectorAll("h2")].some(h => h.innerText.endsWith("<i>c &amp; d.tif")),
+        [...document.querySelectorAll("h2")].some(h => h.innerText.endsWith("MARKUP")),
         [...document.images].filter(image => image.naturalWidth > 0).length,
         ...[20, 70].map(value => {
             const slider = document.querySelector("input[aria-label]");
             slider.value = value;
             slider.dispatchEvent(new Event("input", {bubbles: true}));
             return getComputedStyle(document.querySelector(".before")).clipPath;
-        })]"""
+        })]""".replace("MARKUP", MARKUP)
     named, images, left, right = in_a_browser("page.html", answer).split("|")
     assert (named, images) == ("true", "16") and "80%" in left and "30%" in right
 

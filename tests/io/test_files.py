@@ -122,8 +122,7 @@ def test_tifffiles_own_shapes(run, shape, axes):
 
 
 def test_ome_describes_the_file_that_was_written(run):
-    import ome_types
-
+    ome_types = pytest.importorskip("ome_types")
     metadata = {"axes": "CYX", "PhysicalSizeX": 0.2, "Channel": {"Name": ["a", "b"]}}
     with tifffile.TiffWriter("in.ome.tif", byteorder=">") as file:
         file.write(

@@ -86,6 +86,7 @@ def test_imods_bytes_are_unsigned(run):
 
 
 def test_a_real_nd2_file(run, data):
+    pytest.importorskip("bioio_nd2")
     assert "record of the instrument" in run(data / "native/cluster.nd2", "out")
     (pixels,), axes, (array,) = ome_pixels("out/cluster.ome.tif")
     assert axes == ["TCZYX"] and array.shape == (3, 2, 10, 31, 38)
@@ -113,6 +114,7 @@ def test_a_czi_in_colour_comes_as_rgb(tmp_path):
 
 
 def test_a_lif_file(run):
+    pytest.importorskip("bioio_lif")
     stack, name = noisy(3), "MemBlock_1"
     dimensions = "".join(
         f'<DimensionDescription DimID="{i}" NumberOfElements="{n}" Origin="0" Unit="m" '

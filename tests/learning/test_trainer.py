@@ -229,3 +229,14 @@ def test_one_lucky_validation_does_not_replace_the_start(gains, best):
         trainer.run(np.zeros(1), lambda: [trainer.record(np.ones(1), 0, 0) for _ in gains])
     assert trainer.best_index == best
     assert (trainer.best[0], len(caught)) == ((0, 1) if best is None else (1, 0))
+
+
+@pytest.mark.parametrize("sigma", [0, 10, 30])
+def test_a_gain_that_noisy_references_hide_in_part_still_counts(sigma, monkeypatch):
+    noisy, clean = make_pairs(["camera", "moon"], sigma=30, size=192, random_state=0)
+    references, asked = add_noise(clean, sigma, random_state=1) if sigma else clean, []
+    monkeypatch.setattr(Trainer, "_judge", lambda self, _: asked.append(self.least_gain))
+    with pytest.warns(UserWarning, match="stays at its start"):
+        model = Cascade("fast", max_iter=1).fit(noisy, references, noisy, references)
+    errors = np.mean((np.array(model.transform(noisy)) - clean) ** 2, axis=(1, 2))
+    assert asked[0] / 0.03 == pytest.approx(np.mean(errors / (errors + sigma**2)), abs=0.2)

@@ -32,7 +32,7 @@ ESTIMATORS = [
 ]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
     options = {
         "n_workers": 2,
@@ -99,7 +99,7 @@ def test_a_cluster_gives_the_local_result_and_keeps_the_images(
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_worker_may_die_during_fit(estimator, client, pairs, monkeypatch):
     local = clone(estimator).set_params(n_jobs=None).fit(*pairs)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     victims, record = list(client.run(os.getpid).values())[:1], Trainer.record
 
     def kill_a_worker(self, *arguments, **options):
