@@ -16,6 +16,7 @@ from nlmlearn.metrics import psnr
 
 TAG = "" if os.name == "nt" else "<i>"  # Windows forbids tags in names.
 MARKUP, MODEL = f"{TAG}c &amp; d.tif", f"{TAG}model.npz"
+INVALID = "<.npz" if os.name == "nt" else "m" * 300
 NAMES = ["a.png", "B é.PNG", MARKUP, "e.bmp"]
 FAST = "--preset fast"
 
@@ -147,7 +148,7 @@ def test_fit_names_what_it_cannot_pair(run):
         ("denoise noisy -o out --max-pixels 99", 1, "--max-pixels"),
         ("denoise noisy -o out --model noisy/a.png", 1, "not an nlmlearn model"),
         ("denoise noisy -o out --model missing.npz", 1, "missing.npz"),
-        pytest.param(f"fit --noisy noisy -o {'m' * 300}.npz", 1, "no valid name", id="long"),
+        pytest.param(f"fit --noisy noisy -o {INVALID}", 1, "no valid name", id="invalid"),
         ("fit -o m.npz", 1, "Give --noisy"),
         ("fit --clean clean -o m.npz", 1, "--sigma"),
         ("fit --noisy nowhere -o m.npz", 1, "not a folder"),
