@@ -33,7 +33,6 @@ from training.start import random_start
 from training.textures import specimen
 
 DESIGN = Design((32, 48, 64, 96), (1, 2, 2, 1), (0, 3, 3), ridges=True)
-# Trained through the fading of lone ridges, the network would learn to hide its guesses behind it.
 _MODEL = RidgeModel(DESIGN, fades=False)
 _SHIPPED = FOLDER / "fingerprint-ridges.npz"
 # The sides of a batch's pictures. In small ones alone, the network would never be far from a

@@ -394,6 +394,7 @@ class NonlocalCascadeRegressor(Regressor):
         if held:
             self.check_suits(held.noisy)
         (model, start), first = self._model(), self._with({"strength": 1.0}).method()
+        model = replace(model, fades=False) if isinstance(model, RidgeModel) else model
         teacher = cache(lambda: (first, reach_under(first, data.sample[0])))
 
         def optimise(trainer: Trainer) -> None:

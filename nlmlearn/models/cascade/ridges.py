@@ -26,8 +26,8 @@ RESOLUTION = 500.0
 _NEIGHBOURHOOD = 3.5  # In 2×2 cells: a Gaussian of this width averages over about two ridges.
 _CONTRAST_QUANTILE = 0.9  # A print's contrast is that of its clearest tenth.
 _CONTRAST_FLOOR = 0.08  # As a share of the print's contrast. Fainter parts are not amplified fully.
-_FIELD = 40  # Pixels, or four to five ridges: the side over which ridges must bear each other out.
-_HALF_SUPPORT = 0.07  # The mean square there that halves a ridge. That of clear ridges is 0.7.
+_FIELD = 80  # Pixels, or about nine ridges: the side over which ridges must bear each other out.
+_HALF_SUPPORT = 0.1  # The mean square there that halves a ridge. That of clear ridges is 0.7.
 _HALO = 96  # Pixels. The network sees further, but too faintly to matter.
 
 
@@ -84,26 +84,15 @@ def levelled(image: Array) -> tuple[Array, Context]:
     return detail / _enlarged(deviation), context
 
 
-def _in_fields(waves: Array, side: int) -> tuple[Array, Pullback]:
-    """Fade ridges of −1 to 1 that have few others about them; and give the pullback.
+def _in_fields(waves: Array, side: int) -> Array:
+    """Fade ridges of −1 to 1 that have few others about them.
 
     Skin has ridges in wide fields. A few strokes in a row, as of whiskers, occur anywhere.
     """
-
-    def pooled(image: Array) -> Array:
-        for _ in range(2):
-            image = ndimage.uniform_filter(image, side, mode="constant", axes=(-2, -1))
-        return image
-
-    support = pooled(waves * waves) / _HALF_SUPPORT
-    squares = support * support
-    doubt = 1 / (1 + squares * squares)
-
-    def pullback(by_result: Array) -> Array:
-        by_support = by_result * waves * 4 * support * squares * doubt**2
-        return np.asarray(by_result * (1 - doubt) + 2 * waves * pooled(by_support) / _HALF_SUPPORT)
-
-    return waves * (1 - doubt), pullback
+    support = waves * waves / _HALF_SUPPORT
+    for _ in range(2):
+        support = ndimage.uniform_filter(support, side, mode="constant", axes=(-2, -1))
+    return np.asarray(waves - waves / (1 + np.square(support * support)))
 
 
 @dataclass(frozen=True)
@@ -111,7 +100,9 @@ class RidgeModel:
     """A cascade from a print in any units to its ridges; ``Piece.level`` is the print's contrast.
 
     Channels are averaged, and each gets the same result. Prints have ``zoom`` times the network's
-    resolution; only at a zoom of 1 is there a pullback. With ``fades``, lone ridges fade.
+    resolution. With ``fades``, lone ridges fade. Training does without that, and at a zoom of 1:
+    only then is there a pullback. Through the fading, the network would learn to hide its guesses
+    behind it, and learn nothing where it has not yet found ridges.
     """
 
     design: Design
@@ -162,10 +153,11 @@ class RidgeModel:
         solution, back = run_cascade(self.design, parameters, piece, context)
         waves = np.tanh(resampled(solution, image.shape[2:]))
         side = 2 * round(_FIELD * self.zoom / 2) + 1
-        valleys, unfade = _in_fields(waves, side) if self.fades else (waves, np.asarray)
+        valleys = _in_fields(waves, side) if self.fades else waves
 
         def pullback(by_result: Array) -> Array:
-            return back(unfade(by_result.sum(axis=0, keepdims=True) * MID_GREY) * (1 - waves**2))
+            assert self.zoom == 1 and not self.fades
+            return back(by_result.sum(axis=0, keepdims=True) * MID_GREY * (1 - waves**2))
 
         return (MID_GREY * (1 + valleys)).astype(image.dtype).repeat(len(image), 0), pullback
 

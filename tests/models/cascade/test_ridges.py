@@ -38,7 +38,7 @@ def restored(image, **settings):
 
 def test_the_gradient_through_four_scales_and_the_solve(prints, rng):
     model, parameters = shipped_ridges()
-    model = RidgeModel(replace(model.design, solver_tol=1e-12))
+    model = RidgeModel(replace(model.design, solver_tol=1e-12), fades=False)
     piece = Piece(prints[0][:2, None, 60:101, 60:95].astype(float), level=30.0, differentiate=True)
     point, by_result = parameters.astype(float), rng.normal(size=piece.image.shape)
     gradient = model.run(point, piece)[1](by_result)
