@@ -137,9 +137,12 @@ def test_callbacks_see_each_iteration_and_can_stop(estimator, pairs):
 
 @pytest.mark.parametrize("estimator", REGRESSORS)
 def test_scikit_learns_own_callbacks(estimator, pairs):
-    monitor = ScoringMonitor(scoring={"psnr": psnr_scorer})
+    old = sklearn.__version__.startswith("1.9.")  # Later ones renamed the argument and the log.
+    monitor = ScoringMonitor(**{"scoring" if old else "scoring_train": {"psnr": psnr_scorer}})
     model = clone(estimator).set_callbacks(monitor).fit(*pairs)
-    assert len(monitor.get_logs().data) == model.n_iter_ + 1
+    log = monitor.get_logs().data if old else monitor.get_logs().train_scores
+    assert len(log) == model.n_iter_ + 1
+    assert any(row["psnr"] == pytest.approx(model.score(*pairs)) for row in log)
 
 
 @pytest.mark.parametrize("estimator", REGRESSORS)
