@@ -14,7 +14,7 @@ from nlmlearn.estimators.cascade_start import Start, Trial, in_noisy_units, with
 from nlmlearn.estimators.options import fill_docstring
 from nlmlearn.estimators.regressor import UNSUPERVISED, Plan, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, integer
-from nlmlearn.estimators.self_supervision import with_neighbours
+from nlmlearn.estimators.self_supervision import both_ways, with_neighbours
 from nlmlearn.estimators.training_set import TrainingSet, in_planes
 from nlmlearn.learning.estimated_score import prefers_spectrum, reach_under
 from nlmlearn.learning.losses import SelfSupervised, sure_objection
@@ -402,9 +402,7 @@ class NonlocalCascadeRegressor(Regressor):
             images: Sequence[Array] = data.noisy
             parts = regions
             if loss == "self":
-                images = Mapped(lambda index: data.noisy[index % len(data.noisy)], 2 * len(images))
-                volumes = (region for region in regions if region.shape[0] > 1)
-                parts = regions + [v._replace(scene=v.scene + len(data.noisy)) for v in volumes]
+                parts, images = both_ways(regions, images)
                 given = with_neighbours(given, data, self._takes_any_shape)
                 measure = SelfSupervised(self._range(data.sample[0]), (model, start), teacher()[1])
             scenes = Mapped(lambda index: in_planes(given[index]), len(given))

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from nlmlearn._types import Shape
+from nlmlearn._types import Array, Shape
 from nlmlearn.estimators.training_set import TrainingSet
 from nlmlearn.learning.blind_spots import PHASES, hide
 from nlmlearn.learning.estimated_score import teaching
 from nlmlearn.learning.frames import neighbouring_slices
+from nlmlearn.learning.objective import Task
 from nlmlearn.learning.windows import Mapped, read
 from nlmlearn.noise.validity import as_floats
 from nlmlearn.pipeline.method import Method
@@ -32,6 +33,13 @@ def with_neighbours(scenes: Sequence[Scene], data: TrainingSet, may_slice: bool)
         return replace(given.crop(halves[swapped]), target=given.noisy[:, *halves[1 - swapped]])
 
     return Mapped(scene, 2 * len(scenes))
+
+
+def both_ways(regions: list[Task], images: Sequence[Array]) -> tuple[list[Task], Sequence[Array]]:
+    """Extend regions and their images to the swapped volumes of :func:`with_neighbours`."""
+    count = len(images)
+    swapped = [r._replace(scene=r.scene + count) for r in regions if r.shape[0] > 1]
+    return regions + swapped, Mapped(lambda place: images[place % count], 2 * count)
 
 
 def with_blind_spots(scenes: Sequence[Scene], teacher: Method, reach: Shape) -> Sequence[Scene]:

@@ -141,12 +141,12 @@ class Validation:
         scores = []
         for index, (scene, result) in enumerate(self._results(method)):
             target = targets[index]
-            if self._guarded and index not in self._shares:
-                self._shares[index] = _own_share(scene.noisy, result, target)
-            scores.append(
-                [self._shares.get(index, 1.0), *self._scores(index, scene, result, target)]
-            )
-        share, score, *guards = np.average(scores, axis=0, weights=self._weights).tolist()
+            scores.append(self._scores(index, scene, result, target))
+            if index not in self._shares:
+                share = _own_share(scene.noisy, result, target) if self._guarded else 1.0
+                self._shares[index] = share
+        score, *guards = np.average(scores, axis=0, weights=self._weights).tolist()
+        share = float(np.average(list(self._shares.values()), weights=self._weights))
         return Verdict(score, tuple(guards), share)
 
     def confirms(self, trained: Method, start: Method, teacher: Method, reach: Shape) -> bool:

@@ -14,9 +14,10 @@ from nlmlearn import cli, denoise, load_model
 from nlmlearn.io import read_image, read_pages, write_image
 from nlmlearn.metrics import psnr
 
-TAG = "" if os.name == "nt" else "<i>"  # Windows forbids tags in names.
-MARKUP, MODEL = f"{TAG}c &amp; d.tif", f"{TAG}model.npz"
-INVALID = "<.npz" if os.name == "nt" else "m" * 300
+if os.name == "nt":  # Windows forbids tags in names.
+    MARKUP, MODEL, INVALID = "c &amp; d.tif", "b.npz", "<b>.npz"
+else:
+    MARKUP, MODEL, INVALID = "<i>c &amp; d.tif", "<b>.npz", "m" * 300
 NAMES = ["a.png", "B é.PNG", MARKUP, "e.bmp"]
 FAST = "--preset fast"
 
@@ -177,7 +178,7 @@ def test_evaluate_prints_the_scores(evaluation):
     row = next(line for line in evaluation.splitlines() if line.startswith("a.png"))
     assert float(row.split()[2]) == pytest.approx(psnr(read_image("clean/a.png"), result), abs=0.01)
     page = Path("report.html").read_text(encoding="utf-8")
-    assert not re.search(r'<i>|<script|https?:|src="(?!data:)', page)
+    assert not re.search(r'<i>|<b>|<script|https?:|src="(?!data:)', page)
 
 
 def in_a_browser(page, answer):

@@ -149,6 +149,7 @@ def test_files_work_through_the_resolution_that_they_declare(
     result, (page,) = read_image(tmp_path / "out" / name), read_pages(tmp_path / "out" / name)
     assert result.dtype == np.uint8 and page.dpi[0] == pytest.approx(dpi, abs=0.1)
     expected = ndimage.zoom(restored(scan), zoom, grid_mode=True, mode="reflect")
-    write_image(tmp_path / f"expected-{name}", expected.clip(0, 255).astype(np.uint8))
-    expected = read_image(tmp_path / f"expected-{name}")  # WSQ is lossy.
+    if (name, dpi) == ("a.wsq", 500):  # At its fixed bit rate, the codec alone keeps only 0.973.
+        write_image(tmp_path / "expected.wsq", expected.astype(np.uint8))
+        expected = read_image(tmp_path / "expected.wsq")
     assert np.corrcoef(result.ravel(), expected.ravel())[0, 1] > 0.98
