@@ -22,10 +22,11 @@ def main() -> None:
     add("--afresh", action="store_true", help="start from random parameters")
     add("--trial", action="store_true", help="leave the package's parameters as they are")
     add("--no-solve", action="store_true", help="a trial of the network without the nonlocal solve")
+    add("--no-reader", action="store_true", help="tell a blind network the true noise, with errors")
     options = parser.parse_args()
     if "NLMLEARN_DATA" not in os.environ:
         parser.error("set NLMLEARN_DATA to the folder that holds cbsd432, train400 and mcmaster")
-    if options.teacher and options.network.endswith(("correlated", "volume")):
+    if options.teacher and ("blind" in options.network or "volume" in options.network):
         parser.error("only the networks for pictures with white noise can have a teacher")
     cycle = Cycle(
         options.minutes,
@@ -33,6 +34,7 @@ def main() -> None:
         afresh=options.afresh,
         solve=not options.no_solve,
         teacher=options.teacher,
+        reader=not options.no_reader,
     )
     root = Path(os.environ["NLMLEARN_DATA"])
     result = run_cycle(options.network, root, options.checkpoints, cycle)

@@ -1,4 +1,4 @@
-"""Batches of noisy crops, in the units and the form that the network takes."""
+"""Batches of noisy crops, in the units and the form that a network takes."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,136 +7,160 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Window
 from nlmlearn.models.cascade.design import Design
-from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, spectrum_of, tile_blocks
-from training.noise import simulate
-from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
-from training.textures import woven
+from nlmlearn.noise.evidence import own_channel, spread_knots
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.reader import Reader, read_noise
+from nlmlearn.noise.spectrum import OPPONENT, Context
+from nlmlearn.noise.traits import MAGNITUDE
+from training import shots
+from training.instruments import Shot, heavy_tailed
+from training.scenes import Scenes, blur
+from training.textures import extreme
+from training.truth import sampled, true_noise
 
-SIDE, _VOLUME = 96, (10, 56)
-_POOL = 16  # Simulated pictures whose crops are shuffled together.
+SIDE, _SLICES, _VOLUME_SIDE = 96, 10, 56
+_POOL = 64  # Crops that are shuffled together.
+_BLOCKS = 768
+_WHOLE: Window = (slice(None),) * 3
+# For a given σ: the share of crops whose noise is not quite as told, and how far its level is off.
+_MISTOLD, _LEVEL_ERROR = 0.3, 0.25
+_READ = 0.8  # The share of a blind network's pictures whose noise comes from the reader.
 
 
 class Batch(NamedTuple):
     """(channels, z, y, x) in units of the noise level; pictures are stacked along z.
 
     ``context`` has a row of numbers per picture. A ``target`` stands in for ``clean`` in gradients.
+    Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
+    Errors of a picture's mean are ``forgiven`` in part.
     """
 
     noisy: Array
     clean: Array
     context: Context | None = None
     target: Array | None = None
+    noises: list[NoiseMap] | None = None
+    forgiven: Array | None = None
 
 
-def planes(picture: Array) -> Array:
-    """View a picture as (channels, y, x)."""
-    return np.atleast_3d(picture).transpose(2, 0, 1)
-
-
-def _stack(crops: list[Array]) -> Array:
-    stack = np.stack(crops, axis=1).astype(np.float32)
-    return np.tensordot(np.float32(OPPONENT), stack, 1) if len(stack) == 3 else stack
-
-
-def extreme(rng: Generator, side: int) -> Array:
-    """Draw stars, or steps and slopes, of up to 30,000 noise levels."""
-    if rng.random() < 0.5:
-        points = np.zeros((side, side), np.float32)
-        count = int(log_uniform(rng, 1, 30))
-        points[tuple(rng.integers(side, size=(2, count)))] = 10 ** rng.uniform(1, 5, count)
-        return blur(points, log_uniform(rng, 0.25, 2.5))
-    steps = (smooth_field(rng, side, int(rng.integers(2, 7))) > rng.normal(0, 0.5)).astype(
-        np.float32
-    )
-    steps = blur(steps, log_uniform(rng, 0.1, 2)) * log_uniform(rng, 50, 3e4) * rng.choice([-1, 1])
-    return steps + smooth_field(rng, side, 3) * log_uniform(rng, 0.1, 100)
-
-
-def _sigma(rng: Generator) -> float:
-    return log_uniform(rng, 2, 85) if rng.random() < 0.3 else float(rng.lognormal(np.log(26), 0.45))
+def opponent(image: Array, back: bool = False) -> Array:
+    """Turn three colours into luminance and two differences, or ``back``."""
+    matrix = np.float32(OPPONENT.T if back else OPPONENT)
+    return np.tensordot(matrix, image, 1) if len(image) == 3 else image
 
 
 def _clean_crop(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
-    choice = rng.random()
-    if choice < 0.02:
-        picture = graphics(rng, side)
-        picture = grey(picture) if channels == 1 else picture
-    else:
-        # The photographs' colour was stored at half size, which reducing them makes up for.
-        reduced = choice < (0.3 if channels == 1 else 0.5)
-        zoom = (
-            rng.uniform(0.55, 0.9)
-            if reduced
-            else 1
-            if choice < 0.86
-            else log_uniform(rng, 1.1, 2.5)
-        )
-        picture = scenes.photograph(rng, side, channels, zoom)
-    crop = planes(woven(rng, picture) if rng.random() < 0.07 else picture) / _sigma(rng)
+    picture = shots.sharp_photograph(rng, scenes, side, channels)
+    crop = np.atleast_3d(picture).transpose(2, 0, 1) / shots.usual_sigma(rng)
     if rng.random() < 0.05:
         tint = np.exp(rng.normal(0, 0.3, (channels, 1, 1)))
         crop = crop * rng.uniform(0, 1) ** 2 + extreme(rng, side) * tint
-    return np.asarray(crop - np.median(crop[:, ::8, ::8]))
+    return np.asarray(crop - np.median(crop[:, ::8, ::8]), np.float32)
 
 
-def _white(
-    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int
-) -> Iterator[Batch]:
-    while True:
-        if design.slices == 1:
-            clean = _stack([_clean_crop(rng, scenes, side, design.channels) for _ in range(crops)])
-        else:
-            clean = scenes.volume(rng, *_VOLUME)[None] / np.float32(_sigma(rng))
-            if rng.random() < 0.05:
-                depth = blur(rng.random((_VOLUME[0], 1), np.float32) ** 4, 0.5)[..., None]
-                clean += np.float32(extreme(rng, _VOLUME[1]) * depth)
-            clean -= np.median(clean)
-        yield Batch(clean + rng.standard_normal(clean.shape, np.float32), clean)
+def _mistold(rng: Generator, clean: Array) -> tuple[Array, Array]:
+    """Add noise of unit variance; at times of another level, or with other tails."""
+    if rng.random() > _MISTOLD:
+        return clean + rng.standard_normal(clean.shape, np.float32), clean
+    if rng.random() < 0.25:  # Invented texture shows most where there is none.
+        clean = clean * np.float32(rng.uniform(0, 0.2) ** 2)
+    level = np.float32(np.exp(rng.uniform(-0.6, 1) * _LEVEL_ERROR))
+    return clean + level * heavy_tailed(rng, clean), clean
 
 
-def true_spectrum(noisy: Array, clean: Array) -> Spectrum:
-    """Measure the noise of a (channels, y, x) picture."""
-    blocks = tile_blocks(noisy), tile_blocks(noisy - clean)
-    return spectrum_of(*blocks, float(noisy.min()), float(noisy.max()))
+def _white(rng: Generator, scenes: Scenes, design: Design, crops: int, side: int) -> Batch:
+    if design.slices == 1:
+        pairs = [
+            _mistold(rng, _clean_crop(rng, scenes, side, design.channels)) for _ in range(crops)
+        ]
+        noisy, clean = (opponent(np.stack(half, 1)) for half in zip(*pairs, strict=True))
+        return Batch(noisy, clean)
+    clean = shots.clean_volume(rng, scenes, _SLICES, _VOLUME_SIDE)[None]
+    clean /= np.float32(shots.usual_sigma(rng))
+    if rng.random() < 0.05:
+        depth = blur(rng.random((_SLICES, 1), np.float32) ** 4, 0.5)[..., None]
+        clean += np.float32(extreme(rng, _VOLUME_SIDE) * depth)
+    return Batch(*_mistold(rng, clean - np.median(clean)))
 
 
-def _misjudged(rng: Generator, spectrum: Spectrum) -> Spectrum:
+def _misjudged(rng: Generator, noise: NoiseMap, error: float) -> NoiseMap:
     """Err as an estimate from one image does, so that the network also trusts its own eyes."""
-    error = rng.uniform(0.3, 1.5)
-    shape = spectrum.shape + error * rng.normal(0, 0.08, len(spectrum.shape))
-    shape[:3] += error * rng.normal(0, 0.12) * np.array([1, 0.7, 0.4])
+    traits = noise.traits + error * rng.normal(0, 0.07, len(noise.traits))
+    traits[:3] += error * rng.normal(0, 0.12) * np.array([1, 0.7, 0.4])
     if rng.random() < 0.3:  # Dense, faint texture passes for coarse noise.
-        shape[:3] += rng.exponential(0.2) * np.array([1, 0.5, 0.2])
-    curve = spectrum.curve * np.exp(error * rng.normal(0, 0.1, len(spectrum.curve)))
-    level = max(spectrum.level * float(rng.lognormal(0, 0.1 * error)), 0.3)
-    return replace(spectrum, level=level, curve=curve, shape=shape)
+        traits[:3] += error * rng.exponential(0.2) * np.array([1, 0.5, 0.2])
+    traits[MAGNITUDE] = noise.traits[MAGNITUDE]
+    bends = np.convolve(rng.normal(0, 0.05, noise.knots.size + 2), [0.6, 1, 0.6], "valid")
+    factors = np.exp(error * (rng.normal(0, 0.11) + bends))
+    return replace(noise, deviations=noise.deviations * factors, traits=traits)
 
 
-def _correlated(
-    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int
+def _told(rng: Generator, shot: Shot, reader: Reader | None) -> NoiseMap | None:
+    """Return the noise that the reader finds, or the true one with errors; None if all is blank."""
+    sample, noise = sampled(shot, _BLOCKS)
+    busy = np.ptp(sample.blocks, axis=(2, 3)).max(axis=1) > 0
+    if busy.mean() < 0.05:
+        return None
+    if reader is not None and rng.random() < _READ:
+        return _misjudged(rng, read_noise(reader, sample), rng.exponential(0.25))
+    knots = spread_knots(own_channel(sample.blocks).mean(axis=(1, 2))[busy])
+    truth = true_noise(shot, sample, noise, knots)[0]
+    easy = shot.kind.endswith("gaussian") and reader is None
+    return _misjudged(rng, truth, rng.exponential(0.35) if easy else rng.uniform(0.3, 1.5))
+
+
+def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
+    noise, noisy = noise.crop(window), shot.noisy[:, *window]
+    stable = noise.stabilise(noisy)
+    context = noise.told(*noisy.shape[2:]).context(stable, 1.0, _WHOLE)
+    forgiven = np.array([shot.kind == "correlated"])
+    return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven)
+
+
+def _joined(crops: list[Batch]) -> Batch:
+    noisy, clean, contexts, _, noises, forgiven = zip(*crops, strict=True)
+    local, maps, numbers = zip(*contexts, strict=True)
+    return Batch(
+        opponent(np.concatenate(noisy, 1)),
+        np.concatenate(clean, 1),
+        Context(np.concatenate(local), np.concatenate(maps, 1), np.stack(numbers)),
+        None,
+        [noise for (noise,) in noises],
+        np.concatenate(forgiven),
+    )
+
+
+def _blind(
+    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int, reader: Reader | None
 ) -> Iterator[Batch]:
-    pool: list[tuple[Array, Array, Context]] = []
+    pool: list[Batch] = []
+    while design.slices > 1:
+        source = shots.draw_source(rng, shots.VOLUME)
+        shot = shots.volume_shot(rng, scenes, _SLICES, _VOLUME_SIDE, source)
+        if noise := _told(rng, shot, reader):
+            yield _crop(shot, noise, (slice(0, _SLICES), *[slice(0, _VOLUME_SIDE)] * 2))
     while True:
-        while len(pool) < 4 * _POOL:
-            noisy, clean = map(planes, simulate(rng, scenes, 2 * side, design.channels))
-            truth = true_spectrum(noisy, clean)
-            for y, x in np.ndindex(2, 2):
-                window = np.s_[:, y * side : (y + 1) * side, x * side : (x + 1) * side]
-                spectrum, centre = _misjudged(rng, truth), noisy[window].mean()
-                units = [(a[window] - centre) / spectrum.level for a in (noisy, clean)]
-                pool.append((units[0], units[1], spectrum.context(noisy[window][:, None])))
-        noisies, cleans, contexts = zip(
-            *(pool.pop(rng.integers(len(pool))) for _ in range(crops)), strict=True
-        )
-        local, maps, numbers = zip(*contexts, strict=True)
-        context = Context(np.concatenate(local), np.concatenate(maps, axis=1), np.stack(numbers))
-        yield Batch(_stack(list(noisies)), _stack(list(cleans)), context)
+        source = shots.draw_source(rng, shots.GREY if design.channels == 1 else shots.COLOUR)
+        shot = shots.picture_shot(rng, scenes, 2 * side, design.channels, source, 0.02)
+        if noise := _told(rng, shot, reader):
+            halves = slice(0, side), slice(side, 2 * side)
+            pool += [_crop(shot, noise, (slice(0, 1), y, x)) for y in halves for x in halves]
+        while len(pool) > _POOL:
+            yield _joined([pool.pop(rng.integers(len(pool))) for _ in range(crops)])
 
 
 def batches(
-    rng: Generator, scenes: Scenes, design: Design, crops: int, side: int = SIDE
+    rng: Generator,
+    scenes: Scenes,
+    design: Design,
+    crops: int,
+    side: int = SIDE,
+    reader: Reader | None = None,
 ) -> Iterator[Batch]:
     """Yield batches for ever: ``crops`` pictures, or one volume."""
-    return (_correlated if design.correlated else _white)(rng, scenes, design, crops, side)
+    if design.blind:
+        yield from _blind(rng, scenes, design, crops, side, reader)
+    while True:
+        yield _white(rng, scenes, design, crops, side)

@@ -60,7 +60,7 @@ def dark_scene(rng: Generator, scenes: Scenes, side: int) -> Array:
     return np.asarray(picture * np.float32(255 / max(picture.max(), 1e-6)), np.float32)
 
 
-def _resample(rng: Generator, *pictures: Array) -> list[Array]:
+def resample(rng: Generator, *pictures: Array) -> list[Array]:
     """Shift, turn or enlarge pictures alike, as registration does."""
     side, moved = len(pictures[0]), rng.random() < 0.5
     angle, zoom = (0, 1) if moved else (rng.normal(0, 10), log_uniform(rng, 0.95, 2.2))
@@ -73,7 +73,7 @@ def _resample(rng: Generator, *pictures: Array) -> list[Array]:
     ]
 
 
-def _coloured(rng: Generator, noise: Array) -> Array:
+def coloured(rng: Generator, noise: Array) -> Array:
     """Give noise a random spectrum, and keep its variance."""
     radius = log_uniform(rng, 0.35, 1.5)
     stretch = log_uniform(rng, 0.4, 2.5) if rng.random() < 0.3 else 1
@@ -93,7 +93,7 @@ def _coloured(rng: Generator, noise: Array) -> Array:
     return np.asarray(soft * (noise.std() / max(soft.std(), 1e-9)))
 
 
-def _jpeg(rng: Generator, picture: Array, lowest: int) -> Array:
+def jpeg(rng: Generator, picture: Array, lowest: int) -> Array:
     y, x = rng.integers(8, size=2)  # A cropped picture's blocks can stand anywhere.
     widths = [(y, 0), (x, 0), (0, 0)][: picture.ndim]
     pixels = np.pad(np.rint(picture).clip(0, 255).astype(np.uint8), widths, "reflect")
@@ -116,8 +116,8 @@ def photograph(rng: Generator, clean: Array) -> Pair:
             noisy, clean = camera.sharpen(rng, noisy, clean)
         compress = rng.random() < 0.8
     if rng.random() < 0.08:
-        noisy, clean = _resample(rng, noisy, clean)
-    noisy = _jpeg(rng, noisy, 60) if compress else np.rint(noisy)
+        noisy, clean = resample(rng, noisy, clean)
+    noisy = jpeg(rng, noisy, 60) if compress else np.rint(noisy)
     return noisy.clip(0, 255), clean.clip(0, 255)
 
 
@@ -132,9 +132,9 @@ def micrograph(rng: Generator, clean: Array, independent: bool = False) -> Pair:
         )
     noise += noise.std() * log_uniform(rng, 0.02, 1) * white(rng, clean)
     if not independent and rng.random() < 0.3:
-        noise, clean = _resample(rng, noise, clean)
+        noise, clean = resample(rng, noise, clean)
     elif not independent:
-        noise = _coloured(rng, noise)
+        noise = coloured(rng, noise)
     clean = clean + rng.uniform(0, 30) * (rng.random() < 0.5)
     if rng.random() < 0.5:
         return np.rint(clean + noise).clip(0, 255), clean.clip(0, 255)
@@ -143,9 +143,9 @@ def micrograph(rng: Generator, clean: Array, independent: bool = False) -> Pair:
 
 def grain(rng: Generator, clean: Array) -> Pair:
     """Add noise of a random spectrum, colour and dependence on brightness, as film has."""
-    noise = _coloured(rng, white(rng, clean))
+    noise = coloured(rng, white(rng, clean))
     if clean.ndim == 3:
-        luma = _coloured(rng, white(rng, clean[..., 0]))[..., None]
+        luma = coloured(rng, white(rng, clean[..., 0]))[..., None]
         noise = (noise * log_uniform(rng, 0.1, 1.5) + luma * rng.uniform(0, 1)) * np.float32(
             np.exp(rng.normal(0, 0.2, 3))
         )
@@ -159,7 +159,7 @@ def grain(rng: Generator, clean: Array) -> Pair:
     noisy = clean + noise * (log_uniform(rng, 1.5, 35) / noise.std())
     choice = rng.random()
     if choice < 0.25:
-        return _jpeg(rng, noisy, 60), clean
+        return jpeg(rng, noisy, 60), clean
     return (np.rint(noisy).clip(0, 255) if choice < 0.7 else noisy), clean
 
 
@@ -167,9 +167,9 @@ def edited(rng: Generator, clean: Array) -> Pair:
     """Add white noise, and then compress, resample or only clip the picture."""
     noisy, choice = clean + log_uniform(rng, 2.5, 40) * white(rng, clean), rng.random()
     if choice < 0.45:
-        return _jpeg(rng, noisy, 50), clean
+        return jpeg(rng, noisy, 50), clean
     if choice < 0.85:
-        noisy, clean = _resample(rng, noisy, clean)
+        noisy, clean = resample(rng, noisy, clean)
         return noisy, clean
     return np.rint(noisy).clip(0, 255), clean
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import pickle
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,94 +14,73 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from nlmlearn._types import Array
-from nlmlearn.noise.reader import FILE, HEADS, KINDS, QUANTILES, shipped_reader
-from nlmlearn.noise.spectrum import BANDS, KNOTS
-from nlmlearn.optimize.momentum import trapezoid
+from nlmlearn.noise.evidence import Evidence
+from nlmlearn.noise.noise_map import GRID
+from nlmlearn.noise.reader import FILE, HEADS, KINDS, Outputs, outputs, shipped_reader
+from nlmlearn.noise.traits import ROWS
+from nlmlearn.optimize.momentum import Momentum, trapezoid
 from training.examples import Example, example
 from training.scenes import Scenes
 
-_BATCH, _BLOCKS, _RATE, _VALIDATION = 32, 256, 4e-3, 600
-# A camera leaves more noise on texture than flat blocks show, so in colour a level that is too
-# low costs more than one too high by as much.
-_TOO_LOW_IN_COLOUR, _JITTER = 1.25, 0.02
-# In grey it is the other way round for the lowest band: too high a reading wipes out faint texture.
-_LOWEST_GREY_BAND_LEAN = -0.15
+_BATCH, _VALIDATION = 16, 600
+_BLOCKS = (256, 256, 384, 768)  # Of an example, in a step.
+_WIDTHS = {
+    "first": 32, "second": 32, "hint": 32, "third": HEADS + 12, "curve": 32, "field": 24,
+    "whole": 96, "deeper": 64, "step": 1, "own": 32, "told": 32,
+}  # fmt: skip
+_ADAM_SHARE, _WEIGHT_DECAY = 0.3, 0.03
+_JITTER = 0.02  # Real pictures differ from simulated ones, so no feature should be leaned on.
+# Beyond this logarithm of the true level, a reading does harm: detail is wiped out.
+_HARMFUL = 0.25
+_EARLY_ROUNDS = 0.15  # Their weight in the loss.
 
 
-def random_reader(features: int, numbers: int) -> dict[str, Tensor]:
-    """Return random layers; the last row of each is its bias."""
-    pooled = HEADS * (32 - HEADS + features)
-    sizes = {
-        "summary": (len(QUANTILES) * features + 2, 48),
-        "first": (features, 32),
-        "hint": (48, 32),
-        "second": (32, 32),
-        "knot": (pooled + 1, 32),
-        "whole": (pooled + 48 + 32 * KNOTS, 96),
-        "both": (32 + 96, 48),
-        "curve": (48, 1),
-        "last": (96, 64),
-        "out": (64, numbers + len(KINDS)),
-    }
-    return {
-        name: (torch.randn(n + 1, m) / n**0.5).requires_grad_() for name, (n, m) in sizes.items()
-    }
+def run(p: dict[str, Tensor], batch: Example) -> list[Outputs]:
+    """Run the reader on a batch of examples. A layer that ``p`` lacks is drawn at random."""
+    traits = batch.traits.shape[-1]
+
+    def layer(name: str, inputs: Tensor) -> Tensor:
+        if name not in p:
+            role, count = name.split("/")[1].split()[-1], inputs.shape[-1]
+            width = _WIDTHS.get(role, 3 + len(KINDS) + traits)
+            gain = 0.1 if role in ("step", "out") else 1
+            p[name] = (gain * torch.randn(count + 1, width) / count**0.5).requires_grad_()
+        return F.linear(inputs, p[name][:-1].T, p[name][-1])
+
+    amplitudes, features, channel, by_brightness, places, guess = (
+        torch.as_tensor(field).float() for field in batch[:6]
+    )
+    down, across = (
+        (1 - (places[..., None] * (GRID - 1) - torch.arange(GRID)).abs()).relu().unbind(2)
+    )
+    by_place = (down[..., None] * across[..., None, :]).flatten(2)
+    seen: Any = amplitudes, features, channel, by_brightness, by_place, guess
+    return outputs(layer, Evidence(*seen), torch, torch.matmul)
 
 
-def outputs(
-    p: Mapping[str, Tensor], features: Tensor, shares: Tensor, overall: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Compute what :func:`nlmlearn.noise.reader.outputs` does, for a batch."""
-
-    def layer(name: str, x: Tensor) -> Tensor:
-        return F.linear(x, p[name][:-1].T, p[name][-1])
-
-    ranks = (np.array(QUANTILES) * (features.shape[1] - 1)).astype(int)
-    quantiles = np.sort(np.ascontiguousarray(features.numpy().swapaxes(1, 2)))[..., ranks]
-    summary = layer(
-        "summary", torch.cat([torch.tensor(quantiles).mT.flatten(1), overall], 1)
-    ).relu()
-    second = layer("second", (layer("first", features) + layer("hint", summary)[:, None]).relu())
-    logits, hidden = second.split([HEADS, second.shape[2] - HEADS], 2)
-    attention = (logits - logits.detach().amax(1, keepdim=True)).exp().mT + 1e-12
-    groups = F.pad(shares.mT, (0, 0, 1, 0), value=1.0)
-    weights = (groups[:, :, None] * attention[:, None].contiguous()).flatten(1, 2)
-    pooled = torch.cat([weights @ hidden.relu(), weights @ features], 2) / weights.sum(2, True)
-    pooled = pooled.reshape(len(pooled), KNOTS + 1, -1)
-    local = layer("knot", torch.cat([pooled[:, 1:], shares.mean(1).log()[..., None]], 2)).relu()
-    whole = layer("whole", torch.cat([pooled[:, 0], summary, local.flatten(1)], 1)).relu()
-    both = layer("both", torch.cat([local, whole[:, None].expand(-1, KNOTS, -1)], 2)).relu()
-    return layer("curve", both)[..., 0], layer("out", layer("last", whole).relu())
-
-
-def _losses(p: Mapping[str, Tensor], batch: list[Tensor]) -> Tensor:
-    """Return the errors of curve, level, shape and kind."""
-    features, shares, overall, true_curve, true_whole, kind, clean = batch
-    curve, whole = outputs(p, features.float(), shares.float(), overall)
-
-    def distance(found: Tensor, truth: Tensor) -> Tensor:
-        return F.smooth_l1_loss(found, truth, reduction="none", beta=0.1)
-
-    def shortfall(found: Tensor, truth: Tensor) -> Tensor:
-        cost = 1.0 if whole.shape[1] < 2 * BANDS + len(KINDS) + 2 else _TOO_LOW_IN_COLOUR
-        return distance(found, truth) * torch.where(found < truth, cost, 2 - cost)
-
-    shape = distance(whole[:, 1 : -len(KINDS)], true_whole[:, 1:])
+def _losses(found: Outputs, batch: Example) -> Tensor:
+    """Return the errors of the levels, the harm that they do, and the errors of traits and kind."""
+    levels, traits, kinds = (torch.as_tensor(field) for field in batch[6:])
+    counted = ~levels.isnan()
+    shares = counted / counted.sum(1, keepdim=True).clamp(1) / len(levels)
+    errors = found.levels[..., 0] - levels.nan_to_num()
+    distances = F.smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none", beta=0.04)
+    wanted = traits.nan_to_num()
+    apart = F.smooth_l1_loss(found.traits[..., 0], wanted, reduction="none", beta=0.08)
     # A band that is all but empty need not be known well.
-    shape = shape * (true_whole[:, 1:] + 1).exp().clamp(0.3, 1) * ~clean[:, None]
-    logits = whole[:, -len(KINDS) :]
+    weights = (wanted + 1).exp().clamp(0.3, 1) * ~traits.isnan()
+    weights[:, ROWS:] *= 0.6
     return torch.stack(
         [
-            shortfall(curve, true_curve).mean(),
-            shortfall(whole[:, 0], true_whole[:, 0]).mean(),
-            2 * shape.mean(),
-            0.4 * F.cross_entropy(logits, kind, ignore_index=-1),
+            2 * (distances * shares).sum(),
+            1.5 * ((errors - _HARMFUL).relu() * shares).sum(),
+            2 * (apart * weights).mean(),
+            0.15 * F.cross_entropy(found.logits[..., 0], kinds, ignore_index=-1).nan_to_num(),
         ]
     )
 
 
-def _examples(scenes: Scenes, channels: int, count: int, store: Path) -> list[Tensor]:
+def _examples(scenes: Scenes, channels: int, count: int, store: Path) -> list[Example]:
     """Simulate examples, in addition to those that ``store`` holds from earlier runs."""
     found: list[Example] = pickle.loads(store.read_bytes()) if store.exists() else []
     rng = np.random.default_rng([channels, len(found)])
@@ -108,58 +88,101 @@ def _examples(scenes: Scenes, channels: int, count: int, store: Path) -> list[Te
         while len(found) < count:
             found += filter(None, [example(rng, scenes, channels)])
         store.write_bytes(pickle.dumps(found))
-    return [torch.tensor(np.stack(field)) for field in zip(*found, strict=True)]
+    return found
 
 
-def train(data: list[Tensor], held_out: list[Tensor], steps: int) -> dict[str, Array]:
-    """Train a reader for grey or for colour."""
-    torch.manual_seed(0)
-    p = random_reader(data[0].shape[2], data[4].shape[1])
-    optimiser = torch.optim.AdamW(p.values(), betas=(0.9, 0.99), weight_decay=0.05, fused=True)
-    for step in range(steps):
-        optimiser.param_groups[0]["lr"] = _RATE * trapezoid(step / steps)
-        chosen = torch.randint(len(data[0]), (_BATCH,))
-        some = torch.randperm(data[0].shape[1])[:_BLOCKS]
-        batch = [field[chosen] for field in data]
-        batch[:2] = (field.index_select(1, some) for field in batch[:2])
-        # Real pictures differ from simulated ones in detail, so no feature should be leaned on.
-        batch[0] = batch[0] + _JITTER * torch.randn(_BATCH, 1, batch[0].shape[2])
-        optimiser.zero_grad()
-        _losses(p, batch).sum().backward()
-        torch.nn.utils.clip_grad_norm_(p.values(), 2.0, foreach=True)
-        optimiser.step()
+def stacked(examples: list[Example]) -> Example:
+    """Give examples a leading axis."""
+    fields: Any = (np.stack(field) for field in zip(*examples, strict=True))
+    return Example(*fields)
+
+
+def _varied(rng: np.random.Generator, examples: list[Example]) -> Example:
+    """Draw a batch: some of the blocks of some examples, mirrored."""
+    count, parts = int(rng.choice(_BLOCKS)), []
+    for index in rng.integers(len(examples), size=_BATCH):
+        one = examples[index]
+        some = slice(first := rng.integers(len(one.levels) - count + 1), first + count)
+        fields = ("amplitudes", "features", "channel", "by_brightness", "places", "levels")
+        parts.append(one._replace(**{name: getattr(one, name)[some] for name in fields}))
+    batch = stacked(parts)
+    amplitudes, features = (
+        a.astype(np.float32) + _JITTER * rng.standard_normal((_BATCH, 1, a.shape[2]), np.float32)
+        for a in batch[:2]
+    )
+    features[..., -1], amplitudes[..., 0] = batch.features[..., -1], batch.amplitudes[..., 0]
+    places = np.abs(rng.integers(2, size=(_BATCH, 1, 2)) - batch.places.astype(np.float32))
+    places = places[..., rng.permutation(2)].astype(np.float32)
+    return batch._replace(amplitudes=amplitudes, features=features, places=places)
+
+
+def _report(name: str, p: dict[str, Tensor], examples: list[Example]) -> None:
     with torch.no_grad():
-        for name, some_data in (
-            ("training", [f[:_VALIDATION] for f in data]),
-            ("validation", held_out),
-        ):
-            print(f"{name} errors of curve, level, shape and kind:", _losses(p, some_data).numpy())
-    return {name: value.detach().numpy() for name, value in p.items()}
+        parts = [stacked(examples[first : first + 50]) for first in range(0, _VALIDATION, 50)]
+        errors = torch.stack([_losses(run(p, part)[-1], part) for part in parts]).mean(0)
+    print(f"{name} errors of level, harm, traits and kind:", errors.numpy().round(4), flush=True)
+
+
+def train(p: dict[str, Tensor], examples: list[Example], minutes: float, rate: float) -> None:
+    """Train a reader for grey or for colour, from the layers that ``p`` holds."""
+    rng = np.random.default_rng()
+    run(p, _varied(rng, examples))
+    vector = torch.cat([value.detach().flatten() for value in p.values()])
+    sizes, matrices = [value.numel() for value in p.values()], []
+    rates = np.full(len(vector), _ADAM_SHARE, np.float32)
+    for name, part, index in zip(
+        list(p), vector.split(sizes), torch.arange(len(vector)).split(sizes), strict=True
+    ):
+        p[name] = part.view(p[name].shape).requires_grad_()
+        if not name.endswith(("step", "out")):
+            matrices.append(index.view(p[name].shape)[:-1].numpy())
+            rates[matrices[-1]] = 1
+    momentum, values, began = Momentum(len(vector), matrices), vector.numpy(), time.process_time()
+    while (progress := (time.process_time() - began) / 60 / minutes) < 1:
+        batch = _varied(rng, examples)
+        *early, last = (_losses(found, batch).sum() for found in run(p, batch))
+        parts = torch.autograd.grad(last + _EARLY_ROUNDS * sum(early), list(p.values()))
+        step = momentum.step(torch.cat([part.flatten() for part in parts]).numpy())
+        values -= rate * trapezoid(progress) * rates * (step + _WEIGHT_DECAY * values)
+    print(momentum.state()["_steps"], "steps")
+
+
+def _layers(reader: Mapping[str, Any], kind: str) -> dict[str, Tensor]:
+    mine = (name for name in reader if name.startswith(kind))
+    return {name.partition("/")[2]: torch.tensor(reader[name], requires_grad=True) for name in mine}
 
 
 def main() -> None:
-    """Train the readers, and write them into the package."""
+    """Train the readers for one more cycle, and write them into the package."""
     parser = argparse.ArgumentParser(prog="python -m training.reader", description=__doc__)
-    parser.add_argument("--examples", type=int, default=30000)
-    parser.add_argument("--kind", nargs="+", choices=("grey", "colour"), default=("grey", "colour"))
-    parser.add_argument("--steps", type=int, default=30000)
-    parser.add_argument("--checkpoints", type=Path, default=Path("output/checkpoints"))
+    add = parser.add_argument
+    add("--kind", nargs="+", choices=("grey", "colour"), default=("grey", "colour"))
+    add("--examples", type=int, default=40000)
+    add("--minutes", type=float, default=20, help="for each kind")
+    add("--rate", type=float, default=0.008)
+    add("--afresh", action="store_true", help="start from random parameters")
+    add("--checkpoints", type=Path, default=Path("output/checkpoints"))
     options = parser.parse_args()
     options.checkpoints.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     cv2.setNumThreads(0)
     scenes, validation = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))
-    arrays: dict[str, Any] = dict(shipped_reader()) if FILE.exists() else {}
     for kind in options.kind:
         channels = 1 if kind == "grey" else 3
         stem = options.checkpoints / f"reader-{kind}"
         data = _examples(scenes, channels, options.examples, stem.with_suffix(".train"))
         held_out = _examples(validation, channels, _VALIDATION, stem.with_suffix(".validation"))
-        arrays |= {f"{kind}/{n}": a for n, a in train(data, held_out, options.steps).items()}
-        if kind == "grey":
-            arrays["grey/out"][-1, 1] += _LOWEST_GREY_BAND_LEAN
-    np.savez(FILE, **arrays)
+        p = {} if options.afresh else _layers(shipped_reader(), kind)
+        train(p, data, options.minutes, options.rate)
+        _report("training", p, data)
+        _report("validation", p, held_out)
+        shipped_reader.cache_clear()
+        arrays: dict[str, Any] = {
+            n: a for n, a in shipped_reader().items() if not n.startswith(kind)
+        }
+        arrays |= {f"{kind}/{name}": value.detach().numpy() for name, value in p.items()}
+        np.savez(FILE, **arrays)
 
 
 if __name__ == "__main__":

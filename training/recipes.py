@@ -33,7 +33,7 @@ def _pictures(design: Design) -> dict[str, Design]:
 _FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02)
 _BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01)
 _BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01)
-_WHITE, _CAMERA = {"grey": 0.7, "colour": 0.3}, {"grey": 0.45, "colour": 0.55}
+_WHITE = {"grey": 0.7, "colour": 0.3}
 
 RECIPES = {
     "fast-white": Recipe(
@@ -47,9 +47,6 @@ RECIPES = {
     "fast-grey": Recipe(
         {"grey": replace(_FAST, widths=(16, 48, 64))}, {"grey": 1.0}, 6, "fast-white"
     ),
-    "fast-correlated": Recipe(
-        _pictures(replace(_FAST, correlated=True, solver_tol=0.005)), _CAMERA, 6
-    ),
     "balanced-white": Recipe(_pictures(_BALANCED), _WHITE, 8),
     "balanced-volume": Recipe(
         {
@@ -60,13 +57,35 @@ RECIPES = {
         {"volume": 1.0},
         1,
     ),
-    "balanced-correlated": Recipe(
-        _pictures(replace(_BALANCED, blocks=(1, 1, 3), search=(0, 4, 4), correlated=True)),
-        _CAMERA,
-        8,
-    ),
     "best-grey": Recipe({"grey": replace(_BEST, views=2)}, {"grey": 1.0}, 5, "balanced-white", 128),
     "best-colour": Recipe(
         {"colour": _colour(replace(_BEST, views=3))}, {"colour": 1.0}, 5, "best-grey", 128
     ),
+}
+
+
+def _blind(kind: str, design: Design, crops: int, parent: str, side: int = SIDE) -> Recipe:
+    design = replace(design, correlated=True, blind=True, views=1)
+    return Recipe(
+        {kind: _colour(design) if kind == "colour" else design}, {kind: 1}, crops, parent, side
+    )
+
+
+RECIPES |= {
+    "fast-blind-grey": _blind(
+        "grey", replace(_FAST, widths=(16, 48, 64), solver_tol=0.01), 6, "fast-grey"
+    ),
+    "fast-blind-colour": _blind("colour", _FAST, 6, "fast-correlated"),
+    "fast-blind-volume": _blind("volume", RECIPES["fast-white"].designs["volume"], 1, "fast-white"),
+    "balanced-blind-grey": _blind(
+        "grey", replace(_BALANCED, search=(0, 5, 5)), 8, "balanced-white"
+    ),
+    "balanced-blind-colour": _blind(
+        "colour", replace(_BALANCED, blocks=(1, 1, 3), search=(0, 4, 4)), 6, "balanced-correlated"
+    ),
+    "balanced-blind-volume": _blind(
+        "volume", RECIPES["balanced-volume"].designs["volume"], 1, "balanced-volume"
+    ),
+    "best-blind-grey": _blind("grey", _BEST, 6, "best-grey"),
+    "best-blind-colour": _blind("colour", replace(_BEST, search=(0, 5, 5)), 6, "best-colour"),
 }

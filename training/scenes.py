@@ -18,7 +18,7 @@ _VALIDATION = (
     62096, 66053, 69020, 76053, 8023, 86000, 86068, 89072,
 )  # fmt: skip
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_LETTERS = list("abcdefghijklmnopqrstuvwxyz  ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.,")
+LETTERS = list("abcdefghijklmnopqrstuvwxyz  ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.,")
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
@@ -130,7 +130,7 @@ def graphics(rng: Generator, side: int) -> Array:
         height, ink, font = log_uniform(rng, 0.7, 4), colour(), int(rng.choice([0, 2, 3, 4]))
         for y in np.arange(rng.uniform(0, size / 2), size, 38 * height):
             words, start = (
-                "".join(rng.choice(_LETTERS, 30)),
+                "".join(rng.choice(LETTERS, 30)),
                 (int(rng.uniform(-50, size / 2)), int(y)),
             )
             cv2.putText(canvas, words, start, font, height, ink, 1 + int(1.5 * height), cv2.LINE_AA)

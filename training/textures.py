@@ -78,3 +78,16 @@ def woven(rng: Generator, picture: Array) -> Array:
         edge = log_uniform(rng, 2, 40) * (smooth_field(rng, side, 3) + rng.normal(0.2, 0.7))
         pattern += np.clip(edge, 0, 1) * (waves[:side, :side] * rng.uniform(0.3, 1) - pattern)
     return np.asarray((picture.T * rng.uniform(0.4, 1) + pattern.T).T)
+
+
+def extreme(rng: Generator, side: int) -> Array:
+    """Draw stars, or steps and slopes, of up to 30,000 noise levels."""
+    if rng.random() < 0.5:
+        points = np.zeros((side, side), np.float32)
+        count = int(log_uniform(rng, 1, 30))
+        points[tuple(rng.integers(side, size=(2, count)))] = 10 ** rng.uniform(1, 5, count)
+        return blur(points, log_uniform(rng, 0.25, 2.5))
+    steps = smooth_field(rng, side, int(rng.integers(2, 7))) > rng.normal(0, 0.5)
+    steps = blur(steps.astype(np.float32), log_uniform(rng, 0.1, 2))
+    steps *= log_uniform(rng, 50, 3e4) * rng.choice([-1, 1])
+    return steps + smooth_field(rng, side, 3) * log_uniform(rng, 0.1, 100)

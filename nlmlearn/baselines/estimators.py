@@ -10,7 +10,8 @@ from nlmlearn.estimators.base import ImageDenoiser
 from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule
 from nlmlearn.noise.sampling import spread_over
-from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.survey import Survey
 
 _WEIGHT_PER_SIGMA = 0.7
 

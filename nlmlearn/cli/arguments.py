@@ -71,6 +71,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="the value of missing pixels (default: the file's tag)",
     )
+    add("--stripes", choices=("auto", "keep"), help="offsets of rows or columns (default: noise)")
     add("--hot-pixels", choices=("keep", "fill"), help="(default: keep, as they may be stars)")
     add = parser.add_argument_group("limits").add_argument
     add(

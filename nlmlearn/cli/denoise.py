@@ -23,7 +23,8 @@ from nlmlearn.io.paged import PagedDataset
 from nlmlearn.io.series import Dataset, Series
 from nlmlearn.models.cascade.ridges import RESOLUTION, RidgeModel
 from nlmlearn.noise.sampling import spread_over
-from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.survey import Survey
 from nlmlearn.runtime.atomic import atomic_file, check_writable
 
 _MOST_SHOWN = 40  # Keeps the report to a size that browsers open at once.

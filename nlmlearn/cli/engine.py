@@ -54,6 +54,7 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
         "spatial_ndim": 2 + options.volume,
         "channel_axis": -1 if channels > 1 else None,
         **({"noise_model": options.noise_model} if options.noise_model else {}),
+        **({"stripes": options.stripes} if options.stripes else {}),
         **_handling(options),
     }
     if options.preset == FINGERPRINT:
@@ -81,6 +82,12 @@ def _open_model(options: argparse.Namespace) -> Any:
             )
         model.sigma_ = options.sigma
         model.noise_calibration_ = model.noise_record_ = model.gain_ = None
+    if options.stripes and hasattr(model, "stripes"):
+        model.stripes = options.stripes
+    elif options.stripes == "auto":
+        raise ValueError(
+            "The paper's model does not remove stripes. Leave out --stripes or --model."
+        )
     return model.set_params(n_jobs=None, **_handling(options))
 
 

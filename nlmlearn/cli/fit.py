@@ -21,7 +21,7 @@ from nlmlearn.runtime.atomic import check_writable
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the estimator's class and the settings that only it has."""
     cascade = options.method == "cascade"
-    own, foreign = (("preset", "max_time"), ("learn", "passes"))[:: 1 if cascade else -1]
+    own, foreign = (("preset", "max_time", "stripes"), ("learn", "passes"))[:: 1 if cascade else -1]
     for name in foreign:
         if getattr(options, name) is not None:
             raise ValueError(
@@ -112,8 +112,7 @@ def run(options: argparse.Namespace) -> int:
             align=False if options.no_align else "auto",
             random_state=options.seed,
             verbose=int(not options.quiet),
-            **settings,
-            **shared_settings(options, len(files.noisy[0])) | {"missing": "keep"},
+            **settings | shared_settings(options, len(files.noisy[0])) | {"missing": "keep"},
         )
         validation = (None, None) if held is None else (held.noisy, held.references)
         # The pages of one file mostly show one specimen.

@@ -14,8 +14,8 @@ from nlmlearn.io.picture import check_size
 from nlmlearn.io.series import Sink, blocks, grown
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.sampling import sample, spread_over
+from nlmlearn.noise.source import ENOUGH_PIXELS, Source
 from nlmlearn.noise.summary import NoiseEstimate, summarise
-from nlmlearn.noise.survey import ENOUGH_PIXELS, Source
 from nlmlearn.noise.validity import float_type
 from nlmlearn.pipeline.inference import overlap
 from nlmlearn.pipeline.method import Method, surveyed_windows
@@ -70,6 +70,7 @@ class Stream:
     estimate: NoiseEstimate | None = None
     _squares: Array = field(default_factory=lambda: np.zeros(3))
     _clipped: bool = False
+    _striped: bool = False  # Whether the noise that was found holds the one image's stripes.
 
     def _block_shape(self, halo: Shape, lengths: Shape) -> Shape:
         frames, roles = self.frames, self.frames.roles
@@ -88,7 +89,9 @@ class Stream:
         odd = not ENOUGH_PIXELS <= pixels <= min(_BLOCK, self.max_pixels)
         if frames.count == 1 or frames.declared or odd or _show_one_scene(frames):
             parts = _surveyed(frames)
-            noise = method.profile.of(*parts)
+            whole = len(surveyed_windows(frames.shape[1:])) == 1
+            noise = method.profile.within(Source(parts, located=whole))
+            self._striped = whole and frames.count == 1
             self._found(noise, parts)
             if noise.level == 0 and sum(part.size for part in parts) < frames.count * pixels:
                 noise = None  # The sample holds no data, so each image looks for itself.
@@ -114,6 +117,12 @@ class Stream:
         if self.method.profile.roughness is not None:
             self.method.profile.warn(noise, Source(parts), 0)
 
+    def _noise_of(self, image: Array, tile: Tile, shared: Noise | None) -> Noise:
+        if shared is None:
+            return self.method.profile.of(image)
+        noise = shared.crop(tile.padded)
+        return noise if self._striped else noise.with_stripes_of(image)
+
     def _denoise(self, core: Window, tile: Tile, noise: Noise | None) -> None:
         frames, method = self.frames, self.method
         padded, kept = list(core), [slice(None)] * len(core)
@@ -127,12 +136,7 @@ class Stream:
         handling = method.handling  # The file's format writes missing pixels in its own way.
         handling = handling if handling.missing == "fill" else handling._replace(missing="mark")
         scenes = [
-            Scene(
-                image,
-                (noise or method.profile.of(image)).crop(tile.padded),
-                origin=origin,
-                handling=handling,
-            )
+            Scene(image, self._noise_of(image, tile, noise), origin=origin, handling=handling)
             for image in images
         ]
         exact = float_type(images[0])

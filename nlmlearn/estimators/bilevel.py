@@ -18,7 +18,7 @@ from nlmlearn.estimators.rules import RULES, Rule, one_of
 from nlmlearn.estimators.self_supervision import with_blind_spots, with_neighbours
 from nlmlearn.estimators.training_set import TrainingSet, in_planes
 from nlmlearn.learning.bilevel import UpperLevel
-from nlmlearn.learning.estimated_score import blind_teacher, reach_under
+from nlmlearn.learning.estimated_score import reach_under, shipped_method
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.windows import Mapped
@@ -299,7 +299,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
         @cache
         def teacher() -> tuple[Method, Shape]:
-            method = blind_teacher(data.sample[0], budget)
+            method = shipped_method(budget)
             return method, reach_under(method, data.sample[0])
 
         def optimise(trainer: Trainer) -> None:

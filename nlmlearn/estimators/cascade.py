@@ -16,8 +16,8 @@ from nlmlearn.estimators.regressor import UNSUPERVISED, Plan, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, integer
 from nlmlearn.estimators.self_supervision import both_ways, with_neighbours
 from nlmlearn.estimators.training_set import TrainingSet, in_planes
-from nlmlearn.learning.estimated_score import prefers_spectrum, reach_under
-from nlmlearn.learning.losses import SelfSupervised, sure_objection
+from nlmlearn.learning.estimated_score import reach_under
+from nlmlearn.learning.losses import SelfSupervised
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.pairs import Finding, review
 from nlmlearn.learning.ridge_references import as_ridge_pictures
@@ -36,6 +36,7 @@ from nlmlearn.models.cascade.model import CascadeModel, shipped
 from nlmlearn.models.cascade.ridges import RidgeModel, shipped_ridges
 from nlmlearn.models.cascade.saved import Cascade, cascade_from_json
 from nlmlearn.noise.arrangement import Mosaic, commonest_part
+from nlmlearn.noise.legacy.survey import LegacySurvey, is_legacy
 from nlmlearn.noise.profile import NoiseProfile, calibrate
 from nlmlearn.noise.reader import shipped_reader
 from nlmlearn.noise.sampling import spread_over
@@ -92,6 +93,9 @@ class NonlocalCascadeRegressor(Regressor):
         For the validation split and the crops.
     verbose : int
         Shows a progress bar.
+    stripes : {"auto", "keep"}
+        Whether a sensor's offsets of whole rows or columns count as noise, when the noise is
+        found automatically.
     <common>
 
     Attributes
@@ -121,7 +125,6 @@ class NonlocalCascadeRegressor(Regressor):
 
     parameters_: Array
     noise_reader_: dict[str, Array] | None
-    spectral_: bool
     exact_: bool
     hot_pixels_: str | None
     restoration_: dict[str, Array] | None
@@ -158,6 +161,7 @@ class NonlocalCascadeRegressor(Regressor):
         missing: str = "raise",
         nodata: float | None = None,
         hot_pixels: str = "keep",
+        stripes: str = "auto",
         bayer: bool = False,
         channel_axis: int | None = None,
         channel_mode: str = "auto",
@@ -231,7 +235,10 @@ class NonlocalCascadeRegressor(Regressor):
             return contrast_profile()
         name = "auto" if automatic else "gaussian" if self.gain_ is None else "poisson-gaussian"
         mosaic = isinstance(noise, Mosaic) or None
-        survey = Survey(name, None, self.channel_mode, mosaic, self.noise_reader_, self.spectral_)
+        settings = name, None, self.channel_mode, mosaic, self.noise_reader_
+        survey = Survey(*settings, stripes=self.stripes == "auto")
+        if is_legacy(self.noise_reader_):
+            survey = LegacySurvey(*settings, spectral=getattr(self, "spectral_", False))
         if isinstance(model, StagedCascade):  # It has its own way with channels.
             survey = replace(survey, channel_mode="together", bayer=bool(survey.bayer))
         white = automatic and not model.design.correlated
@@ -267,7 +274,7 @@ class NonlocalCascadeRegressor(Regressor):
             )
         return findings, targets
 
-    def _preset_for(self, images: list[Array], calibration: float | None, spectral: bool) -> Start:
+    def _preset_for(self, images: list[Array], calibration: float | None) -> Start:
         """Return the shipped network that most of the images would be given to."""
         model: Cascade
         if self.preset == FINGERPRINT:
@@ -276,24 +283,21 @@ class NonlocalCascadeRegressor(Regressor):
             survey = replace(
                 self._options.survey_of(len(images[0])), bayer=isinstance(self._noise, Mosaic)
             )
-            profile = NoiseProfile(replace(survey, spectral=spectral), self._noise, calibration)
-            channels, correlated = commonest_part(
-                [(profile.of(a), a) for a in spread_over(images, 8)]
-            )
-            volume = images[0].shape[1] > 1
-            model, parameters = shipped(self.preset, self._search, channels, volume, correlated)
+            profile = NoiseProfile(survey, self._noise, calibration)
+            found = [(profile.of(image), image) for image in spread_over(images, 8)]
+            channels, blind, rgb = commonest_part(found)
+            volume = images[0].shape[1] > 1 and not rgb
+            model, parameters = shipped(self.preset, self._search, channels, volume, blind)
         network = {"design_": model.design.to_json(), "parameters_": parameters, "strength_": 1.0}
-        return network | {
-            "preset_": self.preset,
-            "noise_calibration_": calibration,
-            "spectral_": spectral,
-        }
+        return network | {"preset_": self.preset, "noise_calibration_": calibration}
 
     def _continue(self, image: Array) -> None:
         """Keep the last fit's network, if it still suits."""
         design = self._model()[0].design
         changed = (design.channels == 3 and len(image) != 3) or (
-            not design.correlated and (design.slices > 1) != (image.shape[1] > 1)
+            image.shape[1] == 1
+            if design.slices > 1
+            else image.shape[1] > 1 and not design.correlated
         )
         if changed or self.preset_ != self.preset:
             raise ValueError(
@@ -318,7 +322,8 @@ class NonlocalCascadeRegressor(Regressor):
                 targets = in_noisy_units(noisy, targets)
         self._fit_noise(survey, noisy, targets)
         automatic = self.noise_model == "auto" and self.sigma is None
-        self.noise_reader_ = dict(shipped_reader()) if automatic else None
+        if not (warm and automatic and self.noise_reader_):
+            self.noise_reader_ = dict(shipped_reader()) if automatic else None
         if self.sigma is None:
             factor = calibrate(
                 replace(survey, bayer=isinstance(self._noise, Mosaic)), noisy, targets
@@ -354,11 +359,9 @@ class NonlocalCascadeRegressor(Regressor):
         refuted = self.sigma is None and self.noise_calibration_ is None
         if self._trains_nothing and not (refuted or self.exact_):
             return {}
-        scored = [trial(self._preset_for(noisy, 1.0, False) if automatic else {})]
-        if automatic and not cascade_from_json(scored[0][1]["design_"], 1.0).design.correlated:
-            scored.append(trial(self._preset_for(noisy, 1.0, True)))
+        scored = [trial(self._preset_for(noisy, 1.0) if automatic else {})]
         if refuted or (self.exact_ and self.sigma is None):
-            scored.append(trial.at_best_strength(self._preset_for(noisy, None, False)))
+            scored.append(trial.at_best_strength(self._preset_for(noisy, None)))
         score, start = max(scored, key=lambda pair: pair[0])
         if self._options.hot_pixels == "fill":
             return start
@@ -374,11 +377,7 @@ class NonlocalCascadeRegressor(Regressor):
             return
         self.exact_ = not self.align and data.targets is not None
         self.hot_pixels_ = self.restoration_ = None
-        blind = data.targets is None and self.noise_reader_ is not None and not self._trains_nothing
-        spectral = (
-            blind and bool(sure_objection(noisy)) and prefers_spectrum(noisy, self._options.budget)
-        )
-        self.__dict__.update(self._preset_for(noisy, self.noise_calibration_, spectral))
+        self.__dict__.update(self._preset_for(noisy, self.noise_calibration_))
         if data.targets is not None:
             self.__dict__.update(self._best_start(data, regions, seed))
 

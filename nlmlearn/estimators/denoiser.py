@@ -19,7 +19,8 @@ from nlmlearn.models.paper.values import Values
 from nlmlearn.noise.arrangement import Arrangement, kinds
 from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.plain import plain_noise
-from nlmlearn.noise.survey import Source, Survey, looks_like_mosaic, warn_of_mosaic
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.survey import Survey, looks_like_mosaic, warn_of_mosaic
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.operator import first_operator
 from nlmlearn.pipeline.scene import Scene
@@ -239,7 +240,7 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     def _survey(self, images: Images) -> Survey:
         """A kernel weight that is given sums over all channels, as the paper's equation says."""
-        survey = replace(self._options.survey(images), bayer=bool(self.bayer))
+        survey = replace(self._options.survey(images), bayer=bool(self.bayer), named=True)
         if self.bayer and self._has_map:
             raise ValueError("bayer=True takes one fidelity, not a map. Leave out either.")
         fixed = not is_auto(self.kernel_weight) or self._has_map

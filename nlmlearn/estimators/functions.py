@@ -40,6 +40,7 @@ def denoise(
     missing: str = "keep",
     nodata: float | None = None,
     hot_pixels: str = "keep",
+    stripes: str = "auto",
     bayer: bool = False,
     channel_axis: int | None = None,
     channel_mode: str = "auto",
@@ -63,6 +64,9 @@ def denoise(
         ridge, 255 in a valley, and mid-grey where nothing is known.
     search_radius : int, one per spatial axis, or None
         The nonlocal problem's window. None keeps the preset's.
+    stripes : {"auto", "keep"}
+        Whether a sensor's offsets of whole rows or columns count as noise, when the noise is
+        found automatically.
     <common>
 
     Returns

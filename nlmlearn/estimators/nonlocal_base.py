@@ -20,7 +20,8 @@ from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.noise.profile import NoiseProfile, roughness_range, typical_deviation
 from nlmlearn.noise.records import from_record, to_record
 from nlmlearn.noise.sampling import spread_over
-from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.survey import Survey
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.method import Method
 

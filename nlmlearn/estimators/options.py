@@ -84,6 +84,7 @@ class Options:
     missing: str = "raise"
     nodata: float | None = None
     hot_pixels: str = "keep"
+    stripes: str = "auto"
     bayer: bool = False
     channel_axis: int | None = None
     channel_mode: str = "auto"
@@ -192,7 +193,8 @@ class Options:
     def survey_of(self, channels: int) -> Survey:
         """Return the way to find the noise of images with so many channels."""
         given = self.given_noise(channels)
-        return Survey(self.noise_model, given, self.channel_mode, self.bayer or None)
+        mosaic, stripes = self.bayer or None, self.stripes == "auto"
+        return Survey(self.noise_model, given, self.channel_mode, mosaic, stripes=stripes)
 
     def for_fingerprints(self) -> Handling:
         """Return the handling of prints; refuse the arguments that are about noise."""
@@ -204,6 +206,7 @@ class Options:
             "strength",
             "bayer",
             "hot_pixels",
+            "stripes",
             "spatial_ndim",
         ):
             if not np.array_equal(getattr(self, name), getattr(plain, name)):

@@ -12,7 +12,7 @@ from nlmlearn.learning.content import excerpt
 from nlmlearn.learning.frames import neighbouring_frame, neighbouring_slices
 from nlmlearn.learning.losses import Sure, estimated_decibels, sure_objection
 from nlmlearn.learning.windows import Mapped, read
-from nlmlearn.noise.models import Correlated, Noise
+from nlmlearn.noise.models import Noise
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.sampling import spread_over
 from nlmlearn.noise.survey import Survey
@@ -48,35 +48,10 @@ def reach_under(method: Method, images: Sequence[Array]) -> Shape:
     return noise_reach([part - teaching(method, part)(part) for part in probes(images)])
 
 
-def shipped_method(budget: Budget, spectral: bool) -> Method:
-    """Return what ``denoise`` does; if ``spectral``, always with its network for any spectrum."""
-    profile = NoiseProfile(Survey(spectral=spectral), calibration=1.0)
+def shipped_method(budget: Budget) -> Method:
+    """Return what ``denoise`` does."""
+    profile = NoiseProfile(Survey(), calibration=1.0)
     return Method(Preset("balanced"), np.empty(0), profile, Handling(), budget)
-
-
-def prefers_spectrum(images: Sequence[Array], budget: Budget) -> bool:
-    """Say whether the network for any spectrum does better than that for Gaussian noise.
-
-    Hidden pixels alone favour the smoother of two denoisers. So both are measured against targets
-    that give each pixel's own value twice the share that the first of them does.
-    """
-    broad, usual = shipped_method(budget, True), shipped_method(budget, False)
-    advantage = 0.0
-    for image in probes(images):
-        if isinstance(usual.surveyed(image)[0], Correlated):
-            continue
-        teacher = teaching(broad, image)
-        spots = hide(image, teacher, (0, 0, 0), 0, teacher(image))
-        target = image[:, spots.where] - min(2 * spots.leverage, 1) * spots.substitution
-        other = teaching(usual, image)(spots.image)[:, spots.where]
-        mine, theirs = (np.sum((result - target) ** 2) for result in (spots.taught, other))
-        advantage += (theirs - mine) / (theirs + mine or 1)
-    return advantage > 0
-
-
-def blind_teacher(images: Sequence[Array], budget: Budget) -> Method:
-    """Return the shipped method that suits the images best, as far as they alone can tell."""
-    return shipped_method(budget, bool(sure_objection(images)) and prefers_spectrum(images, budget))
 
 
 class HiddenPixels:
@@ -160,14 +135,15 @@ class EstimatedScore:
 
     @cached_property
     def _profile(self) -> NoiseProfile:
-        return NoiseProfile(Survey(), calibration=1.0).sharing_small(spread_over(self._images))
+        profile = NoiseProfile(Survey(named=True), calibration=1.0)
+        return profile.sharing_small(spread_over(self._images))
 
     @cached_property
     def _hidden(self) -> HiddenPixels | None:
         images = Mapped(lambda i: self._images[self._used[i]], len(self._used))
         if not sure_objection(spread_over(images, 8)):
             return None
-        method = shipped_method(self._budget, prefers_spectrum(images, self._budget))
+        method = shipped_method(self._budget)
         return HiddenPixels(
             images,
             lambda _, image: teaching(method, image),

@@ -13,7 +13,9 @@ from nlmlearn.learning.quality import decibels, similarity
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.estimation import variance_after_clipping
-from nlmlearn.noise.models import Correlated, PoissonGaussian, Pullback
+from nlmlearn.noise.legacy.models import Correlated
+from nlmlearn.noise.models import PoissonGaussian, Pullback
+from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.normality import departure_from_gaussian
 from nlmlearn.noise.profile import correlation_against_sure
 from nlmlearn.noise.sampling import without_fill_values
@@ -216,8 +218,9 @@ class Sure:
         still = unchanged(noisy, scene.noise, scene.handling)
         data = interpolated(noisy, still) if still.any() else noisy
         variance = np.broadcast_to(scene.noise.variance(data), noisy.shape)
-        # The many zeros of photon noise are not clipping, and a spectrum is measured after it.
-        if not any(isinstance(noise, PoissonGaussian | Correlated) for noise in kinds(scene.noise)):
+        # The many zeros of photon noise are not clipping, and a map is measured after it.
+        measured = PoissonGaussian | NoiseMap | Correlated
+        if not any(isinstance(noise, measured) for noise in kinds(scene.noise)):
             variance = variance_after_clipping(data, variance)
         typical = max(float(variance.mean()), 1e-20 * self.data_range**2)
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], noisy.shape) * ~still

@@ -91,7 +91,9 @@ class Validation:
 
     def _scene(self, method: Method, index: int, noisy: Array) -> Scene:
         window, guides = self._regions[index].window, self._sides.guides
-        noise, origin = method.surveyed(noisy)[0].crop(window), tuple(part.start for part in window)
+        noise, origin = method.surveyed(noisy)[0], tuple(part.start for part in window)
+        if method.profile.calibration is None:  # It is the noise of the whole image.
+            noise = noise.crop(window)
         guide = None if guides is None else self._parts(guides)[index]
         return Scene(noisy, noise, guide, origin=origin, handling=method.handling)
 

@@ -7,7 +7,8 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from nlmlearn._types import Array, Window
-from nlmlearn.noise.models import Correlated, Noise, Piece, Pullback
+from nlmlearn.noise.models import Noise, Piece, Pullback
+from nlmlearn.noise.noise_map import NoiseMap
 
 #: Denoises a piece that has some noise.
 PartDenoiser: TypeAlias = Callable[[Noise, Piece], tuple[Array, Pullback]]
@@ -31,6 +32,10 @@ class Arrangement(Noise):
 
     def crop(self, window: Window) -> Self:
         return replace(self, parts=tuple(part.crop(window) for part in self.parts))
+
+    def with_stripes_of(self, image: Array) -> Self:
+        pairs = zip(self.parts, self.split(image), strict=True)
+        return replace(self, parts=tuple(noise.with_stripes_of(part) for noise, part in pairs))
 
     def scaled(self, factor: float) -> Self:
         return replace(self, parts=tuple(part.scaled(factor) for part in self.parts))
@@ -112,6 +117,10 @@ class Mosaic(Arrangement):
         """Twice the planes' stride."""
         return 2 * self.parts[0].stride
 
+    def crop(self, window: Window) -> Self:
+        halves = (slice(part.start // 2, (part.stop + 1) // 2) for part in window[1:])
+        return super().crop((window[0], *halves))
+
     def split(self, image: Array) -> list[Array]:
         return [mosaic_planes(image)]
 
@@ -126,23 +135,24 @@ class Mosaic(Arrangement):
         return [mosaic_planes(by_image, "constant")]
 
 
-def _channel_counts(noise: Noise, channels: int) -> Iterator[tuple[int, bool]]:
+def _channel_counts(noise: Noise, channels: int) -> Iterator[tuple[int, bool, bool]]:
     if not isinstance(noise, Arrangement):
-        yield channels, isinstance(noise, Correlated)
+        yield channels, isinstance(noise, NoiseMap), isinstance(noise, NoiseMap) and noise.is_rgb
         return
     for part in noise.parts:
         yield from _channel_counts(part, 4 if isinstance(noise, Mosaic) else 1)
 
 
-def commonest_part(found: Sequence[tuple[Noise, Array]]) -> tuple[int, bool]:
-    """Return how many channels most parts of these images have, and if their noise is correlated.
+def commonest_part(found: Sequence[tuple[Noise, Array]]) -> tuple[int, bool, bool]:
+    """Describe most parts of these images: their channels, if they have a map, and one of RGB.
 
-    A network for correlated noise copes with white noise too, so it wins a tie.
+    A blind network copes with white noise too, so it wins a tie.
     """
     parts = np.array(
         [part for noise, image in found for part in _channel_counts(noise, len(image))]
     )
-    return int(np.bincount(parts[:, 0]).argmax()), bool(parts[:, 1].mean() >= 0.4)
+    mapped, rgb = parts[:, 1:].mean(axis=0) >= 0.4
+    return int(np.bincount(parts[:, 0]).argmax()), bool(mapped), bool(rgb)
 
 
 def kinds(noise: Noise) -> list[Noise]:

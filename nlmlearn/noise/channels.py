@@ -43,30 +43,49 @@ def _agreement(first: Array, second: Array, busy: Array, signed: bool) -> float:
     return float((found - chance) / max(1 - chance, 0.1))
 
 
+def _spectra(blocks: Array) -> tuple[Array, Array, Array] | None:
+    """Return each channel's coarse and fine cosines, and its energy beside flat blocks'."""
+    blocks = blocks[:: -(-len(blocks) // _MOST_BLOCKS) or 1]
+    if blocks.shape[2:] != (SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
+        return None
+    spans = np.ptp(blocks, axis=(2, 3)).mean(axis=0)
+    spectra = cosines(blocks / (spans + (spans == 0))[:, None, None]).swapaxes(0, 1).astype(float)
+    coarse, fine = spectra[..., (BAND_OF == 0) | (BAND_OF == 1)], spectra[..., BAND_OF >= 2]
+    energy = np.einsum("cbk,cbk->cb", coarse, coarse)
+    flat = np.array([quantile(row, 0.2) for row in energy]) + 1e-4 * energy.mean(axis=1) + 1e-300
+    return coarse, fine, energy / flat[:, None]
+
+
+def _pairs(channels: int) -> list[list[int]]:
+    return [[first, (first + 1) % channels] for first in range(channels - (channels != 3))]
+
+
+def _calm_parts_agree(fine: Array, relative: Array) -> bool:
+    calm = relative.mean(axis=0) <= quantile(relative.mean(axis=0), 0.25)
+    cosine = np.median([_cosines(*fine[pair][:, calm]).mean() for pair in _pairs(len(fine))])
+    return bool(cosine > _SHARED_NOISE)
+
+
+def shares_noise(blocks: Array) -> bool:
+    """Say whether the noise of neighbouring channels is correlated."""
+    spectra = _spectra(blocks)
+    return spectra is not None and _calm_parts_agree(*spectra[1:])
+
+
 def likeness(blocks: Array) -> float:
     """Return how well the channels' edges agree, from about 0 to 1; NaN if there is no telling.
 
     Of three channels, one may fall where another rises, as between colours; and if their noise
     agrees they come from one camera, and get 1. Other numbers of channels must rise together.
     """
-    blocks, channels = blocks[:: -(-len(blocks) // _MOST_BLOCKS) or 1], blocks.shape[1]
-    if blocks.shape[2:] != (SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
+    if (spectra := _spectra(blocks)) is None:
         return np.nan
-    spans = np.ptp(blocks, axis=(2, 3)).mean(axis=0)
-    if not spans.all():
+    (coarse, fine, relative), channels = spectra, blocks.shape[1]
+    if not fine.any(axis=(1, 2)).all():
         return 0.0
-    spectra = cosines(blocks / spans[:, None, None]).swapaxes(0, 1).astype(float)
-    coarse, fine = spectra[..., (BAND_OF == 0) | (BAND_OF == 1)], spectra[..., BAND_OF >= 2]
-    energy = np.einsum("cbk,cbk->cb", coarse, coarse)
-    flat = np.array([quantile(row, 0.2) for row in energy]) + 1e-4 * energy.mean(axis=1) + 1e-300
-    relative = energy / flat[:, None]
-    pairs = [[first, (first + 1) % channels] for first in range(channels - (channels != 3))]
-    calm = relative.mean(axis=0) <= quantile(relative.mean(axis=0), 0.25)
-    if (
-        channels == 3
-        and np.median([_cosines(*fine[p][:, calm]).mean() for p in pairs]) > _SHARED_NOISE
-    ):
+    if channels == 3 and _calm_parts_agree(fine, relative):
         return 1.0
+    pairs = _pairs(channels)
     found = np.array(
         [
             _agreement(coarse[p[0]], coarse[p[1]], relative[p] > _STRUCTURE, channels != 3)

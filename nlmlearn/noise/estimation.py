@@ -7,14 +7,12 @@ from scipy import ndimage, special
 
 from nlmlearn._types import Array
 from nlmlearn.noise.blocks import Blocks, clipping_levels, describe
-from nlmlearn.noise.models import Rician
 from nlmlearn.noise.quantiles import quantile
 
 _FEWEST_BLOCKS = 40
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.
 _BINS = 16
 _COLLAPSE = 2.5  # Bright parts with this many times the line's variance refute it.
-_RAYLEIGH_DEVIATION, _RAYLEIGH_MEAN = 0.655, 1.253  # Of a magnitude of unit noise.
 
 
 def _lowest(values: Array, share: float) -> float:
@@ -132,18 +130,3 @@ def sensor_line(pixels: Array) -> tuple[float, float] | None:
         deviation = np.sqrt(np.maximum(gain * blocks.mean + intercept, gain**2))
         gain, intercept = _line(_unclipped(blocks, deviation))
     return gain, intercept
-
-
-def rician_noise(pixels: Array) -> Rician | None:
-    """Return Rician noise if the darkest of these blocks are magnitudes of noise alone."""
-    means, lowest = pixels.mean(axis=(1, 2, 3)), float(pixels.min())
-    darkest = quantile(means, 0.03)
-    ground = pixels[means < lowest + 1.3 * (darkest - lowest)]
-    if len(ground) < _FEWEST_BLOCKS // 2:
-        return None
-    level = float(ground.std()) / _RAYLEIGH_DEVIATION
-    zero = float(ground.mean()) - _RAYLEIGH_MEAN * level
-    body = pixels[means > zero + 3.5 * level]
-    if abs(zero - lowest) > 0.15 * level or len(body) < _FEWEST_BLOCKS:
-        return None
-    return Rician(level, zero) if 0.85 < gaussian_level(body) / level < 1.3 else None

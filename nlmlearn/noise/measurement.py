@@ -5,9 +5,13 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.blocks import clipping_levels
 from nlmlearn.noise.estimation import fit_variance_line
-from nlmlearn.noise.spectrum import SIDE, Spectrum, spectrum_of
+from nlmlearn.noise.evidence import own_channel, place_weights, powers, spread_knots
+from nlmlearn.noise.noise_map import GRID, NoiseMap, hats
+from nlmlearn.noise.spectrum import FAINTEST_BAND, SIDE, cosines, is_flat
+from nlmlearn.noise.traits import ROWS
 
-_BINS = 24
+_BINS, _FEWEST_BLOCKS = 24, 100
+_ROUNDS = 4  # Of the fit of a map, which alternates between its curve, field and channels.
 _NOISIEST_REFERENCE = 0.95  # Its share of the two images' noise. A blur looks like even more.
 _EVEN = 1.25  # The most by which even noise differs between dark and bright.
 
@@ -51,13 +55,70 @@ def measured_line(values: Array, truth: Array) -> tuple[float, float] | None:
     return fit_variance_line(means[kept], variances[kept])
 
 
-def measured_kind(values: Array, truth: Array) -> tuple[str, Spectrum | None]:
-    """Name the noise of grey or RGB blocks as :mod:`.reader` does, and give its spectrum."""
-    if values.shape[2:] != (SIDE, SIDE) or len(values) < 100:
-        return "gaussian", None
-    noise = _errors(values, truth)[1]
-    spectrum = spectrum_of(values, noise, float(values.min()), float(values.max()))
-    if not spectrum.is_flat:
-        return "correlated", spectrum
-    rises = spectrum.curve[3] > _EVEN * spectrum.curve[1]
-    return "poisson-gaussian" if rises else "gaussian", spectrum
+def _traits(noise: Array) -> Array:
+    """Measure (blocks, channels, 8, 8) of about unit level."""
+    spectra = cosines(noise)
+    light, pairs, colour = (part.mean(axis=0) for part in powers(spectra))
+    each = np.square(spectra).mean(axis=(0, 2)) * SIDE**2 / (SIDE**2 - 1)
+    total = each.mean() + 1e-12
+    light, pairs, colour, each = (
+        0.5 * np.log(part / total + FAINTEST_BAND**2) for part in (light, pairs, colour, each)
+    )
+    fine, rows, columns = pairs[::2] - pairs[1::2]
+    unit = (noise - noise.mean()) / (noise.std(axis=(0, 2, 3), keepdims=True) + 1e-9)
+    squares = np.minimum(unit * unit, 50)
+    tails, skew = 0.5 * np.log(np.mean(squares**2) / 3 + 0.01), 0.5 * np.mean(squares * unit)
+    extra = [rows, columns, *np.clip([tails, skew], -1, 1), 0, 0]
+    return np.array(
+        [*light[1:], fine, *colour, *each[: len(colour)][: 3 * (len(each) > 1)], *extra]
+    )
+
+
+def fit_map(
+    values: Array, noise: Array, knots: Array, faintest: float, places: Array | None = None
+) -> tuple[NoiseMap, Array]:
+    """Fit a map to the known ``noise`` in blocks; also return its (blocks, channels) deviations.
+
+    It has a field only if the blocks' ``places`` are given. No deviation is below ``faintest``.
+    """
+    count, channels = values.shape[:2]
+    flat = values.reshape(count, channels, -1)
+    counted = (flat != flat[..., :1]).any(axis=(1, 2))
+    energy = noise.reshape(flat.shape).var(axis=2, ddof=1) + faintest**2
+    by_brightness = hats(flat.mean(axis=2).ravel(), knots).reshape(count, channels, -1)
+    by_place = np.zeros((count, GRID**2)) if places is None else place_weights(places)
+    weights = (by_brightness + 1e-5) * counted[:, None, None]
+    variances = np.exp(np.einsum("bc,bck->k", np.log(energy), weights) / weights.sum(axis=(0, 1)))
+    field, gains = np.zeros(GRID**2), np.ones(channels)
+
+    def implied() -> Array:
+        return np.asarray(by_brightness @ variances * np.exp(2 * by_place @ field)[:, None] * gains)
+
+    for _ in range(_ROUNDS):
+        ratios = np.log((energy / implied()).mean(axis=1)) * counted
+        field += 0.5 * (ratios @ by_place) / (counted @ by_place + 0.5)
+        field -= field.mean()
+        parts = weights * variances / (by_brightness @ variances)[..., None]
+        variances *= np.einsum("bc,bck->k", energy / implied(), parts) / parts.sum(axis=(0, 1))
+        gains *= (energy / implied())[counted].mean(axis=0)
+        variances, gains = variances * gains.mean(), gains / gains.mean()
+    deviations = np.sqrt(implied())
+    traits = _traits(noise[counted] / (deviations / np.sqrt(gains))[counted, :, None, None])
+    rises = variances[-3:].mean() > _EVEN**2 * variances[:3].mean()
+    kind = (
+        "correlated" if not is_flat(traits[:ROWS]) else "poisson-gaussian" if rises else "gaussian"
+    )
+    limits = np.array([[values.min(), values.max()]], float)
+    square = None if places is None else field.reshape(GRID, GRID)
+    return NoiseMap(knots[None], np.sqrt(variances)[None], traits, limits, kind, square), deviations
+
+
+def measured_map(values: Array, truth: Array) -> NoiseMap | None:
+    """Return the noise of grey or RGB blocks; None if they are too few, or hold none."""
+    if values.shape[2:] != (SIDE, SIDE) or len(values) < _FEWEST_BLOCKS:
+        return None
+    noise, low, span = _errors(values, truth)[1], values.min(), np.ptp(values)
+    if not (level := float(noise.std())):
+        return None
+    knots = low + span * spread_knots((own_channel(values).mean(axis=(1, 2)) - low) / span)
+    return fit_map(values, noise, knots, 1e-3 * level)[0]

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
-from scipy import special
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.noise.spectrum import Spectrum
+from nlmlearn.noise.legacy.spectrum import Spectrum
+from nlmlearn.noise.traits import Told
 
 _LEVEL_RATIO = 1.25  # Between the levels that serve a σ map.
 _MAP_RANGE = 100  # A map's levels go down to this fraction of its root mean square.
@@ -22,7 +21,8 @@ class Piece(NamedTuple):
     Attributes
     ----------
     image, guide : (channels, z, y, x) floats; a model builds its graph from the guide, if any
-    level, spectrum : the noise's standard deviation; and more about it, if it is not white
+    level : the noise's standard deviation
+    told, spectrum : more about noise that may not be white; the second is for older models
     valid : the (z, y, x) pixels that are data, or None for all
     origin : the first pixel's place in the whole image, for models that vary by position
     differentiate : whether the pullback will be called
@@ -36,6 +36,7 @@ class Piece(NamedTuple):
     origin: Shape = (0, 0, 0)
     differentiate: bool = False
     threads: int = 1
+    told: Told | None = None
 
     def mapped(self, function: Callable[[Array], Array]) -> "Piece":
         """Apply a function to the image and the guide."""
@@ -67,6 +68,10 @@ class Noise:
 
     def channel(self, index: int) -> "Noise":
         """Return the noise of one channel."""
+        return self
+
+    def with_stripes_of(self, image: Array) -> Self:
+        """Return the noise with an image's own stripes, if stripes are a part of it."""
         return self
 
     def scaled(self, factor: float) -> Self:
@@ -224,69 +229,3 @@ class PoissonGaussian(Noise):
         # Where there is no noise to remove there is no bias to undo.
         flat = image.min(axis=(1, 2, 3), keepdims=True) == image.max(axis=(1, 2, 3), keepdims=True)
         return np.where(flat, image, result), lambda by_result: pullback(by_result * slope * ~flat)
-
-
-@cache
-def _rician_moments() -> tuple[Array, Array, Array]:
-    """Tabulate amplitudes, and the mean and variance of their magnitudes under unit noise."""
-    amplitude = np.concatenate([np.linspace(0, 6, 61), np.geomspace(6.5, 1e3, 40)])
-    half = amplitude**2 / 4
-    mean = np.sqrt(np.pi / 2) * ((1 + 2 * half) * special.i0e(half) + 2 * half * special.i1e(half))
-    return amplitude, mean, 2 + amplitude**2 - mean**2
-
-
-@dataclass(frozen=True)
-class Rician(Noise):
-    """The noise of a magnitude image, as in MRI. It lifts dark parts, which is undone.
-
-    ``zero`` is the value of no signal, and ``level`` the noise of each complex component.
-    """
-
-    level: float
-    zero: float
-
-    def scaled(self, factor: float) -> Self:
-        return replace(self, level=self.level * factor)
-
-    def variance(self, image: Array) -> Array | float:
-        _, mean, variance = _rician_moments()
-        return self.level**2 * np.interp((image - self.zero) / self.level, mean, variance)
-
-    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
-        denoised, pullback = super().remove(denoise, piece)
-        amplitude, mean, _ = _rician_moments()
-        # Near no signal the exact inverse is vertical, and would magnify the noise that is left.
-        amplitude, mean = np.delete(amplitude, np.s_[1:10]), np.delete(mean, np.s_[1:10])
-        above = np.maximum((denoised - self.zero) / self.level, mean[0])
-        result = self.zero + self.level * (above + np.interp(above, mean, amplitude - mean))
-
-        def pull_back_inverse(by_result: Array) -> Array:
-            slopes = np.concatenate([[0], np.diff(amplitude) / np.diff(mean), [1]])
-            return pullback(by_result * slopes[np.searchsorted(mean, above)])
-
-        return result, pull_back_inverse
-
-
-@dataclass(frozen=True)
-class Correlated(Noise):
-    """Noise of any spectrum. Only a network that was trained on such noise can be told of it."""
-
-    spectrum: Spectrum
-
-    @property
-    def level(self) -> float:  # type: ignore[override]
-        """The noise's root mean square."""
-        return self.spectrum.level
-
-    def scaled(self, factor: float) -> Self:
-        return replace(self, spectrum=replace(self.spectrum, level=self.level * factor))
-
-    def variance(self, image: Array) -> Array | float:
-        share = np.interp(image.mean(axis=0), self.spectrum.knots, self.spectrum.curve)
-        return np.asarray(self.level * share[None]) ** 2
-
-    def line(self) -> tuple[Array | float, Array | float]:
-        return 0.0, float(self.level * self.spectrum.curve.max()) ** 2
-
-    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
-        return super().remove(denoise, piece._replace(spectrum=self.spectrum))

@@ -6,18 +6,21 @@ import numpy as np
 
 from nlmlearn.noise.arrangement import Apart, Arrangement, Mosaic, kinds
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Correlated, Gaussian, Noise, PoissonGaussian, Rician
-from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.spectrum import white_share
+from nlmlearn.noise.survey import Survey
 
 _ONE_LEVEL = 1.5  # Channels whose levels differ by no more than this share a graph.
 
 
 def _white(noise: Noise, binned: bool) -> Noise:
-    if isinstance(noise, Correlated):
-        return Gaussian(noise.spectrum.white_level)
+    if isinstance(noise, NoiseMap):
+        return Gaussian(float(np.sqrt(np.mean(noise.deviations**2))) * white_share(noise.traits))
     if isinstance(noise, FewCounts) and not binned:
         return PoissonGaussian(noise.gain, noise.intercept)
-    return Gaussian(noise.level) if isinstance(noise, Rician) else noise
+    return noise
 
 
 def plain_noise(noise: Noise, survey: Survey, source: Source, binned: bool) -> Noise:

@@ -8,11 +8,14 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Arrangement, Mosaic, kinds
 from nlmlearn.noise.blocks import roughness
-from nlmlearn.noise.models import Correlated, Gaussian, GaussianMap, Noise
+from nlmlearn.noise.legacy.models import Correlated
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise
+from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.sampling import spread_over
-from nlmlearn.noise.spectrum import BANDS
+from nlmlearn.noise.source import ENOUGH_PIXELS, Source
+from nlmlearn.noise.spectrum import BANDS, neighbour_correlation
 from nlmlearn.noise.summary import channel_levels, warn_if_faint
-from nlmlearn.noise.survey import ENOUGH_PIXELS, Source, Survey, looks_like_mosaic, warn_of_mosaic
+from nlmlearn.noise.survey import Survey, looks_like_mosaic, warn_of_mosaic
 from nlmlearn.runtime.caller import warn
 
 _WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not as assumed.
@@ -51,12 +54,11 @@ def correlation_against_sure(images: Sequence[Array]) -> float | None:
     """Return the correlation of neighbouring pixels' noise, if it is too high for SURE."""
     source, found = Source(spread_over(images, 8)), []
     for part in [source] if source.channels == 3 else map(source.channel, range(source.channels)):
-        reading = Survey().reading(part)
-        if reading and reading.chances["correlated"] > 0.9:
-            spectrum = reading.spectrum
-            visible = spectrum.level > (spectrum.ceiling - spectrum.floor) / 200
-            if visible and np.ptp(spectrum.shape[1:BANDS]) > _COLOURED:
-                found.append(spectrum.correlation)
+        for noise in kinds(Survey(channel_mode="together").of(part)):
+            if isinstance(noise, NoiseMap) and noise.name == "correlated":
+                visible = noise.deviations.mean() > np.ptp(noise.limits) / 200
+                if visible and np.ptp(noise.traits[1:BANDS]) > _COLOURED:
+                    found.append(neighbour_correlation(noise.traits))
     return max(found, default=None)
 
 
@@ -115,7 +117,7 @@ class NoiseProfile:
 
     def of(self, *parts: Array) -> Noise:
         """Return the noise of one image, given whole or as some of its parts."""
-        return self.within(Source(parts))
+        return self.within(Source(parts, located=len(parts) == 1))
 
     def within(self, source: Source) -> Noise:
         """Like :meth:`of`; the ``source`` keeps its samples for later questions."""
@@ -123,7 +125,7 @@ class NoiseProfile:
         if self.survey is not None and self.calibration is not None and not (small and fitted):
             return self.survey.of(source).scaled(self.calibration)
         assert fitted is not None
-        if self.survey is None or isinstance(fitted, Arrangement | Correlated):
+        if self.survey is None or isinstance(fitted, Arrangement | NoiseMap | Correlated):
             return fitted
         return replace(self.survey, given=fitted).of(source)
 
@@ -145,7 +147,7 @@ class NoiseProfile:
                 f"differ by {value:.3g}, against {least:.3g} to {most:.3g} in fit. Rescale it, or"
             )
         elif self.white and any(
-            isinstance(kind, Correlated) and kind.spectrum.correlation > 0.25
+            isinstance(kind, NoiseMap | Correlated) and neighbour_correlation(kind.traits) > 0.25
             for kind in kinds(noise)
         ):
             cause = "correlated noise, but the model was fitted on white noise. Use denoise(), or"

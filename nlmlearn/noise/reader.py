@@ -1,137 +1,162 @@
-"""A small network that reads the noise of one picture off the statistics of its blocks.
+"""A small network that reads a map of the noise, and its traits, off the statistics of blocks.
 
-It learned from simulated noise which blocks are flat, and what their spectra say. ``training/``
-in the repository makes its parameters.
+It starts from a guess at the level of each brightness. In each of a few rounds it weighs the blocks
+by how much they look like noise alone, pools them by brightness and by place, and corrects the
+curve and the field. ``training/`` in the repository makes its parameters.
 """
 
-from collections.abc import Mapping
-from functools import cache, partial
+from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from nlmlearn._types import Array
-from nlmlearn.noise.quantiles import quantile
-from nlmlearn.noise.sampling import marks_per_block
-from nlmlearn.noise.spectrum import Spectrum, cosines, energies, place_knots, total_energy
+from nlmlearn.noise.evidence import Evidence, evidence
+from nlmlearn.noise.lattice import Sample
+from nlmlearn.noise.noise_map import GRID, KNOTS, NoiseMap
+from nlmlearn.noise.spectrum import BANDS
+from nlmlearn.noise.traits import MAGNITUDE, ROWS
 from nlmlearn.runtime.matmul import product
 
 #: White noise of one level; white, with a variance in line with brightness; that of a magnitude
 #: image; and any other.
 KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
-QUANTILES = (0.02, 0.08, 0.2, 0.5, 0.85)
-HEADS = 2
+ROUNDS, HEADS = 3, 2
 FILE = Path(__file__).with_name("reader.npz")
 _FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
 Reader = Mapping[str, Array]
+#: Applies the layer of some name to rows of inputs.
+Layer = Callable[[str, Any], Any]
 
 
-class Evidence(NamedTuple):
-    """Per block, its ``features`` and its ``shares`` in the knots; all in units of ``unit``."""
+class Outputs(NamedTuple):
+    """One round's logarithms of the curve and the field, its traits and the logits of ``KINDS``.
 
-    features: Array
-    shares: Array
-    overall: Array
-    unit: float
-    knots: Array
-    floor: float
-    ceiling: float
+    Each is a column. ``levels`` are the logarithms of the noise that they imply in each block.
+    """
 
-
-class Reading(NamedTuple):
-    """The noise, and the probability of each of ``KINDS``."""
-
-    spectrum: Spectrum
-    chances: dict[str, float]
+    curve: Any
+    field: Any
+    traits: Any
+    logits: Any
+    levels: Any
 
 
 @cache
 def shipped_reader() -> Reader:
     """Return the parameters that come with the package."""
     with np.load(FILE) as file:
-        return dict(file)
+        return {name: value.astype(np.float32) for name, value in file.items()}
 
 
-def evidence(blocks: Array, pixels: int) -> Evidence:
-    """Describe (blocks, 1 or 3, 8, 8) of a picture of so many pixels, whatever its scale."""
-    floor, ceiling = float(blocks.min()), float(blocks.max())
-    span, flat = ceiling - floor, blocks.reshape(*blocks.shape[:2], -1)
-    scaled = np.multiply(flat - floor, 1 / span, out=np.empty(flat.shape, np.float32))
-    spectra, means = cosines(scaled), np.einsum("bck->b", scaled) / scaled[0].size
-    energy = energies(spectra)
-    typical = max(quantile(total_energy(energy), 0.25), 1e-14)
-    knots, shares = place_knots(means)
-    # Noise spreads evenly over a block's pixels and frequencies, where edges and texture do not.
-    light = np.einsum("bck->bk", scaled)
-    peakedness = []
-    for part in light[:, 8:] - light[:, :-8], np.einsum("bck->bk", spectra)[:, 1:]:
-        size, square = np.einsum("bk->b", np.abs(part)), np.einsum("bk,bk->b", part, part)
-        peakedness.append(3 * np.log((square * part.shape[1] + 1e-20) / (size**2 + 1e-20)) - 1.5)
-    deviation = np.sqrt(typical)
-    features = np.column_stack(
-        [
-            np.clip(0.5 * np.log(energy / typical + 1e-4), None, 4),
-            *peakedness,
-            2 * means - 1,
-            3 * deviation / (deviation + means),
-            *(3 * marks_per_block(scaled == end) / scaled[0].size for end in (0, scaled.max())),
+@cache
+def _neighbours() -> tuple[Array, Array]:
+    """Return which knots of the curve, and which of the field, adjoin or are the same."""
+    curve, line = (np.abs(np.subtract.outer(*[np.arange(n)] * 2)) <= 1 for n in (KNOTS, GRID))
+    return curve.astype(np.float32), np.kron(line, line).astype(np.float32)
+
+
+def outputs(layer: Layer, seen: Evidence, xp: Any, multiply: Callable[..., Any]) -> list[Outputs]:
+    """Run all rounds, in the array library ``xp``; training gives the evidence a leading axis."""
+
+    def join(*parts: Any) -> Any:
+        return xp.concatenate(parts, axis=-1)
+
+    def mean(rows: Any) -> Any:
+        return rows.mean(axis=-2, keepdims=True)
+
+    def rectified(name: str, *parts: Any) -> Any:
+        return layer(name, join(*parts)).clip(0, None)
+
+    def shares(sums: Any, masses: Any) -> Any:
+        """Turn each head's sums into means, beside its share of that head's whole weight."""
+        heads = sums.reshape(*sums.shape[:-1], HEADS, -1)
+        mass = heads[..., :1] / masses + 1e-5
+        means = heads[..., 1:] / masses / mass
+        return join(xp.log(mass) / 3 + 1, means).reshape(sums.shape)
+
+    curve, field = seen.guess[..., None], 0 * mean(seen.by_place).swapaxes(-1, -2)
+    offsets, whole, rounds = 0 * seen.channel[..., :1], None, []
+    # A picture that has no companions has 0 in place of their amplitudes.
+    known = (seen.features[..., -1:] > 0) | (xp.arange(1 + 2 * BANDS) <= BANDS)
+    known = known | (seen.channel.shape[-1] > 1)
+
+    def levels() -> Any:
+        variances = multiply(seen.by_brightness, xp.exp(2 * curve))
+        return 0.5 * xp.log(variances + 1e-30) + multiply(seen.by_place, field) + offsets
+
+    current = levels()
+    for n in range(ROUNDS):
+        excess = (seen.amplitudes - current).clip(-4, 4) * known
+        first = rectified(f"{n}/first", excess, seen.features, seen.channel)
+        summary = mean(first) if whole is None else join(mean(first), whole)
+        hidden = (layer(f"{n}/second", first) + layer(f"{n}/hint", summary)).clip(0, None)
+        third = layer(f"{n}/third", hidden)
+        weights = xp.exp(6 * xp.tanh(third[..., :HEADS] / 6))
+        values = join(xp.ones_like(current), third[..., HEADS:].clip(0, None), excess)
+        weighted = join(*(weights[..., h : h + 1] * values for h in range(HEADS)))
+        masses = weights.sum(axis=-2, keepdims=True)[..., None]
+        middle, knots = mean(curve), []
+        for name, groups, near, state in zip(
+            ("curve", "field"),
+            (seen.by_brightness, seen.by_place),
+            map(xp.asarray, _neighbours()),
+            ((curve - middle).clip(-4, 4), field),
+            strict=True,
+        ):
+            sums = multiply(groups.swapaxes(-1, -2), weighted)
+            pooled = shares(sums, masses), shares(multiply(near, sums), masses)
+            bulge = state - multiply(near / near.sum(axis=1, keepdims=True), state)
+            knots.append(rectified(f"{n}/{name}", *pooled, state, bulge))
+        spreads = [part for k in knots for part in (mean(k), mean(abs(k - mean(k))))]
+        overall = shares(sums.sum(axis=-2, keepdims=True), masses)
+        whole = rectified(f"{n}/deeper", rectified(f"{n}/whole", overall, summary, *spreads))
+        out = layer(f"{n}/out", whole).swapaxes(-1, -2)
+        steps = [
+            layer(
+                f"{n}/{name} step",
+                (layer(f"{n}/{name} own", k) + layer(f"{n}/{name} told", whole)).clip(0, None),
+            )
+            for name, k in zip(("curve", "field"), knots, strict=True)
         ]
-    ).astype(np.float32)
-    overall = [np.log(np.clip(deviation, 2e-3, 1)) + 3, np.log(min(pixels, 256**2)) - 10]
-    return Evidence(
-        features,
-        shares.astype(np.float32),
-        np.array(overall, np.float32),
-        float(span * deviation),
-        floor + span * knots.astype(float),
-        floor,
-        ceiling,
+        # Gates let the whole picture decide that the curve, or the field, is flat.
+        gates = 0.5 + 0.5 * xp.tanh(out[..., 1:3, :])
+        curve = middle + out[..., :1, :] + gates[..., :1, :] * (curve + steps[0] - middle)
+        field = field + steps[1]
+        field = gates[..., 1:, :] * (field - mean(field))
+        logits, traits = out[..., 3 : 3 + len(KINDS), :], out[..., 3 + len(KINDS) :, :]
+        if seen.channel.shape[-1] > 1:
+            offsets = multiply(seen.channel, traits[..., ROWS - 3 : ROWS, :])
+        current = levels()
+        rounds.append(Outputs(curve, field, traits, logits, current))
+    return rounds
+
+
+def _multiply(left: Array, right: Array) -> Array:
+    small = len(left) * left.shape[1] <= _FEW_ROWS**3 or right.shape[1] == 1
+    return np.asarray(np.einsum("ij,jk", left, right)) if small else product(left, right)
+
+
+def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
+    """Read the noise of a grey or RGB image from blocks of it, which are not all constant."""
+    seen, knots, limits = evidence(sample)
+    prefix = "grey/" if sample.blocks.shape[1] == 1 else "colour/"
+
+    def layer(name: str, inputs: Array) -> Array:
+        weights = reader[prefix + name]
+        return np.asarray(_multiply(inputs, weights[:-1]) + weights[-1])
+
+    curve, field, traits, logits = (
+        part[:, 0].astype(float) for part in outputs(layer, seen, np, _multiply)[-1][:4]
     )
-
-
-def outputs(p: Reader, seen: Evidence) -> tuple[Array, Array]:
-    """Return the log noise at each knot; and the log level, the shape and the kinds' logits."""
-
-    def layer(name: str, x: Array) -> Array:
-        multiply = product if len(x) > _FEW_ROWS else partial(np.einsum, "ij,jk")
-        return np.asarray(multiply(x, p[name][:-1]) + p[name][-1])
-
-    def rectified(name: str, x: Array) -> Array:
-        return np.maximum(layer(name, x), 0)
-
-    features = seen.features
-    ranks = (np.array(QUANTILES) * (len(features) - 1)).astype(int)
-    quantiles = np.sort(features.T, axis=1)[:, ranks].T.ravel()
-    summary = rectified("summary", np.concatenate([quantiles, seen.overall])[None])
-    hidden = np.maximum(layer("first", features) + layer("hint", summary), 0)
-    second = layer("second", hidden)
-    values = np.hstack([np.maximum(second[:, HEADS:], 0), features])
-    attention = np.exp(second[:, :HEADS] - second[:, :HEADS].max(axis=0)) + 1e-12
-    groups = np.hstack([np.ones_like(features[:, :1]), seen.shares])
-    weights = (groups[:, :, None] * attention[:, None]).reshape(len(groups), -1)
-    pooled = product((weights / weights.sum(axis=0)).T, values).reshape(groups.shape[1], -1)
-    local = rectified("knot", np.hstack([pooled[1:], np.log(seen.shares.mean(axis=0))[:, None]]))
-    whole = rectified("whole", np.hstack([pooled[:1], summary, local.reshape(1, -1)]))
-    both = rectified("both", np.hstack([local, np.repeat(whole, len(local), axis=0)]))
-    return layer("curve", both)[:, 0], layer("out", rectified("last", whole))[0]
-
-
-def read_noise(reader: Reader, blocks: Array, pixels: int) -> Reading:
-    """Read the noise of (blocks, 1 or 3, 8, 8), from a picture of so many pixels."""
-    seen, kind = evidence(blocks, pixels), "grey/" if blocks.shape[1] == 1 else "colour/"
-    p = {name.removeprefix(kind): value for name, value in reader.items()}
-    curve, whole = (part.astype(float) for part in outputs(p, seen))
-    level, shape, logits = whole[0], whole[1 : -len(KINDS)], whole[-len(KINDS) :]
-    spectrum = Spectrum(
-        seen.unit * float(np.exp(level)),
-        seen.knots,
-        np.exp(curve - level),
-        shape,
-        seen.floor,
-        seen.ceiling,
-    )
-    return Reading(spectrum, dict(zip(KINDS, special.softmax(logits).tolist(), strict=True)))
+    traits[MAGNITUDE] = special.softmax(logits)[KINDS.index("rician")]
+    placed = (None, None) if sample.frame is None else (field.reshape(GRID, GRID), sample.frame)
+    level = 0 if sample.frame is not None else np.log(np.mean(np.exp(seen.by_place @ field)))
+    deviations = np.exp(curve + level) * np.ptp(limits)
+    kind = KINDS[int(np.argmax(logits))]
+    return NoiseMap(knots[None], deviations[None], traits, limits[None], kind, *placed)

@@ -5,8 +5,10 @@ from typing import Any
 
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Correlated, Gaussian, GaussianMap, PoissonGaussian, Rician
-from nlmlearn.noise.spectrum import Spectrum
+from nlmlearn.noise.legacy.models import Correlated, Rician
+from nlmlearn.noise.legacy.spectrum import Spectrum
+from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian
+from nlmlearn.noise.noise_map import NoiseMap
 
 # These names are part of the model file's format.
 _CLASSES: dict[str, Any] = {
@@ -16,6 +18,7 @@ _CLASSES: dict[str, Any] = {
     "gaussian": Gaussian,
     "map": GaussianMap,
     "mosaic": Mosaic,
+    "noise map": NoiseMap,
     "repeated": Repeated,
     "rician": Rician,
     "sensor": PoissonGaussian,

@@ -49,13 +49,14 @@ def _block_shape(images: Sequence[Array]) -> tuple[int, int]:
     return height, min(max(_SIDE, 32 // height), *(image.shape[3] for image in images))
 
 
-def _places(total: int, count: int) -> Array:
+def spread_indices(total: int, count: int) -> Array:
+    """Return so many evenly spread indices below ``total``."""
     # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
     steps = np.arange(count)
     return ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
 
 
-def _windows(image: Array, shape: tuple[int, int], together: bool) -> Array:
+def block_windows(image: Array, shape: tuple[int, int], together: bool) -> Array:
     """View every block as (channels or 1, z, y, x, 1 or channels, height, width)."""
     windows = sliding_window_view(image, shape, axis=(2, 3))[:, :, :, :, None]
     return windows.swapaxes(0, 4) if together else windows
@@ -69,14 +70,14 @@ def sample(images: Sequence[Array], most: int = MOST_BLOCKS, together: bool = Fa
     """
     shape, parts = _block_shape(images), []
     for image in images:
-        windows = _windows(np.ma.getdata(image), shape, together)
+        windows = block_windows(np.ma.getdata(image), shape, together)
         total = math.prod(windows.shape[:4])
         count = min(math.ceil(total / 4), math.ceil(most / len(images)))
-        where = np.unravel_index(_places(total, count), windows.shape[:4])
+        where = np.unravel_index(spread_indices(total, count), windows.shape[:4])
         blocks = windows[where]
         if np.ma.getmask(image) is not np.ma.nomask:
             blocks = np.ma.array(
-                blocks, mask=_windows(np.ma.getmaskarray(image), shape, together)[where]
+                blocks, mask=block_windows(np.ma.getmaskarray(image), shape, together)[where]
             )
         parts.append(as_data(blocks, float))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -90,7 +91,7 @@ def without_fill_values(image: Array) -> Array:
     return image
 
 
-def _without_spikes(blocks: Array) -> None:
+def mark_spikes(blocks: Array) -> None:
     """Put NaN in place of hot pixels, judged by the steps between a few blocks' pixels."""
     for plane in blocks.swapaxes(0, 1):
         steps = np.abs(np.diff(plane[:: -(-len(plane) // 64)]))
@@ -157,8 +158,8 @@ def _candidates(
             good = np.flatnonzero(share <= limit + (1e-3 if limit < 1e-3 else 0.05))
             if len(good):
                 count = min(math.ceil(len(good) / 4), math.ceil(most / len(images)))
-                where = np.unravel_index(good[_places(len(good), count)], share.shape)
-                blocks = _windows(data, shape, True)[0][where]
+                where = np.unravel_index(good[spread_indices(len(good), count)], share.shape)
+                blocks = block_windows(data, shape, True)[0][where]
                 yield blocks, share[where], np.full(count, len(good) / count)
 
 
@@ -202,7 +203,7 @@ def usable_blocks(
     if references is not None:
         blocks = np.concatenate([blocks, sample(references, most, together)], axis=1)
     without_fill_values(blocks.swapaxes(0, 1))
-    _without_spikes(blocks)
+    mark_spikes(blocks)
 
     def usable(blocks: Array) -> Array:
         return is_usable(blocks[:, :judged]) & ~np.isnan(blocks[:, judged:].sum(axis=(1, 2, 3)))
@@ -218,6 +219,6 @@ def usable_blocks(
         found = _search(parts, most, judged)
         if found is None:
             return blocks[:0]
-        _without_spikes(found)
+        mark_spikes(found)
         blocks, good = found, usable(_patched(found))
     return blocks if good.all() else blocks[good]

@@ -8,12 +8,18 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, kinds, mosaic_planes
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Correlated, GaussianMap, Noise, PoissonGaussian, Rician
+from nlmlearn.noise.estimation import fit_variance_line
+from nlmlearn.noise.legacy.models import Correlated, Rician
+from nlmlearn.noise.models import GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.quantiles import quantiles
-from nlmlearn.noise.survey import Source
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.spectrum import neighbour_correlation
 
 _FAINT = 1 / 250  # Of the image's contrast: about one grey level of an 8-bit picture.
-_WEAK = 0.12
+_LITTLE = 0.25  # Of the variance of the finest detail in a typical block.
+_WEAK = 0.12  # A correlation.
+_UNEVEN = 1.5  # The least ratio of the levels at two places that is worth a word.
 _WORDS = {
     "gaussian": "white noise",
     "poisson-gaussian": "photon noise",
@@ -59,6 +65,10 @@ class NoiseEstimate:
         Whether the noise is so weak that denoising changes almost nothing.
     counts : float or None
         The mean photons per pixel, if that is under one.
+    unevenness : float
+        The ratio of the highest level to the lowest across the frame, at equal brightness.
+    stripes : float
+        The root mean square of the offsets of rows and columns, which ``sigma`` leaves out.
     """
 
     kind: str
@@ -68,6 +78,8 @@ class NoiseEstimate:
     arrangement: str = "together"
     faint: bool = False
     counts: float | None = None
+    unevenness: float = 1.0
+    stripes: float = 0.0
 
     def __str__(self) -> str:
         if self.kind == "none":
@@ -81,13 +93,17 @@ class NoiseEstimate:
             text += f", at {self.counts:.2g} counts per pixel"
         if self.correlation is not None and not weak:
             text += f" and a correlation of {self.correlation:.0%} between neighbours"
+        if self.unevenness > _UNEVEN:
+            text += f", which varies by a factor of {self.unevenness:.2g} across the frame"
+        if self.stripes > _WEAK * self.sigma.mean():
+            text += f", beside stripes of {_numbers(np.array([self.stripes]))}"
         text += {
             "apart": ", in channels that are denoised apart",
             "grey": ", in a grey picture stored as colour",
             "mosaic": ", in the four planes of a colour mosaic",
         }.get(self.arrangement, "")
         if self.faint:
-            text += ", which is so faint beside the image's contrast that almost nothing is removed"
+            text += ", which is so faint beside the image's detail that almost nothing is removed"
         return f"{text}."
 
 
@@ -107,6 +123,11 @@ def _level(noise: Noise, index: int, values: Array) -> float:
         shape = noise.spectrum.shape
         return noise.level * float(np.exp(shape[index - 3]) if len(shape) > 7 else 1)
     own = noise.channel(index)
+    if isinstance(own, NoiseMap):
+        variances = np.interp(
+            values[::7] if len(values) else own.knots, *own.knots, *own.deviations**2
+        )
+        return float(np.sqrt(variances.mean() * own.mean_square_share))
     if isinstance(own, PoissonGaussian) and len(values):
         return float(np.sqrt(max(float(np.mean(own.variance(values.mean(keepdims=True)))), 0)))
     return (
@@ -120,8 +141,29 @@ def channel_levels(noise: Noise, source: Source) -> Array:
 
 
 def _kind(noise: Noise) -> str:
+    if isinstance(noise, NoiseMap):
+        return noise.name
     names = {PoissonGaussian: "poisson-gaussian", Rician: "rician", Correlated: "correlated"}
     return next((name for kind, name in names.items() if isinstance(noise, kind)), "gaussian")
+
+
+def _gain(noise: Noise, index: int) -> float:
+    if _kind(noise) != "poisson-gaussian":
+        return np.nan
+    own = noise.channel(index)
+    if isinstance(own, NoiseMap):
+        return fit_variance_line(*own.knots, *own.deviations**2)[0] * own.mean_square_share
+    return float(np.ravel(own.line()[0])[0])
+
+
+def _finest_detail(source: Source) -> float:
+    """Return the variance of white noise that is as rough as a typical block; 0 if none is."""
+    blocks = source.glance
+    for axis in 2, 3:
+        if blocks.shape[axis] > 1:
+            blocks = np.diff(blocks, axis=axis) / np.sqrt(2)
+    squares = np.mean(blocks**2, axis=(1, 2, 3))
+    return float(np.median(squares[squares > 0])) if (squares > 0).any() else 0.0
 
 
 def summarise(noise: Noise, source: Source) -> NoiseEstimate:
@@ -130,13 +172,16 @@ def summarise(noise: Noise, source: Source) -> NoiseEstimate:
     levels = np.array([_level(*channel) for channel in channels])
     names = {_kind(part) for (part, *_), level in zip(channels, levels, strict=True) if level}
     contrasts = [np.ptp(quantiles(v[::7], [0.05, 0.95])) if len(v) else 0 for *_, v in channels]
-    gains = np.array(
-        [
-            part.gain[index % len(part.gain)] if isinstance(part, PoissonGaussian) else np.nan
-            for part, index, _ in channels
-        ]
-    )
-    spectra = [part.spectrum for part in kinds(noise) if isinstance(part, Correlated)]
+    gains = np.array([_gain(part, index) for part, index, _ in channels])
+    maps = [part for part in kinds(noise) if isinstance(part, NoiseMap)]
+    correlations = [
+        neighbour_correlation(part.traits)
+        for part in kinds(noise)
+        if isinstance(part, NoiseMap | Correlated) and _kind(part) == "correlated"
+    ]
+    stripes = max((part.stripes.level for part in maps if part.stripes), default=0.0)
+    fields = [np.ptp(quantiles(m.field, [0.03, 0.97])) for m in maps if m.field is not None]
+    totals = np.hypot(levels, stripes)
     counts = [
         float(part.channel(index).counts(values).mean())
         for part, index, values in channels
@@ -147,10 +192,13 @@ def summarise(noise: Noise, source: Source) -> NoiseEstimate:
         kind="none" if not names else names.pop() if len(names) == 1 else "mixed",
         sigma=levels,
         gain=gains if np.isfinite(gains).any() else None,
-        correlation=float(np.mean([s.correlation for s in spectra])) if spectra else None,
+        correlation=float(np.mean(correlations)) if correlations else None,
         arrangement=arrangements.get(type(noise), "together"),
-        faint=bool((levels <= _FAINT * np.array(contrasts)).all()),
+        faint=bool((totals <= _FAINT * np.array(contrasts)).all())
+        and bool(np.mean(totals**2) <= _LITTLE * _finest_detail(source)),
         counts=float(np.mean(counts)) if counts else None,
+        unevenness=float(np.exp(max(fields, default=0))),
+        stripes=stripes,
     )
 
 

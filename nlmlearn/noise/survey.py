@@ -2,108 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, kinds, mosaic_planes
-from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness
-from nlmlearn.noise.counts import FEW_COUNTS, FewCounts, counted, scale_of
-from nlmlearn.noise.estimation import fit_variance_line, gaussian_level, rician_noise, sensor_line
-from nlmlearn.noise.measurement import measured_kind, measured_level, measured_line
-from nlmlearn.noise.models import Correlated, Gaussian, GaussianMap, Noise, PoissonGaussian
-from nlmlearn.noise.reader import Reader, Reading, read_noise, shipped_reader
-from nlmlearn.noise.sampling import (
-    MOST_BLOCKS,
-    is_usable,
-    sample,
-    usable_blocks,
-    without_fill_values,
-)
-from nlmlearn.noise.spectrum import SIDE
+from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness, shares_noise
+from nlmlearn.noise.counts import FEW_COUNTS, FewCounts, scale_of
+from nlmlearn.noise.estimation import fit_variance_line, gaussian_level, sensor_line
+from nlmlearn.noise.lattice import survey_sample
+from nlmlearn.noise.measurement import measured_level, measured_line, measured_map
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.noise_map import NoiseMap, stacked
+from nlmlearn.noise.reader import Reader, read_noise, shipped_reader
+from nlmlearn.noise.sampling import is_usable, without_fill_values
+from nlmlearn.noise.source import ENOUGH_PIXELS, Source
+from nlmlearn.noise.stripes import find_stripes
 from nlmlearn.noise.validity import as_data
 
-#: Smaller images say too little about their own noise.
-ENOUGH_PIXELS = 1024
-_READABLE_PIXELS, _READABLE_BLOCKS = 40 * 40, 90
 _ALIKE_AS_RGB, _ALIKE_OTHERWISE = 0.14, 0.7
-_LIKELY_ENOUGH = 0.2
 _SAME_LEVEL, _FAR_LEVELS, _FAR_SPANS = 1.15, 1.9, 6.0
 _FAR_CONTRASTS = 2.3  # A mixture of channels is denoised as little as the clearest of them.
 
 
 class MosaicWarning(UserWarning):
     """An image looks like a raw colour mosaic, but ``bayer`` is not set."""
-
-
-@dataclass(frozen=True)
-class Source:
-    """(channels, z, y, x) images with the same noise, and their references if there are any."""
-
-    images: Sequence[Array]
-    references: Sequence[Array] | None = None
-
-    def mapped(self, function: Callable[[Array], Array]) -> "Source":
-        """Apply a function to every image and reference."""
-        references = self.references and list(map(function, self.references))
-        return Source(list(map(function, self.images)), references)
-
-    def channel(self, index: int) -> "Source":
-        """Return one channel of everything."""
-        return self if self.channels == 1 else self.mapped(lambda image: image[index : index + 1])
-
-    @property
-    def channels(self) -> int:
-        """How many channels each image has."""
-        return len(self.images[0])
-
-    @cached_property
-    def pixels(self) -> int:
-        """How many pixels there are in all."""
-        return sum(math.prod(image.shape[1:]) for image in self.images)
-
-    def _usable(self, most: int, together: bool) -> list[Array]:
-        blocks = usable_blocks(self.images, most, together, self.references)
-        return np.split(blocks, 1 if self.references is None else 2, axis=1)
-
-    @cached_property
-    def blocks(self) -> list[Array]:
-        """Usable blocks with all their channels; and the references', if there are any."""
-        most = (
-            np.clip(self.pixels // (70 + 30 * self.channels), 1500, 5000)
-            if self.references is None
-            else MOST_BLOCKS
-        )
-        return self._usable(int(most), together=True)
-
-    @cached_property
-    def pooled(self) -> list[Array]:
-        """More usable blocks, of one channel each."""
-        return self._usable(MOST_BLOCKS, together=False)
-
-    def plenty(self, channel: int) -> list[Array]:
-        """Return blocks of one channel, enough to fit a line to."""
-        if len(self.blocks[0]) < 2500:
-            return self.channel(channel).pooled
-        return [part[:, channel : channel + 1] for part in self.blocks]
-
-    @cached_property
-    def glance(self) -> Array:
-        """A few blocks of any kind, with NaN where there is no data."""
-        blocks = sample(self.images, 400, together=True)
-        without_fill_values(blocks.swapaxes(0, 1))
-        return blocks
-
-    @cached_property
-    def counting(self) -> tuple[float, float] | None:
-        """The gain and intercept, if the one channel holds scattered whole counts."""
-        lowest = np.fmin.reduce(self.glance, None)
-        if self.channels > 1 or self.pixels < ENOUGH_PIXELS or np.mean(self.glance > lowest) > 0.75:
-            return None
-        return counted(without_fill_values(sample(self.images).swapaxes(0, 1)).swapaxes(0, 1))
 
 
 def looks_like_mosaic(source: Source) -> bool:
@@ -151,7 +76,8 @@ class Survey:
     channel_mode : "auto", "apart", or "together" for one graph and one level of white noise
     bayer : whether the images are mosaics; None looks, and warns if they are
     reader : the parameters that ``"auto"`` reads noise with; None for the shipped ones
-    spectral : whether ``"auto"`` describes all noise by its spectrum, even if it seems white
+    named : whether ``"auto"`` gives white and photon noise as such, in place of a map
+    stripes : whether offsets of rows and columns are removed with the rest of a map's noise
     """
 
     model: str = "auto"
@@ -159,7 +85,8 @@ class Survey:
     channel_mode: str = "auto"
     bayer: bool | None = False
     reader: Reader | None = None
-    spectral: bool = False
+    named: bool = False
+    stripes: bool = True
 
     def of(self, source: Source) -> Noise:
         """Measure the noise against the references, or estimate it if there are none."""
@@ -168,7 +95,7 @@ class Survey:
             mosaic = True
             warn_of_mosaic(treated=True)
         if mosaic:
-            return Mosaic((self._channels(source.mapped(mosaic_planes)),))
+            return Mosaic((self._channels(replace(source.mapped(mosaic_planes), related=True)),))
         return self._channels(source)
 
     def with_gains_found(self, source: Source, sensor: Callable[[Array], Noise]) -> Noise:
@@ -204,11 +131,13 @@ class Survey:
         if not related or spans.max() > _FAR_SPANS * spans.min():
             return self._apart(source)
         noise = self._noise(source)
-        if isinstance(noise, Correlated):
+        if rgb and not isinstance(noise, Gaussian | PoissonGaussian):
             return noise
-        variance = np.broadcast_to(noise.line()[1], source.channels)
-        if isinstance(noise, PoissonGaussian):
-            variance = noise.gain * blocks.mean(axis=(0, 2, 3)) + noise.intercept
+        means = blocks.mean(axis=(0, 2, 3)).reshape(-1, 1, 1, 1)
+        if isinstance(noise, NoiseMap | PoissonGaussian):
+            variance = np.ravel(noise.variance(means))
+        else:
+            variance = np.broadcast_to(noise.line()[1], source.channels)
         levels = np.sqrt(np.maximum(variance, 1e-300))
         contrasts, far = (levels, _FAR_LEVELS) if rgb else (spans / levels, _FAR_CONTRASTS)
         if rgb and isinstance(noise, PoissonGaussian):  # A dim colour has less of the same noise.
@@ -224,7 +153,7 @@ class Survey:
         if self.model == "gaussian":
             return self._gaussian(source, lambda: source.pooled)
         if self.model == "poisson-gaussian" or source.counting:
-            return _sensor(source, lambda index: source.channel(index).pooled)
+            return sensor_noise(source, lambda index: source.channel(index).pooled)
         return self._automatic(source)
 
     def _gaussian(self, source: Source, pooled: Callable[[], list[Array]]) -> Gaussian:
@@ -240,62 +169,60 @@ class Survey:
                 return Gaussian(float(np.sqrt(np.mean(levels**2))))
         return Gaussian(level(*pooled()))
 
-    def reading(self, source: Source) -> Reading | None:
-        """Read the noise of grey or RGB images; None if they show too little of it."""
-        blocks = source.blocks[0]
-        if (
-            blocks.shape[1:] not in ((1, SIDE, SIDE), (3, SIDE, SIDE))
-            or len(blocks) < _READABLE_BLOCKS
-        ):
+    def _read(self, source: Source) -> NoiseMap | Gaussian | None:
+        """Read the noise of one channel or three; None if the images show too little of it."""
+        images = source.images
+        stripes = [find_stripes(image) if source.located else None for image in images]
+        sample = survey_sample(images, source.others, stripes, source.located)
+        if sample is None:
             return None
-        pixels = round(max(source.pixels * is_usable(source.glance).mean(), 4 * len(blocks)))
-        if min(pixels, source.pixels) < _READABLE_PIXELS:
-            return None
-        return read_noise(self.reader or shipped_reader(), blocks, pixels)
+        usable = sample.blocks[is_usable(sample.blocks)]
+        if not len(usable) or is_two_tone(usable):
+            return Gaussian(0.0)
+        return replace(
+            read_noise(self.reader or shipped_reader(), sample),
+            limits=np.array([[usable.min(), usable.max()]]),
+            stripes=stripes[0] if len(images) == 1 else None,
+            keeps_stripes=not self.stripes,
+        )
+
+    def _mapped(self, source: Source) -> Noise | None:
+        """Return the map of the noise; None if the images show too little of it."""
+        volume = source.images[0].shape[1] > 1
+        shared = source.channels > 1 and (volume or source.channels != 3)
+        shared = shared and shares_noise(source.blocks[0])
+        if source.channels == 1 or (source.channels == 3 and (shared or not volume)):
+            return self._read(source)
+        each = map(replace(source, related=True).channel, range(source.channels))
+        parts = [] if shared else list(map(self._read, each))
+        maps = [part for part in parts if isinstance(part, NoiseMap)]
+        if len(maps) == source.channels:
+            return stacked(maps)
+        return self._apart(source) if shared or any(parts) else None
 
     def _automatic(self, source: Source) -> Noise:
-        if source.channels not in (1, 3):
-            parts = self._apart(source).parts
-            if all(type(part) is Gaussian for part in parts):
-                return self._gaussian(source, lambda: source.blocks)
-            if all(type(part) in (Gaussian, PoissonGaussian) for part in parts):
-                return _sensor(source, lambda index: source.channel(index).blocks)
-            return Apart(parts)
-        if source.references is not None:
-            kind, spectrum = measured_kind(*source.blocks)
-        elif _is_two_tone(source.blocks[0]):
-            return Gaussian(0.0)
-        elif reading := self.reading(source):
-            kind, spectrum = max(reading.chances, key=reading.chances.__getitem__), reading.spectrum
-            if self.spectral:
-                return Correlated(spectrum)
-            if kind == "rician" or reading.chances["rician"] > 0.05:
-                if rician := rician_noise(source.blocks[0]):
-                    return rician
-                kind = "correlated" if kind == "rician" else kind
-            if kind == "correlated" and spectrum.is_flat:
-                # The networks for white noise do better on it, and only they look along z.
-                white = max("gaussian", "poisson-gaussian", key=reading.chances.__getitem__)
-                if reading.chances[white] > _LIKELY_ENOUGH:
-                    kind = white
-                elif source.images[0].shape[1] > 1:
-                    kind = "poisson-gaussian"
+        if source.references is None:
+            noise = self._mapped(source)
+        elif source.channels in (1, 3):
+            noise = measured_map(*source.blocks)
         else:
-            kind, spectrum = "gaussian", None
-        if kind == "correlated" and spectrum is not None:
-            return Correlated(spectrum)
-        if kind == "poisson-gaussian":
-            return _sensor(source, source.plenty)
-        return self._gaussian(source, lambda: source.blocks)
+            noise = stacked(
+                [measured_map(*source.channel(c).blocks) for c in range(source.channels)]
+            )
+        named = self.named or source.references is not None
+        kind = noise.name if named and isinstance(noise, NoiseMap) else None
+        if noise is None or kind in ("gaussian", "rician"):
+            return self._gaussian(source, lambda: source.blocks)
+        return sensor_noise(source, source.plenty) if kind == "poisson-gaussian" else noise
 
 
-def _is_two_tone(blocks: Array) -> bool:
+def is_two_tone(blocks: Array) -> bool:
     """Recognise masks and halftones, however fine."""
     some = blocks[:: len(blocks) // 32 + 1]
     return len(some) > 1 and bool(((some == some.min()) | (some == some.max())).all())
 
 
-def _sensor(source: Source, blocks: Callable[[int], list[Array]]) -> PoissonGaussian:
+def sensor_noise(source: Source, blocks: Callable[[int], list[Array]]) -> PoissonGaussian:
     """Fit each channel's line of variance against brightness."""
     lines, fit = [], sensor_line if source.references is None else measured_line
     for index in range(source.channels):

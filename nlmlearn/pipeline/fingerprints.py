@@ -14,7 +14,8 @@ from nlmlearn.models.cascade.ridges import (
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.sampling import without_fill_values
-from nlmlearn.noise.survey import Source, Survey
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.survey import Survey
 from nlmlearn.noise.validity import as_data
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.inference import Budget

@@ -13,7 +13,10 @@ from nlmlearn._types import Array
 from nlmlearn.noise import validity
 from nlmlearn.noise.arrangement import Arrangement
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Correlated, Denoiser, Noise, Piece, PoissonGaussian, Pullback
+from nlmlearn.noise.legacy.models import Correlated
+from nlmlearn.noise.models import Denoiser, Noise, Piece, PoissonGaussian, Pullback, per_channel
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.spectrum import neighbour_correlation
 from nlmlearn.pipeline.inpainting import inpainted, interpolated
 from nlmlearn.pipeline.restoration import Restoration
 from nlmlearn.pipeline.stars import with_flux_kept
@@ -61,11 +64,12 @@ def _either(*masks: Array | None) -> Array | None:
 
 def _constants(image: Array, noise: Noise) -> tuple[Array | None, Array | None]:
     """Return the constant regions to keep, and those of them that this noise cannot explain."""
-    if isinstance(noise, Correlated):
+    if isinstance(noise, NoiseMap | Correlated):
         regions = validity.constant_regions(image, _SIDE_IN_JPEG)
         if regions is None:
             return None, None
-        foreign = (image < noise.spectrum.floor) | (image > noise.spectrum.ceiling)
+        floor, ceiling = map(per_channel, noise.limits.T)
+        foreign = (image < floor) | (image > ceiling)
         return regions[None], regions & foreign.any(axis=0, keepdims=True)
     regions = validity.constant_regions(image, _SIDE)
     if regions is None:
@@ -161,7 +165,9 @@ def _grain(piece: Piece, noise: Noise, hidden: Array) -> Array | float:
     wide = ndimage.maximum_filter(ndimage.minimum_filter(hidden, (1, 1, 3, 3)), (1, 1, 3, 3))
     if isinstance(noise, FewCounts) or not wide.any():
         return 0.0
-    correlation = noise.spectrum.correlation if isinstance(noise, Correlated) else 0.0
+    correlation = 0.0
+    if isinstance(noise, NoiseMap | Correlated):
+        correlation = neighbour_correlation(noise.traits)
     texture = _texture(round(0.5 / np.sqrt(-np.log(np.clip(correlation, 1e-9, 0.95))), 1))
     c, z, y, x = np.ix_(
         *(first + np.arange(n) for first, n in zip((0, *piece.origin), hidden.shape, strict=True))

@@ -14,15 +14,17 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 from dask.delayed import Delayed
+from dask.graph_manipulation import clone
 from dask.highlevelgraph import HighLevelGraph
 
 from nlmlearn._types import Array, Shape, Window
+from nlmlearn.noise.arrangement import Mosaic
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Noise
-from nlmlearn.noise.sampling import sample
-from nlmlearn.noise.survey import Source
+from nlmlearn.noise.source import Source
 from nlmlearn.pipeline.inference import overlap, result_dtype
 from nlmlearn.pipeline.method import Method, surveyed_windows
+from nlmlearn.pipeline.overview import bin_sides, fill_from, overview_of, surfaces
 from nlmlearn.pipeline.scene import Scene
 from nlmlearn.runtime.tiling import Tile
 
@@ -120,38 +122,60 @@ def _sharing(method: Method, *small: Array) -> Method:
     return method.sharing_small(small)
 
 
-def _survey(index: int, method: Method, *parts: Array) -> tuple[Noise | None, Array]:
-    """Return the noise, or None if each chunk must look for itself; and a typical value."""
-    noise = method.profile.of(*parts)
-    blocks = np.ma.masked_invalid(sample(parts, 200, together=True))
-    typical = np.ma.filled(np.ma.median(blocks, axis=(0, 2, 3)), np.nan).reshape(-1, 1, 1, 1)
+def _survey(index: int, method: Method, *parts: Array) -> Noise | None:
+    """Return the noise, or None if each chunk must look for itself."""
+    source = Source(parts, located=len(parts) == 1)
+    noise = method.profile.within(source)
     if noise.level == 0 and len(parts) > 1:
-        return None, typical
-    method.profile.warn(noise, Source(parts), index)
-    return noise, typical
+        return None
+    method.profile.warn(noise, source, index)
+    return noise
 
 
 def _chunk(
     check: Check | None,
     tile: Tile,
+    surveyed_whole: bool,
     method: Method,
-    found: tuple[Noise | None, Array],
+    found: Noise | None,
+    overview: tuple[Shape, Array] | None,
     *images: Array,
 ) -> Array:
     noisy, guide = images[0], images[1] if len(images) > 1 else None
     origin = tuple(part.start for part in tile.padded)
     if check is not None:
         check(noisy, origin)
-    noise = method.profile.of(noisy) if found[0] is None else found[0].crop(tile.padded)
+    noise = method.profile.of(noisy) if found is None else found.crop(tile.padded)
+    if not surveyed_whole:
+        noise = noise.with_stripes_of(noisy)
     scene = Scene(noisy, noise, guide, origin=origin, handling=method.handling)
     halo, cell = overlap(method.model_for(scene.shape, noise), noise)
     inner = Tile.around(tile.kept, halo, scene.shape, cell)
-    result = method.result(scene.crop(inner.padded))[:, *inner.kept]
-    return (
-        np.where(np.isnan(result), found[1], result).astype(result.dtype)
-        if method.handling.missing == "fill"
-        else result
+    scene = scene.crop(inner.padded)
+    result = method.result(scene)
+    if overview is not None:
+        fill_from(overview, result, scene.noisy, scene.origin, isinstance(noise, Mosaic))
+    return result[:, *inner.kept]
+
+
+def _overview(graph: _Graph, image: Any, cores: list[Window], held: bool) -> Any:
+    """Add the tasks that make the surfaces from which wide holes are filled.
+
+    An image that is not ``held`` in memory anyway is read a second time for them.
+    """
+    source, sides = (
+        image if held or hasattr(image, "expr") else clone(image),
+        bin_sides(image.shape[1:]),
     )
+    parts = [
+        graph.add(
+            "bin",
+            partial(overview_of, sides, tuple(part.start for part in core)),
+            graph.window(source, core),
+        )
+        for core in cores
+    ]
+    return graph.add("overview", surfaces, *parts)
 
 
 def _shared(method: Method, images: Sequence[Any]) -> _Graph | None:
@@ -204,11 +228,12 @@ def _denoised(
         [slice(int(a), int(b)) for a, b in itertools.pairwise(np.cumsum((0, *sizes))) if b > a]
         for sizes in image.chunks[1:]
     ]
-    results = {}
-    for place in np.ndindex(*map(len, cuts)):
-        core = tuple(axis[i] for axis, i in zip(cuts, place, strict=True))
+    results, cores, whole = {}, list(itertools.product(*cuts)), len(parts) == 1
+    overview = _overview(graph, image, cores, whole) if method.handling.missing == "fill" else None
+    for place, core in zip(np.ndindex(*map(len, cuts)), cores, strict=True):
         tile = Tile.around(core, halo, shape, model.cell * stride)
         windows = [graph.window(source, tile.padded) for source in sources]
-        results[0, *place] = (partial(_chunk, check, tile), ready, found, *windows)
+        task = partial(_chunk, check, tile, whole)
+        results[0, *place] = (task, ready, found, overview, *windows)
     chunks = ((len(image),), *(tuple(part.stop - part.start for part in axis) for axis in cuts))
     return graph.array(results, chunks, result_dtype(image))

@@ -12,10 +12,11 @@ from nlmlearn._types import Array, Shape, Window
 from nlmlearn.models.cascade.model import PresetModel
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import kinds
-from nlmlearn.noise.models import Correlated, Noise
+from nlmlearn.noise.models import Noise
+from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.profile import NoiseProfile
 from nlmlearn.noise.sampling import spread_over
-from nlmlearn.noise.survey import Source
+from nlmlearn.noise.source import Source
 from nlmlearn.pipeline.gaps import Handling
 from nlmlearn.pipeline.inference import Budget, denoise_scene, denoise_scenes
 from nlmlearn.pipeline.scene import Scene
@@ -42,8 +43,8 @@ class Preset:
 
     def model(self, shape: Shape, noise: Noise | None) -> PresetModel:
         """Return the model for an image's shape and noise; for unknown noise, the widest."""
-        correlated = noise is not None and all(isinstance(n, Correlated) for n in kinds(noise))
-        return PresetModel(self.name, self.search, shape[0] > 1, correlated)
+        blind = noise is None or any(isinstance(part, NoiseMap) for part in kinds(noise))
+        return PresetModel(self.name, self.search, shape[0] > 1, blind)
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,14 @@ class Method:
         lazy, parts = hasattr(image, "compute"), [image]
         if image[0].size > _SURVEYED_WHOLE:
             parts = [image[:, *window] for window in surveyed_windows(image.shape[1:])]
-        source = Source([part.compute() if hasattr(part, "compute") else part for part in parts])
+        parts = [part.compute() if hasattr(part, "compute") else part for part in parts]
+        source = Source(parts, located=len(parts) == 1)
         noise = self.profile.within(source)
-        if noise.level == 0 and len(parts) > 1 and not lazy:  # The data may lie elsewhere.
+        if len(parts) == 1 or lazy:
+            return noise, source
+        if noise.level == 0:  # The data may lie elsewhere.
             return self.profile.of(image), Source([image])
-        return noise, source
+        return noise.with_stripes_of(image), source
 
     def scenes(self, images: Sequence[Array], guides: Sequence[Array] | None = None) -> list[Scene]:
         """Give each image its noise, and warn of what the user should know about that."""

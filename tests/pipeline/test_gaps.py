@@ -116,7 +116,7 @@ def test_filling_beats_biharmonic_inpainting_and_then_denoising():
 def test_wide_holes_are_filled_from_their_surroundings(way, rng):
     clean, hole = 2.0 * X + 50, (abs(X - 64) < 45) & (abs(Y - 64) < 45)
     result = way(np.where(hole, np.nan, clean + rng.normal(0, 5, X.shape)), clean, missing="fill")
-    assert np.abs(result - clean)[hole].mean() < (40 if way is lazily else 12)
+    assert np.abs(result - clean)[hole].mean() < 12
 
 
 @WAYS

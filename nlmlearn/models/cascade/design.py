@@ -12,6 +12,7 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.filters import ANALYSIS_SIZE
 from nlmlearn.models.cascade.problem import OFFSET_FEATURES
 from nlmlearn.noise.spectrum import context_sizes
+from nlmlearn.noise.traits import EXTRA_TRAITS
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
 
 #: Predicted per pixel and channel: a data correction, log λ, and two guide corrections.
@@ -45,6 +46,7 @@ class Design:
     views : how many mirrored views of the image are solved, and their results averaged
     solver_tol : the relative residual at which the solve stops
     ridges : whether the network draws a fingerprint's ridges, instead of correcting the image
+    blind : whether it takes any noise, once that is stabilised, and is told all its traits
     """
 
     widths: Shape
@@ -57,6 +59,7 @@ class Design:
     views: int = 1
     solver_tol: float = 0.03
     ridges: bool = False
+    blind: bool = False
 
     @property
     def cell(self) -> int:
@@ -92,7 +95,9 @@ class Design:
 
     def with_search(self, radii: Shape) -> "Design":
         """Return the design with another search window."""
-        return replace(self, search=(0, *radii[1:]) if self.correlated else radii)
+        return replace(
+            self, search=(0, *radii[1:]) if self.correlated and self.slices == 1 else radii
+        )
 
     def block_names(self, scale: int, way: str) -> list[str]:
         """Name one scale's blocks on the way ``"down"`` or ``"up"``."""
@@ -116,6 +121,7 @@ class Design:
         }
         if self.correlated or self.ridges:
             maps, numbers = (RIDGE_MAPS, 1) if self.ridges else context_sizes(channels)
+            numbers += EXTRA_TRAITS * self.blind
             shapes |= {"context": (1, 1, maps, first), "spectrum": (numbers, first)}
         for scale, width in enumerate(self.widths):
             for block in self.block_names(scale, "down") + self.block_names(scale, "up"):

@@ -224,16 +224,23 @@ def ascend(
 
 
 def add_maps(
-    features: Array, maps: Array, weights: Array, bias: Array
+    features: Array, maps: Array, weights: Array, biases: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Add (in, slices, y, x) ``maps`` to the features, through (in, out) ``weights``.
 
-    The pullback gives the derivatives by weights and bias.
+    ``biases`` has one row, or one per slice. The pullback gives the derivatives by both.
     """
     count = maps[0].size
     inputs = Indexed(maps.reshape(-1), np.arange(count), np.arange(len(maps)) * count)
-    _product(inputs, dense(weights), _cells(features), bias, features)
-    return lambda by_out: (_weight_gradient(inputs, by_out), by_out.sum(axis=1).sum(axis=(0, 1)))
+    _product(inputs, dense(weights), _cells(features), biases[0], features)
+    if len(biases) > 1:
+        features[:, 1:-1, 1:-1] += (biases - biases[0])[:, None, None]
+
+    def pullback(by_out: Array) -> tuple[Array, Array]:
+        by_biases = by_out.sum(axis=1).reshape(len(biases), -1, by_out.shape[3]).sum(axis=1)
+        return _weight_gradient(inputs, by_out), by_biases
+
+    return pullback
 
 
 def analyse(

@@ -12,8 +12,10 @@ from nlmlearn.models.cascade.network import Network, whole_cells
 from nlmlearn.models.cascade.presets import load_preset
 from nlmlearn.models.cascade.problem import Setting, solve_problem
 from nlmlearn.models.cascade.units import in_noise_units
+from nlmlearn.noise.legacy.spectrum import Spectrum
 from nlmlearn.noise.models import Piece, Pullback
-from nlmlearn.noise.spectrum import OPPONENT, Context, Spectrum, context_sizes
+from nlmlearn.noise.spectrum import OPPONENT, Context, context_sizes, white_share
+from nlmlearn.noise.traits import DEPTH, Told, trait_count
 from nlmlearn.runtime.winograd import working_bytes
 
 # Tiles of at least the first size give a small picture to two threads; beyond the second, a
@@ -113,15 +115,23 @@ class CascadeModel:
         return 50 * channels + one * max(channels // design.channels, 1) * design.views
 
     def _context(self, piece: Piece, level: float, view: Window) -> Context:
-        image, channels = piece.image, self.design.channels
+        image, channels = whole_cells(piece.image), self.design.channels
         if len(image) > channels:
             image = image.mean(axis=0, keepdims=True)
-        spectrum = piece.spectrum
-        if spectrum is None or len(spectrum.shape) != context_sizes(len(image))[1]:
-            spectrum = Spectrum.white(level, image)
-        if len(image) < channels:
-            image, spectrum = image.repeat(channels, axis=0), spectrum.tripled()
-        return replace(spectrum, level=level).context(whole_cells(image)[:, *view])
+        tripled = len(image) < channels
+        seen = image.repeat(channels, axis=0) if tripled else image
+        if not self.design.blind:
+            spectrum = piece.spectrum
+            if spectrum is None or len(spectrum.shape) != context_sizes(len(image))[1]:
+                spectrum = Spectrum.white(level, image)
+            spectrum = spectrum.tripled() if tripled else spectrum
+            return replace(spectrum, level=level).context(seen[:, *view])
+        told = piece.told or Told.white(level, image)
+        traits = told.traits if len(told.traits) == trait_count(len(image)) else None
+        traits = np.zeros(trait_count(len(image))) if traits is None else traits.copy()
+        traits[DEPTH] *= self.design.slices > 1
+        told = told._replace(traits=traits)
+        return (told.tripled() if tripled else told).context(seen, level, view)
 
     def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Denoise a piece."""
@@ -133,7 +143,7 @@ class CascadeModel:
             basis = fft.dct(np.eye(channels), axis=0, norm="ortho")
         inverse = basis.T / (3 if tripled else 1)
         if spectrum is not None and not design.correlated:
-            level *= spectrum.white_level / spectrum.level
+            level *= white_share(spectrum.shape)
         if tripled and not design.correlated:
             level *= np.sqrt(3)
 
@@ -160,14 +170,11 @@ class CascadeModel:
 
 
 def shipped(
-    preset: str, search: Shape | None, channels: int, volume: bool, correlated: bool
+    preset: str, search: Shape | None, channels: int, volume: bool, blind: bool
 ) -> tuple[CascadeModel, Array]:
-    """Return the preset's network for a kind of image and of noise.
-
-    Correlated noise is removed slice by slice, since its correlation along z is not known.
-    """
-    kind = "volume" if volume and not correlated else "colour" if channels == 3 else "grey"
-    design, parameters = load_preset(preset, kind, correlated)
+    """Return the preset's network for a kind of image, and for any noise or for white noise."""
+    kind = "volume" if volume else "colour" if channels == 3 else "grey"
+    design, parameters = load_preset(preset, kind, blind)
     return CascadeModel(design if search is None else design.with_search(search)), parameters
 
 
@@ -178,11 +185,11 @@ class PresetModel:
     preset: str
     search: Shape | None
     volume: bool
-    correlated: bool
+    blind: bool
     cell, shares_threads = CELL, True
 
     def _widest(self, channels: int) -> CascadeModel:
-        return shipped(self.preset, self.search, channels, self.volume, self.correlated)[0]
+        return shipped(self.preset, self.search, channels, self.volume, self.blind)[0]
 
     @property
     def halo(self) -> Shape:
@@ -209,7 +216,9 @@ class PresetModel:
 
     def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Denoise a piece."""
-        model, parameters = shipped(
-            self.preset, self.search, len(piece.image), self.volume, piece.spectrum is not None
-        )
+        blind = piece.told is not None
+        # Only the network for colour knows noise that colours share. It takes slices one by one.
+        rgb = piece.told is not None and len(piece.told.traits) == trait_count(3)
+        volume = self.volume and not rgb
+        model, parameters = shipped(self.preset, self.search, len(piece.image), volume, blind)
         return model.run(parameters, piece)

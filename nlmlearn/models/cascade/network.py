@@ -102,13 +102,14 @@ class Network:
         passed = np.abs(features) < LARGEST_FEATURE if self.differentiate else None
         np.clip(features, -LARGEST_FEATURE, LARGEST_FEATURE, out=features)
         if context is not None:
-            bias = np.einsum("i,ij", context.numbers.astype(dtype), p["spectrum"])
-            back_maps = add_maps(features, context.maps.astype(dtype), p["context"][0, 0], bias)
+            numbers = np.atleast_2d(context.numbers)
+            biases = np.einsum("zi,ij->zj", numbers.astype(dtype), p["spectrum"])
+            back_maps = add_maps(features, context.maps.astype(dtype), p["context"][0, 0], biases)
 
         def pullback(by_features: Array, g: Named) -> None:
             if context is not None:
-                g["context"][...], by_bias = back_maps(by_features)
-                g["spectrum"][...] = np.outer(context.numbers, by_bias)
+                g["context"][...], by_biases = back_maps(by_features)
+                g["spectrum"][...] = np.einsum("zi,zj->ij", numbers, by_biases)
                 by_features = by_features * inverse
             g["analysis"][...] = back_analyse(by_features * passed, False)[1]
 

@@ -1,0 +1,122 @@
+"""The blocks that the reader sees: a lattice over the image as it is, blank parts included."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.noise.noise_map import GRID
+from nlmlearn.noise.sampling import (
+    block_windows,
+    mark_spikes,
+    spread_indices,
+    usable_blocks,
+    without_fill_values,
+)
+from nlmlearn.noise.spectrum import SIDE
+from nlmlearn.noise.stripes import Stripes
+from nlmlearn.noise.validity import as_data
+
+_BLOCKS = 1536
+_FEWEST_PIXELS = 28 * 28  # The smallest picture that the reader has learned from.
+_SCARCE = 0.1  # With a smaller share of whole blocks that are not blank, more are searched for.
+
+
+class Sample(NamedTuple):
+    """Blocks of an image, blank ones included.
+
+    Attributes
+    ----------
+    blocks : (blocks, channels, 8, 8)
+    places : the (y, x) of each block's middle, from 0 to 1
+    pixels : how many pixels they stand for
+    companions : the same blocks of a neighbouring slice or a related channel, if there is one
+    frame : as in :class:`.NoiseMap`; None if the places mean nothing for other images
+    """
+
+    blocks: Array
+    places: Array
+    pixels: int
+    companions: Array | None = None
+    frame: Array | None = None
+
+
+def lattice(image: Array, count: int, companions: bool = False) -> Sample:
+    """Cut so many blocks from a (channels, z, y, x) array; ``companions`` are the next slice's."""
+    windows = block_windows(image, (SIDE, SIDE), True)[0]
+    z, y, x = np.unravel_index(
+        spread_indices(math.prod(windows.shape[:3]), count), windows.shape[:3]
+    )
+    last = np.subtract(image.shape[2:], 1)
+    return Sample(
+        windows[z, y, x],
+        (np.column_stack([y, x]) + (SIDE - 1) / 2) / last,
+        math.prod(image.shape[1:]),
+        windows[np.where(z > 0, z - 1, 1), y, x] if companions else None,
+        np.column_stack([(0, 0), (GRID - 1) / last]),
+    )
+
+
+def _of_data(image: Array, count: int, companions: bool, stripes: Stripes | None) -> Sample:
+    """Like :func:`lattice`, as floats with NaN where there is no data, and without stripes."""
+    found = lattice(np.ma.getdata(image), count, companions)
+    parts = [as_data(part, float) for part in (found.blocks, found.companions) if part is not None]
+
+    def cut(array: Array) -> list[Array]:
+        same = lattice(np.broadcast_to(array, image.shape), count, companions)
+        return [part for part in (same.blocks, same.companions) if part is not None]
+
+    if np.ma.is_masked(image):
+        for part, mask in zip(parts, cut(np.ma.getmaskarray(image)), strict=True):
+            part[mask] = np.nan
+    for part in parts:
+        without_fill_values(part.swapaxes(0, 1))
+    busy = [np.ptp(part, axis=(2, 3), keepdims=True) > 0 for part in parts] if stripes else []
+    for offsets in stripes or ():
+        for part, some, where in zip(parts, cut(offsets), busy, strict=True):
+            part -= some * where
+    return found._replace(blocks=parts[0], companions=parts[1] if companions else None)
+
+
+def survey_sample(
+    images: Sequence[Array],
+    others: Sequence[Array] | None,
+    stripes: Sequence[Stripes | None],
+    located: bool,
+) -> Sample | None:
+    """Sample grey or RGB images of one noise; None if they hold too little that is not blank.
+
+    A block's companion comes from the next slice, or else from ``others``, a related channel.
+    """
+    pixels = sum(math.prod(image.shape[1:]) for image in images)
+    if pixels < _FEWEST_PIXELS or min(min(image.shape[2:]) for image in images) < SIDE:
+        return None
+    deep = all(len(image) == 1 < image.shape[1] for image in images)
+    count = math.ceil(min(_BLOCKS, pixels) / len(images))
+    found = [_of_data(a, count, deep, s) for a, s in zip(images, stripes, strict=True)]
+    blocks = np.concatenate([some.blocks for some in found])
+    places = np.concatenate([some.places for some in found])
+    beside = [some.companions for some in found if some.companions is not None]
+    beside = beside or [_of_data(other, count, False, None).blocks for other in others or ()]
+    companions = np.concatenate(beside) if beside else None
+    mark_spikes(blocks)
+    whole = ~np.isnan(np.einsum("bcyx->b", blocks))
+    busy = whole & (blocks != blocks[..., :1, :1]).any(axis=(1, 2, 3))
+    if busy.mean() < _SCARCE:
+        searched = usable_blocks(images, _BLOCKS, together=True)
+        if 4 * len(searched) < _FEWEST_PIXELS // 2:
+            return None
+        blocks = np.concatenate([searched, blocks[whole][:: 1 + _BLOCKS // len(searched)]])
+        return Sample(blocks, np.random.default_rng(0).random((len(blocks), 2)), 4 * len(searched))
+    if companions is not None:
+        paired = whole & ~np.isnan(np.einsum("bcyx->b", companions))
+        whole, companions = (
+            (paired, companions[paired]) if paired[busy].mean() > 0.5 else (whole, None)
+        )
+    pixels = round(pixels * whole.mean())
+    frame = found[0].frame if located else None
+    return Sample(
+        blocks if whole.all() else blocks[whole], places[whole], pixels, companions, frame
+    )

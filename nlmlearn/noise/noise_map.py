@@ -1,0 +1,183 @@
+"""Any noise: a level that follows brightness and place, with a spectrum and a distribution."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from nlmlearn._types import Array, Window
+from nlmlearn.noise.models import Denoiser, Noise, Piece, Pullback
+from nlmlearn.noise.spectrum import BANDS
+from nlmlearn.noise.stabiliser import restore, segments, stabilise
+from nlmlearn.noise.stripes import Stripes, find_stripes
+from nlmlearn.noise.traits import COLUMNS, ROWS, Told, trait_count
+
+#: The number of brightnesses at which the level is given, and of places along each side.
+KNOTS, GRID = 8, 7
+
+
+def hats(values: Array, knots: Array) -> Array:
+    """Return the (values, knots) weights that interpolate linearly, and hold the ends."""
+    place = np.interp(values, knots, np.arange(len(knots))).astype(np.float32)
+    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots), dtype=np.float32)), 0)
+
+
+@dataclass(frozen=True)
+class NoiseMap(Noise):
+    """Noise whose standard deviation is a curve over brightness times a field over the frame.
+
+    A transform takes the curve out, and a blind network is told the rest.
+
+    Attributes
+    ----------
+    knots, deviations : some brightnesses, and the noise at each. Between them the variance is
+        linear. Each is one row for all channels, or a row for each.
+    traits : see :mod:`.traits`
+    limits : each row's extreme values, at which the picture may be clipped
+    name : the kind that describes it best; the way in which it is removed does not depend on that
+    field : logarithms of factors on a square grid, or None if the place does not matter
+    frame : along y and along x, the first pixel's place on that grid, and the step per pixel
+    stripes : offsets of rows and columns. They are taken out first, and put back if it
+        ``keeps_stripes``.
+    """
+
+    knots: Array
+    deviations: Array
+    traits: Array
+    limits: Array
+    name: str
+    field: Array | None = None
+    frame: Array | None = None
+    stripes: Stripes | None = None
+    keeps_stripes: bool = False
+    level = 1.0
+
+    def crop(self, window: Window) -> Self:
+        stripes = self.stripes and self.stripes.crop(window)
+        if self.frame is None:
+            return replace(self, stripes=stripes)
+        pairs = zip(self.frame, window[1:], strict=True)
+        frame = [
+            (first + step * part.start, step * (part.step or 1)) for (first, step), part in pairs
+        ]
+        return replace(self, frame=np.array(frame), stripes=stripes)
+
+    def channel(self, index: int) -> Self:
+        one, rgb = slice(index % len(self.knots), index % len(self.knots) + 1), self.is_rgb
+        return replace(
+            self,
+            knots=self.knots[one],
+            deviations=self.deviations[one] * (np.exp(self.traits[ROWS - 3 + index]) if rgb else 1),
+            traits=np.delete(self.traits, np.s_[BANDS + 1 : ROWS]),
+            limits=self.limits[one],
+            stripes=self.stripes and Stripes(*(part[index, None] for part in self.stripes)),
+        )
+
+    def with_stripes_of(self, image: Array) -> Self:
+        return replace(self, stripes=find_stripes(image))
+
+    @property
+    def mean_square_share(self) -> float:
+        """The mean of the field's squared factors."""
+        if self.field is None:
+            return 1.0
+        middles = self.field[1:] + self.field[:-1]
+        return float(np.exp((middles[:, 1:] + middles[:, :-1]) / 2).mean())
+
+    @property
+    def is_rgb(self) -> bool:
+        """Whether the traits are those of luminance and colour."""
+        return len(self.traits) == trait_count(3)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, deviations=self.deviations * factor)
+
+    def share(self, rows: int, columns: int) -> Array | None:
+        """Return the field's factor at each pixel."""
+        if self.field is None or self.frame is None:
+            return None
+        down, across = (
+            hats(first + step * np.arange(n), np.arange(len(self.field)))
+            for (first, step), n in zip(self.frame, (rows, columns), strict=True)
+        )
+        logarithms = np.einsum("yi,ij->yj", down, self.field.astype(np.float32))
+        return np.asarray(np.exp(np.einsum("yj,jx->yx", logarithms, across.T.copy())))
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        return list(map(segments, self.knots, self.deviations))
+
+    def _parts(self, image: Array) -> list[Array]:
+        return np.split(image, len(self.knots))
+
+    def variance(self, image: Array) -> Array | float:
+        parts = map(np.interp, self._parts(image), self.knots, self.deviations**2)
+        share = self.share(*image.shape[2:])
+        return np.concatenate(list(parts)) * (1 if share is None else share**2)
+
+    def line(self) -> tuple[Array | float, Array | float]:
+        variances = self.deviations**2 * np.exp(0 if self.field is None else 2 * self.field.max())
+        widths = np.ptp(self.knots, axis=1) + self.deviations.max(axis=1)
+        gains = np.maximum(variances[:, -1] - variances[:, 0], 0) / widths
+        return gains, (variances - gains[:, None] * self.knots).max(axis=1)
+
+    def stabilise(self, image: Array) -> Array:
+        """Transform an image so that the level of its noise is 1 at every brightness."""
+        parts = list(map(stabilise, self._parts(image), self._tables))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def restore(self, stable: Array, share: Array | None) -> tuple[Array, Array]:
+        """Return the unbiased inverse of a denoised transform, and its slope."""
+        pairs = zip(self._parts(stable), self._tables, strict=True)
+        parts = [restore(part, table, 1.0 if share is None else share) for part, table in pairs]
+        values, slopes = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return values, slopes
+
+    def told(self, rows: int, columns: int) -> Told:
+        """Describe the noise of the transform of so many pixels."""
+        floor, ceiling = self.stabilise(self.limits.astype(float)).mean(axis=0).tolist()
+        traits = self.traits.copy()
+        if self.keeps_stripes:
+            traits[[ROWS, COLUMNS]] = np.minimum(traits[[ROWS, COLUMNS]], 0)
+        return Told(traits, self.share(rows, columns), floor, ceiling)
+
+    def remove(self, denoise: Denoiser, piece: Piece) -> tuple[Array, Pullback]:
+        told = self.told(*piece.image.shape[2:])
+        offsets = self.stripes and np.add(*self.stripes, dtype=piece.image.dtype)
+        if offsets is not None:
+            piece = piece._replace(image=piece.image - offsets)
+        stable = piece.mapped(self.stabilise)
+        denoised, pullback = super().remove(denoise, stable._replace(told=told))
+        result, slope = self.restore(denoised, told.share)
+        if offsets is not None and self.keeps_stripes:
+            result += offsets
+        return result, lambda by_result: pullback(by_result * slope)
+
+
+def stacked(parts: Sequence[NoiseMap | None]) -> NoiseMap | None:
+    """Join the maps of single channels whose noise is independent; None if one has no map."""
+    maps = [part for part in parts if part is not None]
+    if len(maps) < len(parts):
+        return None
+    rows: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in maps])
+        for name in ("knots", "deviations", "limits")
+    }
+    fields = [part.field for part in maps if part.field is not None]
+    stripes = next((part.stripes for part in maps if part.stripes), None)
+    if stripes:
+        each = (part.stripes or map(np.zeros_like, stripes) for part in maps)
+        stripes = Stripes(*map(np.concatenate, zip(*each, strict=True)))
+    return replace(
+        maps[0],
+        traits=np.mean([part.traits for part in maps], axis=0),
+        name=Counter(part.name for part in maps).most_common(1)[0][0],
+        field=np.mean(fields, axis=0) if fields else None,
+        stripes=stripes,
+        **rows,
+    )

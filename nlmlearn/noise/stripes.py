@@ -1,0 +1,179 @@
+"""Finding a sensor's offsets of whole rows and columns.
+
+Offsets are taken to be independent and Gaussian, and the same from one end of a column to the
+other. What a scene has of vertical structure is sparse, smooth or periodic, or ends somewhere.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from nlmlearn._types import Array, Window
+from nlmlearn.noise.sampling import without_fill_values
+from nlmlearn.noise.validity import as_floats
+
+_SHORTEST = 48  # Pixels. In a smaller picture, offsets cannot be told from the scene.
+_BANDS, _PARTS = (
+    32,
+    4,
+)  # A column is averaged in so many bands, which are compared in so many parts.
+_MOST_ROWS = 2048  # Of a taller picture, only some are read.
+_CALM, _CALM_GAUSSIAN = (
+    0.3,
+    0.385,
+)  # A quantile that edges leave alone, and that of |N(0, 1)|.
+_STANDARD_ERRORS = 3.0
+# Bars and gratings have an excess kurtosis of −1.5 or less, and a sensor's offsets one of 0 or more.
+_LEAST_KURTOSIS = -0.8
+_LARGEST_SWING = 10  # Between even and odd columns, in standard deviations of the other offsets.
+_SCENE_SHARES = np.geomspace(1e-3, 30, 10)  # Tried for the scene's part in each step's variance.
+_EDGE = 4  # Standard deviations, beyond which a step is taken for an edge at first.
+_FREEDOM, _ROUNDS = 6, 3  # Of the scene's steps, which follow Student's distribution.
+
+
+class Stripes(NamedTuple):
+    """The offsets of ``rows`` as (channels, z, y, 1), and of ``columns`` as (channels, z, 1, x)."""
+
+    rows: Array
+    columns: Array
+
+    def crop(self, window: Window) -> "Stripes":
+        """Return those of a part of the image."""
+        z, y, x = window
+        return Stripes(self.rows[:, z, y], self.columns[:, z, :, x])
+
+    @property
+    def level(self) -> float:
+        """Their root mean square."""
+        return float(np.sqrt(np.mean(self.rows**2) + np.mean(self.columns**2)))
+
+
+def _band_steps(plane: Array) -> Array:
+    """Return the (bands, x − 1) steps between columns; NaN where there is no noisy data."""
+    height = len(plane) // _BANDS
+    bands = plane[: height * _BANDS].reshape(_BANDS, height, -1)
+    steps = np.diff(bands.mean(axis=1, dtype=float))
+    still = steps == 0
+    if still.any():
+        steps[ndimage.minimum_filter1d(still, 5)] = np.nan
+    return steps
+
+
+def _medians(steps: Array) -> Array:
+    """Return the medians along the last axis but one, of the numbers that are there."""
+    ordered, counts = np.sort(steps, axis=-2), (steps == steps).sum(axis=-2, keepdims=True)
+    pair = (
+        np.take_along_axis(ordered, np.maximum(i, 0), -2) for i in ((counts - 1) // 2, counts // 2)
+    )
+    return np.asarray(sum(pair) / 2)[..., 0, :]
+
+
+def _calm_variance(values: Array) -> float:
+    sizes = np.abs(values[values == values])
+    rank = int(_CALM * len(sizes))
+    return float(np.partition(sizes, rank)[rank] / _CALM_GAUSSIAN) ** 2 if rank else 0.0
+
+
+def _shared_variance(steps: Array) -> float:
+    """Return a lower bound on the variance of offsets that all parts of the picture share."""
+    parts = _medians(steps.reshape(_PARTS, -1, steps.shape[1]))
+    parts = parts[(parts == parts).mean(axis=1) > 0.25]
+    bounds = []
+    for mine, other in zip(parts, np.roll(parts, len(parts) // 2, 0), strict=True):
+        both, apart = _calm_variance(mine + other), _calm_variance(mine - other)
+        doubt = 4 * _STANDARD_ERRORS / np.sqrt(len(mine))
+        bounds.append((both - apart * (1 + doubt)) / 8)
+    return float(np.median(bounds)) if len(parts) > 1 else 0.0
+
+
+def _mean_steps(steps: Array, expected: Array) -> tuple[Array, Array]:
+    """Average each step where the scene is calm; also return the variance of that mean."""
+    rest = steps - expected
+    known = rest == rest
+    floor = _calm_variance(rest)
+    floor = max(floor, 1e-6 * _calm_variance(steps))
+    squares = np.where(known, rest, 0) ** 2
+    activity = np.maximum(ndimage.uniform_filter1d(squares, 5), squares / 4)
+    # In calm parts all weights are equal, so that the pixels' own noise cancels along a row.
+    weights = known / np.maximum(activity, floor)
+    total = weights.sum(axis=0) + 1e-6 / floor
+    return np.sum(weights * np.nan_to_num(steps), axis=0) / total, 1 / total
+
+
+def _solved(steps: Array, variance: float, scene: Array) -> tuple[Array, float]:
+    """Return the inverse covariance times the steps, and a robust cost of that model."""
+    factor = linalg.cholesky_banded([np.full(len(steps), -variance), 2 * variance + scene])
+    dual = linalg.cho_solve_banded((factor, False), steps)
+    return dual, float(dual @ steps + 2 * np.log(factor[1]).sum())
+
+
+def _offsets(steps: Array, errors: Array, variance: float) -> Array:
+    """Split steps into the offsets' part and the scene's, whose size is found from the steps."""
+    edges = np.where(steps**2 > 2 * variance * _EDGE**2, steps**2, 0)
+    usual = min(
+        (share * errors for share in _SCENE_SHARES),
+        key=lambda scene: _solved(steps, variance, scene + edges)[1],
+    )
+    scene = usual + edges
+    for _ in range(_ROUNDS):
+        dual = _solved(steps, variance, scene)[0]
+        scene = usual + (scene * dual) ** 2 / _FREEDOM
+    return np.asarray(-variance * np.diff(dual, prepend=0, append=0))
+
+
+def _white_level(steps: Array) -> float:
+    """Return the variance of offsets as the upper half of the steps' spectrum shows it."""
+    power = np.abs(np.fft.rfft(steps)) ** 2 / len(steps)
+    frequencies = np.fft.rfftfreq(len(steps))
+    upper = frequencies > 0.2
+    return float(
+        np.median(power[upper] / (2 * np.sin(np.pi * frequencies[upper])) ** 2) / np.log(2)
+    )
+
+
+def column_offsets(plane: Array) -> Array | None:
+    """Return the offset of each column of a picture with NaN in its holes; None if it has none."""
+    bands = _band_steps(plane)
+    # Two amplifiers may read every other column. No lens passes so fine a pattern.
+    signs = 1.0 - 2 * (np.arange(plane.shape[1]) % 2)
+    swings = (bands[:, :-1] - bands[:, 1:]) * signs[:-2] / 4
+    swings = swings[swings == swings]
+    swing = -float(swings.mean()) if len(swings) else 0.0
+    bands -= swing * np.diff(signs)
+    bound = _shared_variance(bands)
+    if not bound > 0:
+        return None
+    steps, errors = _mean_steps(bands, _medians(bands))
+    variance = min(_white_level(steps), 2 * bound)
+    if not variance > 0:
+        return None
+    offsets = _offsets(steps, errors, variance)
+    offsets = _offsets(*_mean_steps(bands, np.diff(offsets)), variance)
+    profile = np.cumsum(np.append(0, steps))
+    profile -= ndimage.uniform_filter1d(profile, 15)
+    if np.mean(profile**4) < (3 + _LEAST_KURTOSIS) * np.mean(profile**2) ** 2:
+        return None
+    most = _LARGEST_SWING * np.sqrt(variance)
+    return np.asarray(offsets + np.clip(swing, -most, most) * signs)
+
+
+def find_stripes(image: Array) -> Stripes | None:
+    """Return the offsets in each slice of a (channels, z, y, x) image; None if there are none."""
+    channels, depth, height, width = image.shape
+    if min(height, width) < _SHORTEST:
+        return None
+    rows = np.zeros((channels, depth, height, 1), np.float32)
+    columns = np.zeros((channels, depth, 1, width), np.float32)
+    steps = [-(-n // _MOST_ROWS) for n in (height, width)]
+
+    def data(plane: Array) -> Array:
+        return without_fill_values(as_floats(plane)[None])[0]
+
+    for place in np.ndindex(channels, depth):
+        down = data(image[place][:: steps[0]])
+        across = down if max(steps) == 1 else data(image[place][:, :: steps[1]])
+        for out, plane in (columns[place][0], down), (rows[place][:, 0], across.T):
+            offsets = column_offsets(plane)
+            out[...] = 0 if offsets is None else offsets
+    return Stripes(rows, columns) if rows.any() or columns.any() else None

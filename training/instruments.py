@@ -1,0 +1,195 @@
+"""Simulated noise of scientific instruments, on (y, x), (y, x, 3) or (y, x, slices) pictures."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from nlmlearn._types import Array
+from training.noise import coloured, white
+from training.scenes import blur, log_uniform, smooth_field
+
+
+class Shot(NamedTuple):
+    """A noisy picture and its clean copy.
+
+    ``kind`` is one of the reader's kinds, "clean", or "" if no name fits. The noise is ``uneven``
+    if its level depends on the place, and is as good as none below ``faintest``.
+    """
+
+    noisy: Array
+    clean: Array
+    kind: str = ""
+    uneven: bool = False
+    faintest: float = 0.3
+
+
+def spread(plane: Array, like: Array) -> Array:
+    """Shape a (y, x) map to multiply a picture."""
+    return plane.reshape(plane.shape + (1,) * (like.ndim - 2))
+
+
+def uneven_field(rng: Generator, like: Array) -> Array:
+    """Draw factors of the level: a bump, a slope, a step or waves."""
+    side, choice = len(like), rng.random()
+    y, x = np.indices((side, side), np.float32) / side - np.float32(
+        rng.uniform(0.3, 0.7, (2, 1, 1))
+    )
+    slope = y * np.float32(np.cos(angle := rng.uniform(0, 7))) + x * np.float32(np.sin(angle))
+    if choice < 0.4:
+        shape = np.exp(-(y**2 + x**2) / log_uniform(rng, 0.04, 0.4))
+    elif choice < 0.7:
+        shape = np.tanh(slope * (log_uniform(rng, 1, 5) if choice < 0.6 else 100))
+    else:
+        shape = smooth_field(rng, side, int(rng.integers(2, 5)))
+    shape = (shape - shape.min()) / np.ptp(shape)
+    field = 1 + (log_uniform(rng, 1.3, 6) - 1) * (shape if rng.random() < 0.6 else 1 - shape)
+    return spread(field / np.sqrt(np.mean(field**2)), like)
+
+
+def _unit(noise: Array) -> Array:
+    return np.asarray((noise - noise.mean()) / (noise.std() + 1e-12), np.float32)
+
+
+def heavy_tailed(rng: Generator, like: Array) -> Array:
+    """Draw independent noise that may be skewed, or have heavy or light tails."""
+    choice, normal = rng.random(), white(rng, like)
+    if choice < 0.4:
+        return normal
+    if choice < 0.65:  # Some pixels are noisier than others.
+        return _unit(normal * np.exp(rng.uniform(0.1, 0.55) * white(rng, like)))
+    if choice < 0.72:
+        return _unit(
+            normal * np.where(rng.random(like.shape) < log_uniform(rng, 0.003, 0.1), 3.5, 1)
+        )
+    if choice < 0.75:
+        return _unit(rng.random(like.shape))
+    draws = rng.standard_gamma(log_uniform(rng, 0.8, 12), like.shape, np.float32)
+    return _unit(np.log(draws + 1e-5) if choice < 0.87 else draws)
+
+
+def _streaked(rng: Generator, noise: Array) -> Array:
+    """Give noise directions that change across the frame, as back-projection does."""
+    y, x = np.mgrid[-7:8, -7:8]
+    total, width, length = 0 * noise, log_uniform(rng, 0.4, 1), log_uniform(rng, 0.8, 4)
+    for angle in rng.uniform(0, np.pi, 2):
+        along, across = (y * np.cos(a) + x * np.sin(a) for a in (angle, angle + np.pi / 2))
+        taps = np.exp(-((along / length) ** 2) / 2 - (across / width) ** 2 / 2)
+        part = _unit(cv2.filter2D(noise, -1, taps.astype(np.float32)))
+        total += part * spread(1.1 + np.tanh(smooth_field(rng, len(noise), 2)), noise)
+        noise = white(rng, noise)
+    total -= rng.uniform(0, 0.9) * blur(total, log_uniform(rng, 1.2, 3))
+    return _unit(_unit(total) + log_uniform(rng, 0.02, 0.5) * noise)
+
+
+def _lines(rng: Generator, like: Array) -> Array:
+    """Draw offsets of rows or columns, or scan lines that drift."""
+    rows, columns, *rest = like.shape
+    rest = [n if rng.random() < 0.5 else 1 for n in rest]
+    if rng.random() < 0.6:
+        offsets = rng.standard_normal((rows, 1, *rest), np.float32) * log_uniform(rng, 0.05, 0.6)
+    else:
+        coarse = rng.standard_normal((rows, int(columns / log_uniform(rng, 3, 60)) + 2), np.float32)
+        offsets = spread(cv2.resize(coarse, (columns, rows)), like) * log_uniform(rng, 0.1, 1.2)
+    return offsets if rng.random() < 0.55 else offsets.swapaxes(0, 1)
+
+
+def _through_slices(rng: Generator, noise: Array) -> Array:
+    """Let some volumes' slices, or some pictures' colours, share noise."""
+    if noise.ndim == 2 or rng.random() > 0.3:
+        return noise
+    if noise.shape[2] == 3:
+        return _unit(noise + rng.uniform(0, 3) * noise.mean(axis=2, keepdims=True))
+    rims = np.roll(noise, 1, 2) + np.roll(noise, -1, 2) * (rng.random() < 0.5)
+    return _unit(noise + rng.uniform(0.1, 0.7) * rims)
+
+
+def _stored(rng: Generator, shot: Shot) -> Shot:
+    """Round and clip some pictures; the clean one is then what many such shots average to."""
+    if rng.random() < 0.55:
+        return shot
+    noisy, clean = np.rint(shot.noisy).clip(0, 255), shot.clean.clip(0, 255)
+    return shot._replace(noisy=noisy, clean=clean)
+
+
+def mixed(rng: Generator, clean: Array) -> Shot:
+    """Add noise whose distribution, spectrum and level are each drawn on their own."""
+    noise, choice, kind = heavy_tailed(rng, clean), rng.random(), "correlated"
+    if choice < 0.22:
+        noise = coloured(rng, noise)
+    elif choice < 0.34:
+        noise = _streaked(rng, noise)
+    elif choice < 0.5:  # A slow amplifier, or a little interpolation.
+        noise = _unit(noise + rng.uniform(-0.15, 0.5) * np.roll(noise, 1, int(rng.integers(2))))
+        kind = ""
+    else:
+        kind = "gaussian"
+    noise = _through_slices(rng, noise)
+    for _ in range(rng.choice(3, p=[0.72, 0.22, 0.06])):
+        noise, kind = noise + _lines(rng, noise), kind.replace("gaussian", "")
+    choice, brightness = rng.random(), np.maximum(clean, 0) / 255
+    if choice < 0.45:
+        power = 0.5 if choice < 0.22 else rng.uniform(-0.5, 1)
+        noise = noise * (brightness + log_uniform(rng, 0.01, 0.5)) ** power
+        kind = kind.replace("gaussian", "poisson-gaussian" if power == 0.5 else "correlated")
+    if uneven := rng.random() < 0.3:
+        noise = noise * uneven_field(rng, noise)
+    noisy = clean + noise * (log_uniform(rng, 2, 60) / noise.std())
+    return _stored(rng, Shot(noisy, clean, kind, uneven))
+
+
+def gaussian(rng: Generator, clean: Array, sigma: float) -> Shot:
+    """Add white noise."""
+    gains = np.exp(rng.normal(0, 0.3, 3)) if clean.shape[2:] == (3,) and rng.random() < 0.12 else 1
+    shot = Shot(clean + np.float32(sigma * gains) * white(rng, clean), clean, "gaussian")
+    return _stored(rng, shot) if rng.random() < 0.6 else shot
+
+
+def photons(rng: Generator, clean: Array) -> Shot:
+    """Count photons, from about one a pixel to linear data of 16 stops."""
+    clean = np.maximum(clean, 0)
+    if rng.random() < 0.3:
+        light = log_uniform(rng, 3, 100) * 2 ** (rng.uniform(5, 17) * clean / max(clean.max(), 1))
+        read = log_uniform(rng, 0.5, 6)
+    else:
+        light = clean * (clean / 255) ** rng.uniform(0, 1.2) + log_uniform(rng, 0.1, 10)
+        light *= log_uniform(rng, 0.9, 600) / light.mean()
+        read = log_uniform(rng, 0.03, 1.5) * np.sqrt(light.mean()) * (rng.random() < 0.7)
+    noisy = rng.poisson(light) + read * heavy_tailed(rng, light)
+    if rng.random() < 0.15:
+        noisy += read * _lines(rng, light)
+    return Shot(noisy, light, "poisson-gaussian", faintest=0.1)
+
+
+def speckle(rng: Generator, clean: Array) -> Shot:
+    """Image with coherent waves, as radar, ultrasound and OCT do: power, amplitude or decibels."""
+    looks, width = int(log_uniform(rng, 1, 5)), log_uniform(rng, 0.25, 1.3)
+    down = width * log_uniform(rng, 0.5, 2)
+    power = sum(_unit(blur(white(rng, clean), width, down)) ** 2 for _ in range(2 * looks))
+    kind, choice = "correlated" if width > 0.45 else "", rng.random()
+    if choice < 0.55:
+        factor = np.asarray(power) ** (1 if choice < 0.2 else 0.5)
+        clean = np.maximum(clean, 0) + log_uniform(rng, 1, 40)
+        return Shot(clean * factor / factor.mean(), clean, kind)
+    decibels = np.log(power + np.float32(log_uniform(rng, 1e-3, 1)))
+    noisy = clean + log_uniform(rng, 8, 50) * _unit(decibels)
+    return _stored(rng, Shot(noisy, clean, kind))
+
+
+def body(rng: Generator, like: Array) -> Array:
+    """Draw the mask of something that fills part of the frame."""
+    field = smooth_field(rng, len(like), int(rng.integers(3, 6)))
+    return spread(field > np.quantile(field[::4, ::4], rng.uniform(0.08, 0.75)), like)
+
+
+def magnitude(rng: Generator, clean: Array) -> Shot:
+    """Take the magnitude of a complex image, as MRI does, of a body in empty space."""
+    inside = body(rng, clean).astype(np.float32)
+    clean = (np.maximum(clean, 0) + rng.uniform(0, 60)) * blur(inside, 0.8).reshape(inside.shape)
+    parts, sigma = [white(rng, clean) for _ in range(2)], log_uniform(rng, 2.5, 30)
+    if rng.random() < 0.3:  # Interpolation by padding with zeros.
+        width = rng.uniform(0.4, 0.9)
+        parts = [_unit(blur(part, width)) for part in parts]
+    level = sigma * uneven_field(rng, clean) if (uneven := rng.random() < 0.25) else sigma
+    return Shot(np.hypot(clean + level * parts[0], level * parts[1]), clean, "rician", uneven)

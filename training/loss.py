@@ -1,0 +1,91 @@
+"""A network's error on a batch, and its gradient."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.cascade.model import run_cascade
+from nlmlearn.models.cascade.network import Network
+from nlmlearn.models.cascade.problem import Problem
+from nlmlearn.noise.models import Piece, Pullback
+from training.batches import Batch, opponent
+
+# Of the noise's variance. With no floor, flat crops would outweigh all others, and the network
+# would take faint texture for flat. A colour camera's pictures often are that flat.
+_FLOOR, _BLIND_FLOOR, _CAMERA_FLOOR = 0.05, 0.035, 0.015
+# Crops that span more noise levels than this count less, down to a share. Their gradients are ten
+# times the others', and would drown them.
+_USUAL_SPAN, _LEAST_WEIGHT = 100, 0.15
+# A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
+_MEAN_DISCOUNT = 0.6
+
+
+class Assessment(NamedTuple):
+    """Each picture's mean squared error in units of its noise, or the one volume's."""
+
+    errors: Array
+    gradient: Array | None
+
+
+def forward(
+    design: Design, parameters: Array, batch: Batch, learn: bool = False, solve: bool = True
+) -> tuple[Array, Pullback]:
+    """Denoise a batch; without the ``solve``, the result is the network's corrected data."""
+    if solve:
+        return run_cascade(
+            design, parameters, Piece(batch.noisy, differentiate=learn), batch.context
+        )
+    network = Network(design, design.unpack(parameters), learn)
+    problem, _, back = network.set_up(batch.noisy, batch.context)
+
+    def pullback(by_result: Array) -> Array:
+        gradient = np.zeros_like(parameters)
+        back(Problem(by_result, *map(np.zeros_like, problem[1:])), design.unpack(gradient))
+        return gradient
+
+    return problem.data, pullback
+
+
+def _differences(result: Array, batch: Batch) -> tuple[Array, Array | float]:
+    """Return the result less the clean picture, and the derivative of that by the result.
+
+    Under noise that follows brightness, its unit lies halfway between the level at each pixel and
+    the crop's, so that neither the shadows nor the lights rule.
+    """
+    if batch.noises is None:
+        return result - batch.clean, 1.0
+    differences, slopes, count = [], [], len(batch.noises)
+    parts = (np.split(a, count, 1) for a in (opponent(result, back=True), batch.clean))
+    for noise, stable, clean in zip(batch.noises, *parts, strict=True):
+        share = noise.share(*stable.shape[2:])
+        restored, slope = noise.restore(stable, share)
+        level = slope if share is None else slope * share
+        unit = np.sqrt(level * np.sqrt(np.mean(level**2)))
+        differences.append((restored - clean) / unit)
+        slopes.append(slope / unit)
+    return np.concatenate(differences, 1), np.concatenate(slopes, 1)
+
+
+def assess(
+    design: Design, parameters: Array, batch: Batch, learn: bool, solve: bool = True
+) -> Assessment:
+    """Return the errors; and if asked, the gradient of the mean of their logarithms."""
+    result, pullback = forward(design, parameters, batch, learn, solve)
+    difference, slope = _differences(result, batch)
+    axes = (0, 2, 3) if design.slices == 1 else (0, 1, 2, 3)
+    steady = difference if batch.target is None else result - batch.target
+    if batch.forgiven is not None:
+        discount = np.float32(_MEAN_DISCOUNT) * batch.forgiven[:, None, None]
+        steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
+    errors = np.mean(
+        difference * (steady if batch.target is None else difference), axes, keepdims=True
+    )
+    if not learn:
+        return Assessment(errors.ravel(), None)
+    spans = np.ptp(batch.noisy - batch.noisy.mean(axis=(2, 3), keepdims=True), axes, keepdims=True)
+    weights = np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT)
+    floor = _FLOOR if not design.blind else _BLIND_FLOOR if design.channels == 1 else _CAMERA_FLOOR
+    by_result = steady * slope * (2 * weights / (errors + floor) / difference.size)
+    return Assessment(errors.ravel(), pullback(opponent(by_result) if design.blind else by_result))

@@ -1,0 +1,179 @@
+"""The mixture of scenes and noise that the reader and the blind networks learn from."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+
+from nlmlearn._types import Array
+from training import instruments
+from training.instruments import Shot
+from training.noise import dark_scene, edited, micrograph, scene, simulate, white
+from training.printed import dense_texture, printed
+from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
+from training.textures import extreme, specimen, woven
+
+#: The chances of each source of noise, for a denoiser.
+GREY = {
+    "white": 0.31, "processed": 0.2, "mixed": 0.24, "photons": 0.13,
+    "speckle": 0.06, "magnitude": 0.03, "faint": 0.03,
+}  # fmt: skip
+COLOUR = {"white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.05, "faint": 0.03}
+VOLUME = {
+    "white": 0.36, "mixed": 0.36, "photons": 0.16, "speckle": 0.03, "magnitude": 0.07, "faint": 0.02
+}  # fmt: skip
+
+
+def usual_sigma(rng: Generator) -> float:
+    """Draw a level of white noise."""
+    return log_uniform(rng, 2, 85) if rng.random() < 0.3 else float(rng.lognormal(np.log(26), 0.45))
+
+
+def sharp_photograph(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    """Draw a picture like those on which denoisers of white noise are compared."""
+    choice = rng.random()
+    if choice < 0.02:
+        picture = graphics(rng, side)
+        picture = grey(picture) if channels == 1 else picture
+    else:
+        # The photographs' colour was stored at half size, which reducing them makes up for.
+        reduced = choice < (0.3 if channels == 1 else 0.5)
+        zoom = rng.uniform(0.55, 0.9) if reduced else log_uniform(rng, 1.1, 2.5)
+        picture = scenes.photograph(rng, side, channels, zoom if reduced or choice > 0.86 else 1)
+    return woven(rng, picture) if rng.random() < 0.07 else picture
+
+
+def _fluorescence(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    dyes = [dark_scene(rng, scenes, side) for _ in range(channels)]
+    return np.dstack(dyes) if channels == 3 else dyes[0]
+
+
+def _empty(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    shading = smooth_field(rng, side, int(rng.integers(2, 5))) * rng.choice([0, 0, 1, 5, 15])
+    return np.asarray(np.squeeze(shading[..., None] + np.float32(rng.uniform(40, 200, channels))))
+
+
+_SCENES = (sharp_photograph, scene, _fluorescence, printed, dense_texture, _empty)
+_SCENE_SHARES = {
+    "white": (0.82, 0.04, 0.04, 0.04, 0.04, 0.02),
+    "photons": (0.33, 0.1, 0.48, 0.02, 0.05, 0.02),
+    "faint": (0.36, 0.08, 0.02, 0.36, 0.18, 0),
+    "other": (0.32, 0.3, 0.26, 0.04, 0.04, 0.04),
+}
+
+
+def _faint(rng: Generator, clean: Array) -> Shot:
+    if rng.random() < 0.55:
+        return Shot(np.rint(clean), clean, "clean")
+    return instruments.gaussian(rng, clean, log_uniform(rng, 0.5, 5))
+
+
+def _noisy(rng: Generator, clean: Array, source: str) -> Shot:
+    if source == "white":
+        sigma = usual_sigma(rng)
+        if rng.random() < 0.03:
+            clean = clean + sigma * instruments.spread(extreme(rng, len(clean)), clean)
+            return Shot(clean + sigma * white(rng, clean), clean, "gaussian")
+        return instruments.gaussian(rng, clean, sigma)
+    if source in ("mixed", "speckle") and rng.random() < 0.15:  # Not only MRI has empty space.
+        clean = np.where(instruments.body(rng, clean), clean + 30, np.float32(rng.uniform(0, 15)))
+    return _faint(rng, clean) if source == "faint" else getattr(instruments, source)(rng, clean)
+
+
+def _blanked(rng: Generator, shot: Shot) -> Shot:
+    """Mask, pad or saturate part of a picture, so that blank parts do not prove it clean."""
+    keep = (
+        instruments.body(rng, shot.clean) if rng.random() < 0.5 else np.ones(shot.clean.shape, bool)
+    )
+    if keep.all():
+        keep[:, : int(rng.uniform(0.1, 0.7) * len(keep))] = False
+    value = rng.choice([shot.noisy.min(), shot.noisy.max(), 0, shot.clean.mean()])
+    noisy, clean = (np.where(keep, picture, value) for picture in shot[:2])
+    return shot._replace(noisy=noisy, clean=clean)
+
+
+def _processed(rng: Generator, scenes: Scenes, side: int, channels: int) -> Shot:
+    choice = rng.random()
+    if channels == 1 and choice < 0.15:
+        # Specimens can fill the view, and leave no flat block to read the noise from.
+        dense = specimen(rng, side) + specimen(rng, side) + specimen(rng, side)
+        return Shot(*micrograph(rng, dense * np.float32(255 / dense.max())), "correlated")
+    if choice > 0.93:  # Else sharp texture would come only with white noise.
+        return Shot(*edited(rng, sharp_photograph(rng, scenes, side, channels)), "correlated")
+    return Shot(*simulate(rng, scenes, side, channels), "correlated")
+
+
+def _laid_out(shot: Shot, volume: bool) -> Shot:
+    noisy, clean = (np.atleast_3d(a).transpose(2, 0, 1).astype(np.float32, "C") for a in shot[:2])
+    axis = 0 if volume else 1
+    return shot._replace(noisy=np.expand_dims(noisy, axis), clean=np.expand_dims(clean, axis))
+
+
+def picture_shot(
+    rng: Generator, scenes: Scenes, side: int, channels: int, source: str, blanks: float = 0
+) -> Shot:
+    """Draw a (channels, 1, side, side) picture; a share ``blanks`` has constant parts."""
+    if source == "processed":
+        shot = _processed(rng, scenes, side, channels)
+    else:
+        draw = _SCENES[
+            rng.choice(len(_SCENES), p=_SCENE_SHARES.get(source, _SCENE_SHARES["other"]))
+        ]
+        shot = _noisy(rng, np.asarray(draw(rng, scenes, side, channels), np.float32, "C"), source)
+    return _laid_out(_blanked(rng, shot) if rng.random() < blanks else shot, False)
+
+
+def _tissue_volume(rng: Generator, slices: int, side: int) -> Array:
+    """Draw fine structure that fills a volume."""
+    width = log_uniform(rng, 0.8, 3)
+    field = rng.standard_normal((slices + 6, side, side), np.float32)
+    field = ndimage.gaussian_filter(field, (log_uniform(rng, 0.9, 2.5), width, width))[3:-3]
+    field = field / field.std() - rng.uniform(-0.5, 1.5)
+    shaped = np.maximum(field, 0) if rng.random() < 0.6 else 1 + np.tanh(rng.uniform(1, 4) * field)
+    return np.asarray(rng.uniform(5, 60) + log_uniform(rng, 25, 100) * shaped, np.float32)
+
+
+def clean_volume(rng: Generator, scenes: Scenes, slices: int, side: int) -> Array:
+    """Draw (z, y, x). Some are still, and some have features that last for one slice only."""
+    choice = rng.random()
+    if choice < 0.15:
+        volume = _tissue_volume(rng, slices, side)
+    elif choice < 0.3:
+        still = _SCENES[rng.choice(3)](rng, scenes, side, 1)
+        drift = smooth_field(rng, side, 3) * np.float32(rng.normal(0, 1))
+        volume = still + drift * np.arange(slices, dtype=np.float32)[:, None, None]
+    else:
+        volume = scenes.volume(rng, slices, side)
+    for _ in range(rng.integers(1, 8) * (rng.random() < 0.5)):
+        y, x = np.indices((side, side)) - rng.uniform(0, side, (2, 1, 1))
+        spot = blur((np.hypot(y, x) < log_uniform(rng, 1.5, 14)).astype(np.float32), 0.6)
+        plane = volume[rng.integers(slices)]
+        plane += spot * log_uniform(rng, 6, 90) * rng.choice([1, 1, -0.5])
+    return volume
+
+
+def volume_shot(
+    rng: Generator, scenes: Scenes, slices: int, side: int, source: str, blanks: float = 0
+) -> Shot:
+    """Draw a (1, slices, side, side) volume, of more than three slices."""
+    clean = np.ascontiguousarray(clean_volume(rng, scenes, slices, side).transpose(1, 2, 0))
+    shot = _noisy(rng, clean, source)
+    return _laid_out(_blanked(rng, shot) if rng.random() < blanks else shot, True)
+
+
+def planes_shot(rng: Generator, scenes: Scenes, side: int, source: str) -> Shot:
+    """Draw four related channels, as slices: the planes of a mosaic, or bands of a spectrum."""
+    draw = sharp_photograph if rng.random() < 0.65 else dense_texture
+    step = int(rng.integers(1, 3))
+    colours = draw(rng, scenes, step * side, 3)
+    planes = [
+        colours[y::step, x::step]
+        @ np.float32(rng.dirichlet([0.5] * 3) * log_uniform(rng, 0.4, 1.2))
+        for y, x in rng.permutation([(0, 0), (0, 1), (1, 0), (1, 1)]) * (step - 1)
+    ]
+    return _laid_out(_noisy(rng, np.dstack(planes), source), True)
+
+
+def draw_source(rng: Generator, shares: dict[str, float]) -> str:
+    """Choose a source of noise."""
+    chances = np.array(list(shares.values()))
+    return list(shares)[rng.choice(len(shares), p=chances / chances.sum())]

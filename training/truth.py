@@ -1,0 +1,31 @@
+"""The true noise of a simulated picture, in the form that the reader gives."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.noise.lattice import Sample, lattice
+from nlmlearn.noise.measurement import fit_map
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.spectrum import cosines
+from nlmlearn.noise.traits import DEPTH, MAGNITUDE
+from training.instruments import Shot
+
+
+def sampled(shot: Shot, count: int) -> tuple[Sample, Sample]:
+    """Cut the same blocks from a shot, and from its noise."""
+    deep = shot.noisy.shape[1] > 1
+    return lattice(shot.noisy, count, deep), lattice(shot.noisy - shot.clean, count, deep)
+
+
+def true_noise(shot: Shot, seen: Sample, noise: Sample, knots: Array) -> tuple[NoiseMap, Array]:
+    """Fit a map to the known noise; also return its (blocks, channels) deviations."""
+    places = seen.places if shot.uneven else None
+    found, deviations = fit_map(seen.blocks, noise.blocks, knots, shot.faintest, places)
+    found.traits[MAGNITUDE] = shot.kind == "rician"
+    if noise.companions is not None:
+        first, second = (cosines(a)[:, 0] / deviations for a in (noise.blocks, noise.companions))
+        scale = np.sqrt(np.sum(first**2) * np.sum(second**2)) + 1e-20
+        found.traits[DEPTH] = np.sum(first * second) / scale
+    return replace(found, frame=seen.frame), deviations
