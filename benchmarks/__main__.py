@@ -19,6 +19,8 @@ from benchmarks import (
 
 SECTIONS = {
     "defaults": defaults.quality,
+    "sample": defaults.sample,
+    "stripes": defaults.stripes,
     "cost": defaults.cost,
     "damage": damage.damage,
     "readable": readable.readable,
@@ -31,6 +33,7 @@ SECTIONS = {
     "solve": networks.solve,
     "learning": speed.learning,
     "grey": photographs.grey,
+    "blind": photographs.blind,
     "summary": headline.summary,
     "colour": photographs.colour,
     "prints": fingerprints.supervised,

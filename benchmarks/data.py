@@ -51,6 +51,13 @@ def prints(impression: int, clip: bool = True, shot: int = 0) -> Pairs:
     return add_noise(clean, PRINT_SIGMA, clip=limits, random_state=impression + 10 * shot), clean
 
 
+def peak(folder: str, reference: Array) -> float:
+    """Return the peak of a set's PSNR: 8 bits, a window of CT, or nearly a reference's range."""
+    if folder == "scmos":
+        return float(np.ptp(np.percentile(reference, [0.1, 99.9])))
+    return 400 if folder == "ct" else 255
+
+
 def real_pairs(folder: str, *patterns: str) -> Pairs:
     """Return real noisy images and their averaged references."""
     noisy, clean = (

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from scipy import ndimage
 from skimage.restoration import denoise_nl_means
 
 from benchmarks import data, peers
@@ -18,11 +19,16 @@ from benchmarks.page import table
 from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians, timed
 from nlmlearn import FaintNoiseWarning, denoise, estimate_noise
+from nlmlearn._choices import PRESETS
 from nlmlearn._types import Array
 from nlmlearn.io import write_image
 from nlmlearn.metrics import psnr
 
-TARGETS = {"sidd": 36.0, "cc15": 37.5, "polyu": 38.0, "fmd": 34.8, "widefield": 32.7, "kodak24": 45}
+TARGETS = {
+    "sidd": 37.96, "cc15": 37.73, "polyu": 38.40, "fmd": 34.80, "widefield": 32.71,
+    "oct": 28.2, "scmos": 30.9, "ct": 30.1, "kodak24": 45,
+}  # fmt: skip
+_EIGHT_BITS = ("sidd", "cc15", "polyu", "fmd", "widefield")  # BM3D runs on a sample of these.
 _SAMPLED, _SAMPLE_SIDE, _SIGMA_RATIO = 4, 160, 1.25
 
 
@@ -30,9 +36,9 @@ def _axis(image: Array) -> int | None:
     return -1 if image.ndim == 3 else None
 
 
-def _ours(image: Array) -> Array:
+def _ours(image: Array, preset: str = "balanced") -> Array:
     with warnings.catch_warnings(action="ignore", category=FaintNoiseWarning):
-        return np.asarray(denoise(image, channel_axis=_axis(image)))
+        return np.asarray(denoise(image, preset=preset, channel_axis=_axis(image)))
 
 
 def opencv(image: Array) -> Array:
@@ -42,11 +48,19 @@ def opencv(image: Array) -> Array:
     return np.asarray(run(np.ascontiguousarray(peers.to_bytes(image)[order]))[order])
 
 
+def _on_eight_bits(peer: Callable[[Array], Array], image: Array) -> Array:
+    """Run a peer, on an image's range brought to 0–255 if it lies beyond that."""
+    low, high = min(float(image.min()), 0), max(float(image.max()), 255)
+    return low + peer((image - low) * (255 / (high - low))) * ((high - low) / 255)
+
+
 _METHODS: dict[str, Callable[[Array], Array]] = {
     "Input": np.asarray,
-    "OpenCV": opencv,
-    "scikit-image": lambda image: 255 * denoise_nl_means(image / 255, channel_axis=_axis(image)),
-    "nlmlearn": _ours,
+    "OpenCV": partial(_on_eight_bits, opencv),
+    "scikit-image": partial(
+        _on_eight_bits, lambda image: 255 * denoise_nl_means(image / 255, channel_axis=_axis(image))
+    ),
+    **{f"`{preset}`": partial(_ours, preset=preset) for preset in PRESETS},
 }
 
 
@@ -54,14 +68,26 @@ def _pairs(folder: str) -> data.Pairs:
     return (data.images(folder),) * 2 if folder == "kodak24" else data.real_pairs(folder, "*")
 
 
-def _psnr(clean: Array, result: Array) -> float:
-    return psnr(clean, result, data_range=255, channel_axis=_axis(clean))
+def _psnr(clean: Array, result: Array, folder: str = "") -> float:
+    return psnr(clean, result, data_range=data.peak(folder, clean), channel_axis=_axis(clean))
 
 
 @step
 def real_scores(method: str, folder: str) -> list[float]:
     """Return the PSNR of each image of a set."""
-    return [_psnr(c, _METHODS[method](n)) for n, c in zip(*_pairs(folder), strict=True)]
+    return [_psnr(c, _METHODS[method](n), folder) for n, c in zip(*_pairs(folder), strict=True)]
+
+
+@step
+def best_blur(folder: str) -> float:
+    """Return a set's mean PSNR under the one Gaussian blur that suits it best."""
+    pairs = list(zip(*_pairs(folder), strict=True))
+
+    def score(rung: int) -> float:
+        blurs = (ndimage.gaussian_filter(n, 1.2 * 1.1**rung, axes=(0, 1)) for n, _ in pairs)
+        return float(np.mean([_psnr(c, b, folder) for b, (_, c) in zip(blurs, pairs, strict=True)]))
+
+    return score(peers.climb(score))
 
 
 @step
@@ -89,26 +115,47 @@ def _best_sigma(folder: str) -> float:
 
 
 def quality() -> str:
-    """Tabulate the whole sets, and a sample of each beside BM3D."""
-    whole, sample = [], []
+    """Tabulate the whole sets."""
+    rows, leads = [], []
     for folder, floor in TARGETS.items():
-        peer_names = [name for name in _METHODS if folder != "kodak24" or name != "Input"]
-        means = {name: float(np.mean(real_scores(name, folder))) for name in peer_names}
-        at_least(f"{folder} with no settings", means["nlmlearn"], floor)
+        names = [name for name in _METHODS if folder != "kodak24" or name != "Input"]
+        means = {name: float(np.mean(real_scores(name, folder))) for name in names}
+        at_least(f"{folder} with no settings", means["`balanced`"], floor)
         if folder == "kodak24":
-            whole.append([f"clean `{folder}`", "", *means.values(), ""])
+            rows.append([f"clean `{folder}`", "", "", *means.values(), ""])
             continue
-        gains = np.subtract(real_scores("nlmlearn", folder), real_scores("Input", folder))
+        gains = np.subtract(real_scores("`balanced`", folder), real_scores("Input", folder))
         at_least(f"least gain in {folder}", gains.min(), 0)
-        whole.append([f"`{folder}`", *means.values(), float(gains.min())])
-        sigma = _best_sigma(folder)
-        sample.append([f"`{folder}`", sigma, *(sample_score(folder, s) for s in (sigma, None))])
-    return "\n\n".join(
-        [
-            table(["Mean PSNR, dB", *_METHODS, "Least gain of an image"], whole),
-            table(["On the sample, dB", "Best σ", "bm3d", "nlmlearn"], sample),
-        ]
-    )
+        leads.append(means["`best`"] - means["`balanced`"])
+        first = means.pop("Input")
+        rows.append([f"`{folder}`", first, best_blur(folder), *means.values(), float(gains.min())])
+    at_least("lead of best over balanced on real noise", float(np.mean(leads)), 0.2)
+    header = ["Mean PSNR, dB", "Input", "Best blur", *list(_METHODS)[1:], "Least gain of an image"]
+    return table(header, rows)
+
+
+def sample() -> str:
+    """Tabulate a sample of each set of 8-bit pictures beside BM3D."""
+    sigmas = {folder: _best_sigma(folder) for folder in _EIGHT_BITS}
+    rows = ([f"`{f}`", s, sample_score(f, s), sample_score(f, None)] for f, s in sigmas.items())
+    return table(["On the sample, dB", "Best σ", "bm3d", "`balanced`"], rows)
+
+
+@step
+def striped_score(stripes: float) -> float:
+    """Return the PSNR on Set12 with noise of σ = 6, and column offsets of some level."""
+    rng, scores = np.random.default_rng(0), []
+    for noisy, clean in zip(*data.noisy_set("set12", 6), strict=True):
+        scores.append(_psnr(clean, _ours(noisy + rng.normal(0, stripes, noisy.shape[1]))))
+    return float(np.mean(scores))
+
+
+def stripes() -> str:
+    """Tabulate what column offsets cost."""
+    plain, striped = striped_score(0), striped_score(6)
+    at_most("cost of column offsets", plain - striped, 1)
+    rows = [["White noise of σ = 6", plain], ["The same, with column offsets of 6", striped]]
+    return table(["Set12, no settings", "dB"], rows)
 
 
 @step

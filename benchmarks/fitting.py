@@ -48,7 +48,7 @@ def _split(name: str) -> tuple[Pairs, Pairs]:
 
 
 def _score(name: str, clean: list[Array], results: list[Array]) -> float:
-    peaks = [np.ptp(np.percentile(a, [0.1, 99.9])) if name == "scmos" else 255 for a in clean]
+    peaks = [data.peak(name, reference) for reference in clean]
     axis = -1 if clean[0].ndim == 3 else None
     scores = zip(clean, results, peaks, strict=True)
     return float(np.mean([psnr(a, b, data_range=peak, channel_axis=axis) for a, b, peak in scores]))

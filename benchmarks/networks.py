@@ -17,9 +17,9 @@ from nlmlearn._types import Array
 from nlmlearn.metrics import psnr
 from nlmlearn.models.cascade.filters import convolve
 from nlmlearn.models.cascade.presets import read_network
-from training import twin
 from training.batches import Batch
 from training.cycle import Cycle, run_cycle
+from training.loss import forward
 
 DNCNN = "DnCNN"
 _TRIAL_STEPS = 4000
@@ -96,12 +96,12 @@ def trial_scores(solve: bool) -> list[float]:
     cycle = Cycle(steps=_TRIAL_STEPS, afresh=True, solve=solve)
     trained = in_new_process(run_cycle, "fast-grey", data.path(""), folder, cycle)
     design, named = read_network(trained)[0]["grey"]
-    parameters = {name: torch.tensor(value).float() for name, value in named.items()}
+    parameters = design.pack(named)
     scores = []
     for noisy, clean in zip(*data.noisy_set("set12", 25), strict=True):
         unit = (noisy[None, None] - 128) / np.float32(25)
-        result = twin.forward(design, parameters, Batch(unit, unit), solve=solve)
-        scores.append(psnr(clean, 25 * result[0, 0].numpy() + 128))
+        result = forward(design, parameters, Batch(unit, unit), solve=solve)[0]
+        scores.append(psnr(clean, 25 * result[0, 0] + 128))
     return scores
 
 

@@ -43,6 +43,7 @@ class SparseModel(PaperModel):
     """The model for whole grey images, scalar λ and w, and the free boundary."""
 
     distances: dict[bytes, sparse.csr_array] = field(default_factory=dict)
+    separable = False
 
     def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Solve for u; the pullback solves for the adjoint."""

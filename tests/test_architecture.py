@@ -31,7 +31,7 @@ def test_imports_point_down_the_table():
     "kernel",
     [
         assembly._assemble,
-        laplacian._multiply,
+        laplacian.multiply_range,
         solver._step,
         matmul.multiply,
         winograd._transform,

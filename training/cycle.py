@@ -85,9 +85,7 @@ def _start(name: str, afresh: bool) -> _State:
     for kind, design in recipe.designs.items():
         source = trained.get(kind) or trained.get("grey")
         named = inherit(design, source[1], rng) if source else random_start(design, rng)
-        vectors[kind] = np.zeros(design.size, np.float32)
-        for key, view in design.unpack(vectors[kind]).items():
-            view[...] = named[key]
+        vectors[kind] = design.pack(named)
     _share_trunk(vectors, recipe.designs, next(iter(vectors)))
     effort = {"steps": 0.0, "minutes": 0.0} | effort
     return _State(

@@ -143,9 +143,7 @@ def _start(rng: Generator) -> _State:
     if _SHIPPED.exists():
         kinds, earlier = read_network(_SHIPPED)
         named = kinds["ridges"][1]
-    parameters = np.zeros(DESIGN.size, np.float32)
-    for name, view in DESIGN.unpack(parameters).items():
-        view[...] = named[name]
+    parameters = DESIGN.pack(named)
     momentum = Momentum(DESIGN.size, DESIGN.filter_matrices())
     return _State(parameters, parameters.copy(), momentum, earlier)
 

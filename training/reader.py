@@ -147,7 +147,8 @@ def train(p: dict[str, Tensor], examples: list[Example], minutes: float, rate: f
     print(momentum.state()["_steps"], "steps")
 
 
-def _layers(reader: Mapping[str, Any], kind: str) -> dict[str, Tensor]:
+def layers_of(reader: Mapping[str, Any], kind: str) -> dict[str, Tensor]:
+    """Return the layers of the reader for grey or for colour."""
     mine = (name for name in reader if name.startswith(kind))
     return {name.partition("/")[2]: torch.tensor(reader[name], requires_grad=True) for name in mine}
 
@@ -173,7 +174,7 @@ def main() -> None:
         stem = options.checkpoints / f"reader-{kind}"
         data = _examples(scenes, channels, options.examples, stem.with_suffix(".train"))
         held_out = _examples(validation, channels, _VALIDATION, stem.with_suffix(".validation"))
-        p = {} if options.afresh else _layers(shipped_reader(), kind)
+        p = {} if options.afresh else layers_of(shipped_reader(), kind)
         train(p, data, options.minutes, options.rate)
         _report("training", p, data)
         _report("validation", p, held_out)

@@ -20,6 +20,7 @@ from nlmlearn.estimators.training_set import TrainingSet, in_planes
 from nlmlearn.learning.bilevel import UpperLevel
 from nlmlearn.learning.estimated_score import reach_under, shipped_method
 from nlmlearn.learning.objective import Objective, Task
+from nlmlearn.learning.stacking import in_stacks
 from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.windows import Mapped
 from nlmlearn.models.paper.elements import Elements
@@ -310,21 +311,24 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
                 given = with_blind_spots(
                     with_neighbours(given, data, self._takes_any_shape), *teacher()
                 )
-            scenes = Mapped(lambda index: in_planes(given[index]), len(given))
+            scenes: Sequence[Scene] = Mapped(lambda index: in_planes(given[index]), len(given))
+            parts, batched = regions, bool(self.batch_size and self.batch_size < len(regions))
+            if loss in ("mse", "self") and not batched:
+                scenes, parts = in_stacks(model, scenes, regions)
             with Objective(
                 self._loss(loss, data), scenes, budget, 1 + (loss == "sure")
             ) as objective:
                 upper = UpperLevel(
                     objective,
                     model,
-                    images=[objective.cover(model, r.scene, r.weight) for r in regions],
+                    images=[objective.cover(model, r.scene, r.weight) for r in parts],
                     bounds=bounds,
                     automatic=space.toward(automatic),
                     penalty=self.map_penalty,
                     optimizer=self.optimizer,
                     tol=self.tol,
                 )
-                if self.batch_size and self.batch_size < len(regions):
+                if batched and self.batch_size:
                     upper.run_batches(trainer, self.batch_size)
                 else:
                     upper.run(trainer)

@@ -256,6 +256,8 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
         if colourful or not (stack or array.ndim == layout.ndim):
             raise _wrong_axes(name, array.shape, layout)
         images = Images(array, "stack" if stack else "single", layout, flattened, data)
+    if images.form == "stack" and (is_lazy(array) or form.missing != "raise" or is_measured(array)):
+        return images
     for index in range(len(images)):
         image, label = images.original(index), f"Image {index} of {name}"
         if image.ndim != layout.ndim:

@@ -5,10 +5,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.memory import aligned
-from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
+from nlmlearn.runtime.padding import mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, round_up
 
 
@@ -62,7 +63,8 @@ class Grid:
         gaps[0] = 2 * patch[0]
         self._box = tuple(n + gap for n, gap in zip(shape, gaps, strict=True))
         self._widths = [(rho, rho) for rho in patch]
-        self.strides = np.array([self._box[1] * self._box[2], self._box[2], 1])
+        # Slices start on whole vectors, so that each can be solved as it would be alone.
+        self.strides = np.array([round_up(self._box[1] * self._box[2]), self._box[2], 1])
         self.shifts = offsets @ self.strides
 
         longest = round_up(int(self.shifts.max(initial=0)))
@@ -71,7 +73,7 @@ class Grid:
         self.start = self.first_edge + longest
         self._origin = self.start - corner
         self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1)
-        end = max(self.stop + self.start, self._origin + math.prod(self._box))
+        end = max(self.stop + self.start, self._origin + int(self.strides[0]) * self._box[0])
         # An odd number of vectors keeps consecutive planes out of the same cache sets.
         self.size = round_up(end, 2 * LANES) + LANES
 
@@ -79,14 +81,17 @@ class Grid:
         """Allocate flat planes."""
         return aligned((planes, self.size), dtype)
 
+    def _view(self, flat: Array, first: int, shape: Shape) -> Array:
+        strides = (flat.strides[0], *(self.strides * flat.itemsize).tolist())
+        return as_strided(flat[:, first:], (len(flat), *shape), strides)
+
     def _padded(self, flat: Array) -> Array:
-        box = flat[:, self._origin : self._origin + math.prod(self._box)].reshape(-1, *self._box)
-        z, y, x = (n + 2 * rho for n, rho in zip(self.shape, self.patch, strict=True))
-        return box[:, :z, :y, :x]
+        shape = tuple(n + 2 * rho for n, rho in zip(self.shape, self.patch, strict=True))
+        return self._view(flat, self._origin, shape)
 
     def image(self, flat: Array) -> Array:
         """View flat planes as (planes, z, y, x)."""
-        return interior(self._padded(flat), self._widths)
+        return self._view(flat, self.start, self.shape)
 
     def flatten(self, image: Array, dtype: Any) -> Array:
         """Copy (planes, z, y, x) into flat planes that are zero outside the image."""

@@ -15,9 +15,10 @@ _AHEAD = 768  # Weights between the one in use and the one that is asked for.
 
 
 @kernel
-def _multiply(
+def multiply_range(
     weights: Array, shifts: Array, diagonal: Array, vector: Array, low: int, high: int, out: Array
 ) -> None:
+    """Compute a flat range of :meth:`Laplacian.multiply`."""
     size = weights.shape[1]
     for x in range(low, high, LANES):
         store(out, x, load(diagonal, x) * load(vector, x))
@@ -71,7 +72,9 @@ class Laplacian:
     def multiply(self, diagonal: Array, vector: Array, out: Array) -> None:
         """Set ``out`` to (diag(diagonal) + diag(η) − Γ) vector; ignore it outside the image."""
         thread_map(
-            lambda block: _multiply(self.weights, self.grid.shifts, diagonal, vector, *block, out),
+            lambda block: multiply_range(
+                self.weights, self.grid.shifts, diagonal, vector, *block, out
+            ),
             self._blocks,
             self.threads,
         )

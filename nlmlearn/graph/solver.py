@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.graph.laplacian import Laplacian, multiply_range
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.simd import LANES, load, store, total, zeros_like
+from nlmlearn.runtime.simd import LANES, load, round_up, store, total, zeros_like
 
 
 class Solution(NamedTuple):
@@ -59,6 +59,33 @@ def _turn(
     return energy, total(squares)
 
 
+@kernel
+def _solve_slices(
+    graph: tuple[Array, Array],
+    planes: tuple[Array, ...],
+    starts: Array,
+    length: int,
+    tol: float,
+    most: int,
+) -> int:
+    """Iterate on each flat range by itself; return the most steps, or -1 if one fell short."""
+    (weights, shifts), (fidelity, inverse, residual, values, direction, product) = graph, planes
+    slowest = 0
+    for low in starts:
+        high = low + length
+        energy, size = _turn(residual, inverse, np.inf, low, high, direction)
+        goal, steps = tol**2 * size, 0
+        while size > goal and energy != 0 and steps < most:
+            multiply_range(weights, shifts, fidelity, direction, low, high, product)
+            if not _step(direction, product, np.float64(energy), low, high, values, residual):
+                break
+            energy, size = _turn(residual, inverse, np.float64(energy), low, high, direction)
+            steps += 1
+        short = slowest < 0 or (size > goal and energy != 0)
+        slowest = -1 if short else max(slowest, steps)
+    return slowest
+
+
 class System:
     """The symmetric positive definite system of one graph and one fidelity per channel.
 
@@ -69,9 +96,19 @@ class System:
     tol : float
         Iteration ends when the preconditioned residual is this fraction of the preconditioned
         right-hand side. That measure treats weakly and strongly connected pixels alike.
+    separate : bool
+        Whether the slices, which no edge may join, are each solved by themselves.
     """
 
-    def __init__(self, laplacian: Laplacian, fidelity: Array, tol: float, max_iter: int) -> None:
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        fidelity: Array,
+        tol: float,
+        max_iter: int,
+        separate: bool = False,
+    ) -> None:
+        self._separate = separate
         self.laplacian, self.tol, self.max_iter = laplacian, tol, max_iter
         self._fidelity = laplacian.grid.flatten(fidelity, laplacian.dtype)
         outside = 1 - laplacian.inside
@@ -106,6 +143,13 @@ class System:
         channel %= len(self._fidelity)
         fidelity, inverse = self._fidelity[channel], self._inverse[channel]
         direction, product = grid.zeros(2, residual.dtype)
+        if self._separate and not warm:
+            starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
+            length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
+            planes = fidelity, inverse, residual, values, direction, product
+            graph = laplacian.weights, grid.shifts
+            steps = _solve_slices(graph, planes, starts, length, self.tol, self.max_iter)
+            return (steps, True) if steps >= 0 else (self.max_iter, False)
         energy, size = _turn(residual, inverse, np.inf, grid.start, grid.stop, direction)
         goal = self.tol**2 * size
         if warm:

@@ -26,6 +26,10 @@ class Model(Protocol):
         """Whether several threads can work on one piece."""
 
     @property
+    def separable(self) -> bool:
+        """Whether it can take a piece whose slices are ``separate`` pictures."""
+
+    @property
     def fixed_bytes(self) -> int:
         """The working memory that a piece takes whatever its size."""
 

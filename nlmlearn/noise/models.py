@@ -26,6 +26,7 @@ class Piece(NamedTuple):
     valid : the (z, y, x) pixels that are data, or None for all
     origin : the first pixel's place in the whole image, for models that vary by position
     differentiate : whether the pullback will be called
+    separate : whether the slices are unrelated pictures, none with awkward pixels
     """
 
     image: Array
@@ -37,6 +38,12 @@ class Piece(NamedTuple):
     differentiate: bool = False
     threads: int = 1
     told: Told | None = None
+    separate: bool = False
+
+    @property
+    def axes(self) -> Shape:
+        """The axes along which one channel of one picture or volume lies."""
+        return (2, 3) if self.separate else (1, 2, 3)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Piece":
         """Apply a function to the image and the guide."""

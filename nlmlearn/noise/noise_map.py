@@ -58,7 +58,7 @@ class NoiseMap(Noise):
     def crop(self, window: Window) -> Self:
         stripes = self.stripes and self.stripes.crop(window)
         if self.frame is None:
-            return replace(self, stripes=stripes)
+            return replace(self, stripes=stripes) if stripes else self
         pairs = zip(self.frame, window[1:], strict=True)
         frame = [
             (first + step * part.start, step * (part.step or 1)) for (first, step), part in pairs
@@ -77,7 +77,8 @@ class NoiseMap(Noise):
         )
 
     def with_stripes_of(self, image: Array) -> Self:
-        return replace(self, stripes=find_stripes(image))
+        stripes = find_stripes(image)
+        return replace(self, stripes=stripes) if stripes or self.stripes else self
 
     @property
     def mean_square_share(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Arrangement, Mosaic, kinds
 from nlmlearn.noise.blocks import roughness
+from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.legacy.models import Correlated
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise
 from nlmlearn.noise.noise_map import NoiseMap
@@ -127,6 +128,13 @@ class NoiseProfile:
         assert fitted is not None
         if self.survey is None or isinstance(fitted, Arrangement | NoiseMap | Correlated):
             return fitted
+        if (
+            small
+            and source.channels == 1
+            and not self.survey.bayer
+            and type(fitted) is not FewCounts
+        ):
+            return fitted  # There is nothing to arrange.
         return replace(self.survey, given=fitted).of(source)
 
     def warn(self, noise: Noise, source: Source, index: int) -> bool:

@@ -26,6 +26,7 @@ from nlmlearn.runtime.matmul import product
 KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
 ROUNDS, HEADS = 3, 2
 FILE = Path(__file__).with_name("reader.npz")
+_NEGLIGIBLE = 0.04  # A field whose logarithms span less is not worth the time to apply it.
 _FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
@@ -155,8 +156,9 @@ def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
         part[:, 0].astype(float) for part in outputs(layer, seen, np, _multiply)[-1][:4]
     )
     traits[MAGNITUDE] = special.softmax(logits)[KINDS.index("rician")]
-    placed = (None, None) if sample.frame is None else (field.reshape(GRID, GRID), sample.frame)
-    level = 0 if sample.frame is not None else np.log(np.mean(np.exp(seen.by_place @ field)))
+    even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
+    placed = (None, None) if even else (field.reshape(GRID, GRID), sample.frame)
+    level = 0 if not even else np.log(np.mean(np.exp(seen.by_place @ field)))
     deviations = np.exp(curve + level) * np.ptp(limits)
     kind = KINDS[int(np.argmax(logits))]
     return NoiseMap(knots[None], deviations[None], traits, limits[None], kind, *placed)

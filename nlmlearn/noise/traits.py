@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from nlmlearn._types import Array, Window
+from nlmlearn._types import Array, Shape, Window
 from nlmlearn.noise.spectrum import Context, context_sizes, tripled_shape
 
 #: Traits are the entries of a spectrum's shape, and then these, counted from the end:
@@ -33,14 +33,15 @@ class Told(NamedTuple):
 
     traits: Array
     share: Array | None
-    floor: float
-    ceiling: float
+    floor: Array | float
+    ceiling: Array | float
 
     @classmethod
-    def white(cls, level: float, image: Array) -> "Told":
-        """Describe white noise in a grey or RGB image."""
+    def white(cls, level: float, image: Array, axes: Shape) -> "Told":
+        """Describe white noise in grey or RGB pictures, whose channels lie along ``axes``."""
         traits = np.zeros(trait_count(len(image)))
-        return cls(traits, None, float(image.min()) - level, float(image.max()) + level)
+        lowest, highest = (end(image, (0, *axes), keepdims=True) for end in (np.min, np.max))
+        return cls(traits, None, lowest - level, highest + level)
 
     def tripled(self) -> "Told":
         """Describe a grey picture's noise as that of three equal channels."""
@@ -52,7 +53,7 @@ class Told(NamedTuple):
         unit = np.subtract(image[:, *view], self.floor).astype(np.float32, copy=False)
         unit = unit[:, :, ::2] + unit[:, :, 1::2]
         above = ndimage.uniform_filter(unit[..., ::2] + unit[..., 1::2], (1, 1, 3, 3))
-        span = np.float32(max((self.ceiling - self.floor) / level, 1))
+        span = np.maximum((self.ceiling - self.floor) / level, 1).astype(np.float32)
         above = np.clip(above * np.float32(0.25 / level), 0, span)
         local = np.ones(above.shape[1:], np.float32)
         if self.share is not None:

@@ -24,6 +24,7 @@ from nlmlearn.pipeline.stars import with_flux_kept
 # In noise levels. Models cope with fainter hot pixels, so only filling needs to find those.
 _HOT_IF_KEPT, _HOT_IF_FILLED = 20.0, 8.0
 _WILD = 1e5  # Values this many spreads from the median would exhaust float32.
+_ORDINARY = 2e3  # A picture that spans fewer noise levels needs no care for its precision.
 # JPEG makes flat blocks of noise, and darkness makes runs of no counts.
 _SIDE, _SIDE_IN_JPEG, _SIDE_IN_DARKNESS = 5, 9, 17
 _MANY = 0.01  # With this share of scattered holes, a second pass sees better patches.
@@ -151,6 +152,33 @@ def unchanged(image: Array, noise: Noise, handling: Handling) -> Array:
     return np.broadcast_to(False if marked is None else marked, image.shape)
 
 
+def plain_slices(image: Array, noise: Noise, handling: Handling) -> Array:
+    """Mark the slices in which, each taken alone, :func:`find_gaps` would surely find nothing."""
+    if isinstance(noise, Arrangement):
+        pairs = zip(noise.parts, noise.split(image), strict=True)
+        return np.asarray(np.all([plain_slices(part, n, handling) for n, part in pairs], axis=0))
+    gains, intercepts = _lines(noise, image)
+    deviations = np.sqrt(np.maximum(intercepts, 0) + gains**2)[:, None]
+    low, high = image.min(axis=(2, 3), keepdims=True), image.max(axis=(2, 3), keepdims=True)
+    spans = (high.astype(float) - low)[..., 0, 0]
+    plain = (spans > 0) & (spans < _ORDINARY * deviations)
+    wide = (plain & (spans > _HOT_IF_KEPT * deviations)).any(axis=0)
+    if wide.any():  # A fill value lies further from all others than those span.
+        some = image[:, wide]
+        inner = np.where((some > low[:, wide]) & (some < high[:, wide]), some, np.nan)
+        first, last = (end.reduce(inner, axis=(2, 3)) for end in (np.fmin, np.fmax))
+        plain[:, wide] &= last - first > spans[:, wide] / 2
+    plain = plain.all(axis=0)
+    levels = _HOT_IF_FILLED if handling.hot_pixels == "fill" else _HOT_IF_KEPT
+    rest = image if plain.all() else image[:, plain]
+    if plain.any():
+        marks = [validity.constant_regions(rest, _SIDE)]
+        marks.append(validity.hot_pixels(rest, gains, intercepts, levels))
+        found = (mark.reshape(-1, *rest.shape[1:]) for mark in marks if mark is not None)
+        plain[plain] = ~np.any([mark.any(axis=(0, 2, 3)) for mark in found], axis=0)
+    return np.asarray(plain)
+
+
 @lru_cache(maxsize=8)
 def _texture(width: float) -> Array:
     """Return a fixed square of unit noise, blurred by ``width``, that repeats without seams."""
@@ -198,7 +226,8 @@ def remove_noise(
     if isinstance(noise, Arrangement):
         return noise.apply(lambda part, some: remove_noise(denoise, part, some, handling), piece)
     image = piece.image
-    hidden, kept, filled = find_gaps(image, noise, handling)
+    gaps = Gaps(None, None, None) if piece.separate else find_gaps(image, noise, handling)
+    hidden, kept, filled = gaps
     if hidden is None and piece.guide is not None and np.isnan(piece.guide.min()):
         hidden = np.zeros(image.shape, bool)
     if hidden is not None:

@@ -1,5 +1,6 @@
 """Denoising whole images within a budget of memory and threads."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import Mosaic, kinds
 from nlmlearn.noise.models import GaussianMap, Noise
 from nlmlearn.noise.validity import as_data, is_measured
+from nlmlearn.pipeline.batches import are_plain, batches_of, stacked
 from nlmlearn.pipeline.inpainting import far_from_data, interpolated
 from nlmlearn.pipeline.scene import Scene, run_scene
 from nlmlearn.runtime.threads import thread_map
@@ -123,7 +125,49 @@ def denoise_scenes(
     outputs: Sequence[Array],
     budget: Budget,
 ) -> None:
-    """Write each scene's result to its output, tile by tile."""
+    """Write each scene's result to its output: small ones in batches, others tile by tile."""
+    alone = _in_batches(model, parameters, scenes, outputs, budget) if len(scenes) > 1 else [0]
+    if alone:
+        _in_tiles(
+            model, parameters, [scenes[i] for i in alone], [outputs[i] for i in alone], budget
+        )
+
+
+def _batch_pixels(model: Model, scene: Scene, budget: Budget) -> int:
+    """Return how many pixels of such scenes each thread can hold at once."""
+    each = piece_bytes(model, scene, scene.shape, False) / math.prod(scene.shape)
+    return int(max(budget.memory / budget.threads - model.fixed_bytes, 0) / each)
+
+
+def _in_batches(
+    model: Model,
+    parameters: Array,
+    scenes: Sequence[Scene],
+    outputs: Sequence[Array],
+    budget: Budget,
+) -> list[int]:
+    """Denoise the scenes that can go together; return the indices of the others."""
+
+    def denoise(batch: list[int]) -> list[int]:
+        plain = are_plain([scenes[index] for index in batch])
+        if some := np.compress(plain, batch).tolist():
+            results = run_scene(model, parameters, stacked([scenes[index] for index in some]))[0]
+            for index, result in zip(some, results.swapaxes(0, 1), strict=True):
+                outputs[index][:, 0] = result
+        return list(np.compress(~plain, batch).tolist())
+
+    batches = batches_of(model, scenes, _batch_pixels(model, scenes[0], budget), budget.threads)
+    left = thread_map(denoise, [batch for batch in batches if len(batch) > 1], budget.threads)
+    return sorted(itertools.chain(*left, *(batch for batch in batches if len(batch) == 1)))
+
+
+def _in_tiles(
+    model: Model,
+    parameters: Array,
+    scenes: Sequence[Scene],
+    outputs: Sequence[Array],
+    budget: Budget,
+) -> None:
     plans: dict[tuple[Shape, int], list[Tile]] = {}
     jobs, largest = [], 0
     for scene, out in zip(scenes, outputs, strict=True):

@@ -14,6 +14,7 @@ class Scene:
     """(channels, z, y, x) views of the user's arrays, in their own dtypes; they may be masked.
 
     ``origin`` is the first pixel's place in the whole image, for models that vary by position.
+    The slices of a ``separate`` scene are unrelated pictures, none with awkward pixels.
     """
 
     noisy: Array
@@ -22,6 +23,7 @@ class Scene:
     target: Array | None = None
     origin: Shape = (0, 0, 0)
     handling: Handling = field(default_factory=Handling)
+    separate: bool = False
 
     @property
     def shape(self) -> Shape:
@@ -54,6 +56,7 @@ def run_scene(
     piece = Piece(
         scene.noisy, scene.guide, origin=scene.origin, differentiate=differentiate, threads=threads
     )
+    piece = piece._replace(separate=scene.separate)
     result, pullback = remove_noise(denoise, scene.noise, piece.mapped(as_floats), scene.handling)
     if scene.handling.restoration is None:
         return result, pullback

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn import NonlocalDenoiser, load_model
+from nlmlearn import DataShiftWarning, NonlocalDenoiser, load_model
 from nlmlearn.io.model_file import FORMAT_VERSION
 from nlmlearn.persistence import ModelFileError
 
@@ -52,6 +53,18 @@ def test_files_of_every_version_keep_their_results(kind, version):
         np.testing.assert_allclose(
             model.transform(results["input"]), results[kind.__name__], atol=0.1
         )
+
+
+def test_a_version_3_cascade_for_correlated_noise_keeps_its_results():
+    model = load_model(FIXTURES / "v3-correlated.npz")
+    with np.load(FIXTURES / "v3-correlated-results.npz") as results:
+        np.testing.assert_allclose(model.transform(results["input"]), results["result"], atol=0.1)
+
+
+def test_an_older_model_for_white_noise_warns_of_other_noise(pair):
+    grainy = ndimage.gaussian_filter(2 * (pair[0] - pair[1]), 0.8) + pair[1]
+    with pytest.warns(DataShiftWarning, match="correlated noise"):
+        load_model(FIXTURES / "v3-NonlocalCascadeRegressor.npz").transform(grainy)
 
 
 def test_a_version_1_cascade_trains_further_and_saves_again(pairs, tmp_path):

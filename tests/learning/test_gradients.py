@@ -14,7 +14,8 @@ from nlmlearn.models.paper.space import Space, Spaces
 from nlmlearn.models.paper.values import EXTRAS, MIXING, Values, ready_to_learn, suggested_pass
 from nlmlearn.noise.arrangement import Apart, Mosaic
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian, Rician
+from nlmlearn.noise.legacy.models import Rician
+from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian
 from nlmlearn.pipeline.layout import Layout
 from nlmlearn.pipeline.scene import Scene, run_scene
 

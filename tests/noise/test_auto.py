@@ -12,7 +12,7 @@ from skimage import data
 from sklearn.base import clone
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
-from nlmlearn import DataShiftWarning, FaintNoiseWarning, NonlocalDenoiser, denoise, estimate_noise
+from nlmlearn import FaintNoiseWarning, NonlocalDenoiser, denoise, estimate_noise
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn.datasets import add_camera_noise, make_pairs
 from nlmlearn.io import read_image
@@ -108,9 +108,8 @@ def test_strength(name):
 def test_removing_almost_nothing_is_said():
     with pytest.warns(FaintNoiseWarning, match="drawn.*nothing is removed"):
         denoise(data.checkerboard(), preset="fast")
-    faint = PHOTO + np.random.default_rng(0).normal(0, 0.2, PHOTO.shape)
     with pytest.warns(FaintNoiseWarning, match="almost nothing is removed"):
-        denoise(ndimage.gaussian_filter(PHOTO, 2) + faint - PHOTO, preset="fast")
+        denoise(data.binary_blobs(128, rng=0) * 9e3 + data.gravel()[:128, :128], preset="fast")
 
 
 @pytest.mark.parametrize("blur", [0, 0.8])
@@ -158,10 +157,9 @@ def test_sure_gives_way_under_correlated_noise(model, grainy):
     assert fitted.score(*grainy) >= start.score(*grainy)
 
 
-def test_a_model_for_white_noise_warns_of_other_noise(grainy):
+def test_a_model_fitted_on_white_noise_removes_other_noise_too(grainy):
     model = Cascade("fast", max_iter=0).fit(make_pairs(sigma=12, size=96, random_state=0)[0])
-    with pytest.warns(DataShiftWarning, match="correlated noise"):
-        model.transform(grainy[0][1])
+    np.testing.assert_array_equal(model.transform(grainy[0]), denoise(grainy[0], preset="fast"))
 
 
 @pytest.mark.parametrize("name", ["photons", "resampled"])
@@ -172,7 +170,8 @@ def test_the_papers_model_accepts_auto(name):
 
 
 @pytest.mark.parametrize(
-    ("folder", "gain"), [("sidd", 6), ("cc15", 1), ("polyu", 0.3), ("fmd", 3), ("widefield", 7)]
+    ("folder", "gain"),
+    [("sidd", 6), ("cc15", 1), ("polyu", 0.3), ("fmd", 3), ("widefield", 7), ("oct", 8)],
 )
 def test_real_noise(folder, gain, data):
     paths = (sorted((data / folder / side).iterdir())[3] for side in ("noisy", "clean"))

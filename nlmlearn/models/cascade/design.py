@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -149,6 +150,13 @@ class Design:
             name: vector[first : first + math.prod(shape)].reshape(shape)
             for (name, shape), first in zip(self.shapes.items(), self._firsts, strict=False)
         }
+
+    def pack(self, named: Mapping[str, Array]) -> Array:
+        """Make a float32 parameter vector of named arrays."""
+        vector = np.zeros(self.size, np.float32)
+        for name, view in self.unpack(vector).items():
+            view[...] = named[name]
+        return vector
 
     def filter_matrices(self) -> list[Array]:
         """Index each filter bank of the vector as an (inputs, outputs) matrix."""

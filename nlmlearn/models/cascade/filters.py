@@ -21,8 +21,9 @@ from nlmlearn.runtime.winograd import SIDE, convolve_3x3, filter_gradient
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6
 _PIXELS_AT_ONCE = 256  # In a weight gradient; both operands then stay near the L1 cache.
-_FEWEST_TRANSFORMED = 80  # With fewer cells, transforming the filters costs more than it saves.
-_FEWEST_FOR_GRADIENT = 1200  # The same for the derivative by the filters.
+_FEWEST_FOR_GRADIENT = (
+    1200  # With fewer cells, Winograd's way to the filters' derivative is slower.
+)
 _FEWEST_SHARED = 4_000_000  # Multiply-adds that are worth handing to another thread.
 
 
@@ -120,7 +121,7 @@ def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
 
 
 def _suits_winograd(features: Array) -> bool:
-    return min(features.shape[1:3]) >= SIDE + 2 and features[..., 0].size >= _FEWEST_TRANSFORMED
+    return min(features.shape[1:3]) >= SIDE + 2
 
 
 def _filtered(

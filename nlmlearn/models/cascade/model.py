@@ -44,7 +44,9 @@ def run_cascade(
     if not piece.differentiate:
         del back_network
     sharpness = None if local is None else 1 / local
-    setting = Setting(design.search, design.solver_tol, sharpness, piece.valid, piece.threads)
+    setting = Setting(
+        design.search, design.solver_tol, sharpness, piece.valid, piece.threads, piece.separate
+    )
     result, back_solve = solve_problem(p, problem, setting)
 
     def pullback(by_result: Array) -> Array:
@@ -75,6 +77,11 @@ class CascadeModel:
     strength: float = 1.0
     margin: Shape = (0, 0, 0)
     cell, shares_threads = CELL, True
+
+    @property
+    def separable(self) -> bool:
+        """Whether it can take a piece whose slices are ``separate`` pictures."""
+        return not self.halo[0] and (self.design.blind or not self.design.correlated)
 
     @property
     def least_halo(self) -> Shape:
@@ -126,7 +133,7 @@ class CascadeModel:
                 spectrum = Spectrum.white(level, image)
             spectrum = spectrum.tripled() if tripled else spectrum
             return replace(spectrum, level=level).context(seen[:, *view])
-        told = piece.told or Told.white(level, image)
+        told = piece.told or Told.white(level, image, piece.axes)
         traits = told.traits if len(told.traits) == trait_count(len(image)) else None
         traits = np.zeros(trait_count(len(image))) if traits is None else traits.copy()
         traits[DEPTH] *= self.design.slices > 1
@@ -166,7 +173,7 @@ class CascadeModel:
 
             return _mixed(inverse, change if design.views == 1 else change / design.views), pullback
 
-        return in_noise_units(denoise, piece.image, float(level), parameters)
+        return in_noise_units(denoise, piece.image, float(level), parameters, piece.axes)
 
 
 def shipped(
@@ -187,6 +194,11 @@ class PresetModel:
     volume: bool
     blind: bool
     cell, shares_threads = CELL, True
+
+    @property
+    def separable(self) -> bool:
+        """Whether it can take a piece whose slices are ``separate`` pictures."""
+        return not self.volume
 
     def _widest(self, channels: int) -> CascadeModel:
         return shipped(self.preset, self.search, channels, self.volume, self.blind)[0]

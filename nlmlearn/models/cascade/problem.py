@@ -42,6 +42,7 @@ class Setting(NamedTuple):
     sharpness: Array | None = None
     valid: Array | None = None
     threads: int = 1
+    separate: bool = False
 
 
 def offset_basis(offsets: Array) -> Array:
@@ -106,7 +107,7 @@ def solve_problem(
     exponent = problem.log_fidelity + offset + power * log_degree
     learned = np.exp(np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY))
     fidelity = learned + _FIDELITY_FLOOR * degree
-    system = System(assembly.laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS)
+    system = System(assembly.laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS, setting.separate)
     flat_data = grid.flatten(data, dtype)
     flat_change = system.correction(flat_data).values
     change = grid.image(flat_change)

@@ -108,7 +108,7 @@ class RidgeModel:
     design: Design
     zoom: float = 1.0
     fades: bool = True
-    shares_threads = True
+    shares_threads, separable = True, False
 
     @property
     def cell(self) -> int:

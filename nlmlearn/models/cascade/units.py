@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
 from nlmlearn.noise.models import Pullback
 
 # Beyond this many noise levels from the middle, float32 cannot resolve the noise.
@@ -16,18 +16,20 @@ def in_noise_units(
     image: Array,
     level: float,
     parameters: Array,
+    axes: Shape = (1, 2, 3),
 ) -> tuple[Array, Pullback]:
-    """Apply the change that ``denoise`` returns for the image divided by its noise level."""
-    lowest, highest = image.min(axis=(1, 2, 3)), image.max(axis=(1, 2, 3))
+    """Apply the change that ``denoise`` returns for the image divided by its noise level.
+
+    Each channel of a picture lies along ``axes``.
+    """
+    lowest, highest = image.min(axes, keepdims=True), image.max(axes, keepdims=True)
     if level == 0 or (lowest == highest).all():
         return image, lambda _: np.zeros_like(parameters)
     middle, reach = lowest / 2 + highest / 2, _HIGHEST_CONTRAST * level
     extreme = float((highest / 2 - lowest / 2).max()) > reach / 100
     if extreme:  # Precision goes to where most pixels are.
-        middle = np.median(image.reshape(len(image), -1), axis=1)
-    centred = np.subtract(
-        image, middle.reshape(-1, 1, 1, 1), dtype=np.result_type(image, parameters)
-    )
+        middle = np.median(image, axes, keepdims=True)
+    centred = np.subtract(image, middle, dtype=np.result_type(image, parameters))
     if extreme:
         np.clip(centred, -reach, reach, out=centred)
     change, pullback = denoise((centred / level).astype(parameters.dtype, order="C", copy=False))

@@ -34,7 +34,7 @@ class Kernel:
         values: Values,
         limits: Limits,
         guides: Array,
-        scale: float,
+        scale: Array,
         storage: Any,
         piece: Piece,
     ) -> None:
@@ -51,7 +51,8 @@ class Kernel:
         self.grid = grid = grid_for(guides.shape[1:], values.search_radius, rim, limits.boundary)
         self._shares = offset_shares(grid.offsets, values.offset_weights.shape[1])
         bias, log_scale = np.einsum("ij,kj->ik", np.log(values.offset_weights), self._shares)
-        self._scale, self._factor = np.exp(log_scale), min(math.sqrt(unit) * scale, _LARGEST_GUIDE)
+        self._scale = np.exp(log_scale)
+        self._factor = np.minimum(math.sqrt(unit) * scale, _LARGEST_GUIDE).astype(guides.dtype)
         affinity = Affinity(
             factors, values.centre / unit, bias, self._scale, limits.threshold, valid=piece.valid
         )

@@ -54,6 +54,11 @@ class PaperModel:
         """Ask for tiles as large as memory allows, since their overlap is wide."""
 
     @property
+    def separable(self) -> bool:
+        """Whether it can take a piece whose slices are ``separate`` pictures."""
+        return self.last_solutions is None and not self.least_halo[0]
+
+    @property
     def storage(self) -> Any:
         """The dtype of the weights: the narrowest whose rounding the tolerance hides."""
         return np.float64 if self.tol < 1e-6 else np.float32 if self.tol < 1e-4 else np.uint16
@@ -104,16 +109,19 @@ class PaperModel:
         each = edges * size * (1 + smooths) + wide * (planes + 8 * smooths)
         return int(each * len(passes) + edges * wide * smooths if differentiate else each)
 
-    def _centred(self, image: Array) -> tuple[Array, float]:
-        """Return the image moved and scaled into [−1, 1], and the scale."""
-        lowest, highest = float(image.min()), float(image.max())
-        centre = (lowest + highest) / 2 if self.limits.boundary == "free" else 0.0
-        spread = max(highest - centre, centre - lowest) or 1.0
+    def _centred(self, image: Array, axes: Shape) -> tuple[Array, Array]:
+        """Return each picture moved and scaled into [−1, 1], and its scale."""
+        lowest, highest = (
+            end(image, (0, *axes), keepdims=True).astype(float) for end in (np.min, np.max)
+        )
+        centre = (lowest + highest) / 2 * (self.limits.boundary == "free")
+        spread = np.maximum(highest - centre, centre - lowest)
+        spread[spread == 0] = 1
         dtype = np.result_type(image, self.storage, np.float32)
-        return np.subtract(image, centre, dtype=dtype) / spread, spread
+        return np.subtract(image, centre.astype(dtype)) / spread.astype(dtype), spread
 
     def _kernel(
-        self, values: Values, main: Array, guide: Array, spread: float, piece: Piece
+        self, values: Values, main: Array, guide: Array, spread: Array, piece: Piece
     ) -> Kernel:
         """Build a pass's graph. The image to compare and the guide are in units of ``spread``."""
         guides = blurred(main, values.guide_blur)
@@ -124,7 +132,7 @@ class PaperModel:
 
     def first_kernel(self, piece: Piece) -> Kernel:
         """Build the first pass's graph at the starting parameters."""
-        guide, spread = self._centred(piece.image)
+        guide, spread = self._centred(piece.image, piece.axes)
         return self._kernel(self.space.passes[0].start, guide, guide, spread, piece)
 
     def _remember(self, name: str, solution: Solution) -> Array:
@@ -140,7 +148,7 @@ class PaperModel:
         return solution.values
 
     def _solve(
-        self, index: int, values: Values, kernel: Kernel, data: Array, differentiate: bool
+        self, index: int, values: Values, kernel: Kernel, data: Array, piece: Piece
     ) -> tuple[Array, Callable[[Array], tuple[Values, Array | None, Array]]]:
         """Return step · (u − data). With A p = ∂L/∂u, the pullback uses ∂L/∂λ = p ∘ (data − u).
 
@@ -150,9 +158,9 @@ class PaperModel:
         tol = max(
             self.tol * _STIFF / max(self._stiffness(values, index > 0), _STIFF), self.tol / 30
         )
-        tol = min(self.tol, LEARNING_TOL) if differentiate else tol
+        tol = min(self.tol, LEARNING_TOL) if piece.differentiate else tol
         system, flat = (
-            System(kernel.laplacian, kernel.fidelity, tol, self.max_iter),
+            System(kernel.laplacian, kernel.fidelity, tol, self.max_iter, piece.separate),
             grid.flatten(data, dtype),
         )
         change = self._remember(
@@ -179,11 +187,11 @@ class PaperModel:
 
     def run(self, parameters: Array, piece: Piece) -> tuple[Array, Pullback]:
         """Solve each pass in turn."""
-        noisy, spread = self._centred(piece.image)
+        noisy, spread = self._centred(piece.image, piece.axes)
         guide = noisy
         if piece.guide is not None:
-            guide, guide_spread = self._centred(piece.guide)
-            guide = guide * (guide_spread / spread)
+            guide, guide_spread = self._centred(piece.guide, piece.axes)
+            guide = guide * (guide_spread / spread).astype(guide.dtype)
         passes, tape, moved = self.space.values(parameters), [], np.zeros(1, noisy.dtype)
         for index, values in enumerate(passes):
             main = noisy + moved if index else guide
@@ -192,7 +200,7 @@ class PaperModel:
             if mixes and not index:
                 moved = blurred(noisy, values.guide_blur) - noisy
             data = noisy + float(1 - values.noisy_data) * moved if mixes else noisy
-            change, back = self._solve(index, values, kernel, data, piece.differentiate)
+            change, back = self._solve(index, values, kernel, data, piece)
             tape += [(back, main, moved)] * piece.differentiate
             kept = float(1 - values.noisy_data - values.noisy_result)
             moved = change + kept * moved if mixes else change
@@ -200,7 +208,10 @@ class PaperModel:
 
         def pullback(by_result: Array) -> Array:
             size, gradients = float(np.abs(by_result).max()) or 1.0, []
-            by_moved, parts = by_result / size, self.space.parts(parameters)
+            by_moved, parts = (
+                by_result * (spread / spread.max() / size).astype(by_result.dtype),
+                self.space.parts(parameters),
+            )
             for (back, main, before), values, (space, theta) in zip(
                 tape[::-1], passes[::-1], parts[::-1], strict=True
             ):
@@ -220,9 +231,11 @@ class PaperModel:
                     )
                     by_moved = by_before + blurred(by_main, width)
                 gradients.append(space.gradient(theta, by))
-            return size * spread * np.concatenate(gradients[::-1])
+            return size * float(spread.max()) * np.concatenate(gradients[::-1])
 
-        return piece.image + np.multiply(moved, spread, dtype=noisy.dtype), pullback
+        return piece.image + np.multiply(
+            moved, spread.astype(noisy.dtype), dtype=noisy.dtype
+        ), pullback
 
 
 def _dot(first: Array, second: Array) -> float:

@@ -11,8 +11,12 @@ from nlmlearn.models.cascade.filters import analyse, ascend, convolve, descend, 
 from nlmlearn.models.cascade.legacy.design import StagedDesign
 from nlmlearn.models.cascade.legacy.model import run_stages
 from nlmlearn.models.cascade.model import CascadeModel
-from nlmlearn.noise.models import Correlated, Gaussian
-from nlmlearn.noise.spectrum import Spectrum, context_sizes
+from nlmlearn.noise.legacy.models import Correlated
+from nlmlearn.noise.legacy.spectrum import Spectrum
+from nlmlearn.noise.models import Gaussian
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.spectrum import context_sizes
+from nlmlearn.noise.traits import trait_count
 from nlmlearn.pipeline.scene import Scene, run_scene
 
 
@@ -112,7 +116,9 @@ SMALL = Design((16, 16, 32), (1, 1, 1), (0, 2, 2), solver_tol=1e-13)
         ({"search": (1, 1, 1), "slices": 3}, (1, 3, 6, 7)),
         ({"correlated": True}, (1, 2, 9, 10)),
         ({"correlated": True, "channels": 3}, (3, 1, 9, 10)),
-        ({"correlated": True, "views": 4}, (1, 1, 9, 10)),
+        ({"correlated": True, "blind": True, "views": 4}, (1, 1, 9, 10)),
+        ({"correlated": True, "blind": True, "channels": 3}, (3, 1, 9, 10)),
+        ({"correlated": True, "blind": True, "search": (1, 1, 1), "slices": 3}, (1, 3, 6, 7)),
     ],
     ids=str,
 )
@@ -120,7 +126,11 @@ def test_every_cascade_parameter(changes, shape, rng):
     design, noise = replace(SMALL, **changes), Gaussian(2.0)
     image, probe = 2 * rng.normal(size=(2, *shape))
     image[:, 0, 3, 3] = np.nan
-    if design.correlated:
+    if design.blind:
+        curve, traits = np.array([[[-9, 9]], [[1, 3]]]), rng.normal(size=trait_count(shape[0]))
+        placed = rng.normal(0, 0.3, (7, 7)), np.array([(0, 0.5), (1, 0.5)])
+        noise = NoiseMap(*curve, traits, curve[0], "correlated", *placed)
+    elif design.correlated:
         numbers = rng.normal(size=context_sizes(shape[0])[1])
         noise = Correlated(Spectrum(2.0, np.array([-1, 1]), np.array([0.6, 1.5]), numbers, -9, 9))
     parameters = rng.normal(0, 0.05, design.size)

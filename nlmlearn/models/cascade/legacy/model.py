@@ -93,7 +93,7 @@ class StagedCascade:
         return (sum(radii[0] + design.slices // 2 for radii in design.search), rim, rim)
 
     least_halo = halo
-    cell, shares_threads, fixed_bytes = 2, False, 0
+    cell, shares_threads, separable, fixed_bytes = 2, False, False, 0
 
     def tile_pixels(self, pixels: int) -> int:
         """Return the size of tile that runs fastest: small for the cache, large for its halo."""

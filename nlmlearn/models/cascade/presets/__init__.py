@@ -52,8 +52,6 @@ def load_preset(preset: str, kind: str, blind: bool = False) -> tuple[Design, Ar
     names = [f"blind-{kind}"] if blind else [kind, "white"]
     path = next(path for name in names if (path := FOLDER / f"{preset}-{name}.npz").exists())
     design, named = read_network(path)[0][kind]
-    parameters = np.zeros(design.size, np.float32)
-    for name, view in design.unpack(parameters).items():
-        view[...] = named[name]
+    parameters = design.pack(named)
     parameters.flags.writeable = False
     return design, parameters
