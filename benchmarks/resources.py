@@ -2,15 +2,17 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from unittest import mock
 
+import cv2
 import numpy as np
 
-from benchmarks import data
+from benchmarks import data, peers
 from benchmarks.checkpoint import step
 from benchmarks.page import table
-from benchmarks.targets import at_most
+from benchmarks.targets import at_least, at_most
 from benchmarks.timing import in_new_process, medians, peak_megabytes, timed
 from nlmlearn import BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser, denoise
 from nlmlearn._types import Array
@@ -81,23 +83,32 @@ def training() -> str:
 
 
 @step
-def tiny_images(method: str) -> list[float]:
-    """Return the seconds for 10,000 images of 28 × 28, with one thread and with two."""
+def tiny_images() -> dict[str, float]:
+    """Return the seconds for 10,000 images of 28 × 28, and for one of 512 × 512."""
     crops = np.stack(data.images("train400"))[:, :140, :140].reshape(400, 5, 28, 5, 28)
     stack = add_noise(crops.swapaxes(2, 3).reshape(-1, 28, 28), 25, random_state=0)
-
-    def job(threads: int) -> Array:
-        if method == "NonlocalDenoiser()":
-            return np.asarray(NonlocalDenoiser(sigma=25, n_threads=threads).fit_transform(stack))
-        return _denoised(method, stack, threads)
-
-    return list(medians({str(n): partial(job, n) for n in (1, 2)}, 3).values())
+    large, as_bytes = data.timing_pair()[0], peers.to_bytes(stack)
+    runs = {
+        "NonlocalDenoiser()": NonlocalDenoiser(sigma=25, n_threads=2).fit(large).transform,
+        "fast": partial(denoise, sigma=25, preset="fast", n_threads=2),
+    }
+    jobs: dict[str, Callable[[], object]] = {n: partial(run, stack) for n, run in runs.items()}
+    jobs["OpenCV"] = lambda: [cv2.fastNlMeansDenoising(a, None, 25, 3, 7) for a in as_bytes]
+    return medians(jobs, 3) | medians(
+        {f"{n}, large": partial(r, large) for n, r in runs.items()}, 15
+    )
 
 
 def tiny() -> str:
     """Tabulate the time for many small images."""
-    rows = [[method, *tiny_images(method)] for method in ("NonlocalDenoiser()", "fast")]
-    return table(["Seconds for 10,000 images of 28 × 28", "One thread", "Two threads"], rows)
+    times, rows = tiny_images(), []
+    for method, most in ("NonlocalDenoiser()", 2), ("fast", 3):
+        ratio = times[method] / times[f"{method}, large"] * 512**2 / (10_000 * 28**2)
+        at_most(f"time per small pixel of {method}", ratio, most)
+        rows.append([method, times[method], f"{ratio:.1f}×"])
+    at_least("small images beside OpenCV", times["OpenCV"] / times["NonlocalDenoiser()"], 1)
+    header = ["10,000 images of 28 × 28", "Seconds", "Time per pixel beside one of 512 × 512"]
+    return table(header, [*rows, ["OpenCV NL-means", times["OpenCV"], ""]])
 
 
 def _first(method: str) -> float:

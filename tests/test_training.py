@@ -16,14 +16,14 @@ from nlmlearn.noise.models import Piece
 
 pytest.importorskip("cv2", reason="needs the extra 'train'")
 
-from training import shots  # noqa: E402
-from training.batches import Batch, batches  # noqa: E402
-from training.examples import Example  # noqa: E402
-from training.loss import assess, forward  # noqa: E402
-from training.recipes import RECIPES  # noqa: E402
-from training.scenes import Scenes  # noqa: E402
-from training.start import inherit  # noqa: E402
-from training.teacher import taught  # noqa: E402
+from training import shots
+from training.batches import Batch, batches
+from training.examples import Example
+from training.loss import assess, forward
+from training.recipes import RECIPES
+from training.scenes import Scenes
+from training.start import inherit
+from training.teacher import taught
 
 SCENES = Scenes([data.astronaut(), data.chelsea()], [])
 

@@ -26,7 +26,7 @@ _BLOCKS = 768
 _WHOLE: Window = (slice(None),) * 3
 # For a given σ: the share of crops whose noise is not quite as told, and how far its level is off.
 _MISTOLD, _LEVEL_ERROR = 0.3, 0.25
-_READ = 0.8  # The share of a blind network's pictures whose noise comes from the reader.
+_READ = 0.85  # The share of a blind network's pictures whose noise comes from the reader.
 
 
 class Batch(NamedTuple):
@@ -103,11 +103,11 @@ def _told(rng: Generator, shot: Shot, reader: Reader | None) -> NoiseMap | None:
     busy = np.ptp(sample.blocks, axis=(2, 3)).max(axis=1) > 0
     if busy.mean() < 0.05:
         return None
+    easy = shot.kind.endswith("gaussian")  # Its level is seldom misread.
     if reader is not None and rng.random() < _READ:
-        return _misjudged(rng, read_noise(reader, sample), rng.exponential(0.25))
+        return _misjudged(rng, read_noise(reader, sample), rng.exponential(0.08 if easy else 0.25))
     knots = spread_knots(own_channel(sample.blocks).mean(axis=(1, 2))[busy])
     truth = true_noise(shot, sample, noise, knots)[0]
-    easy = shot.kind.endswith("gaussian") and reader is None
     return _misjudged(rng, truth, rng.exponential(0.35) if easy else rng.uniform(0.3, 1.5))
 
 
@@ -121,7 +121,8 @@ def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
 
 def _joined(crops: list[Batch]) -> Batch:
     noisy, clean, contexts, _, noises, forgiven = zip(*crops, strict=True)
-    local, maps, numbers = zip(*contexts, strict=True)
+    shares, maps, numbers = zip(*contexts, strict=True)
+    local = [np.ones_like(maps[0][0]) if share is None else share for share in shares]
     return Batch(
         opponent(np.concatenate(noisy, 1)),
         np.concatenate(clean, 1),

@@ -1,5 +1,6 @@
 """The mixture of scenes and noise that the reader and the blind networks learn from."""
 
+import cv2
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
@@ -14,8 +15,8 @@ from training.textures import extreme, specimen, woven
 
 #: The chances of each source of noise, for a denoiser.
 GREY = {
-    "white": 0.31, "processed": 0.2, "mixed": 0.24, "photons": 0.13,
-    "speckle": 0.06, "magnitude": 0.03, "faint": 0.03,
+    "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.14,
+    "speckle": 0.05, "magnitude": 0.03, "faint": 0.03,
 }  # fmt: skip
 COLOUR = {"white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.05, "faint": 0.03}
 VOLUME = {
@@ -42,6 +43,15 @@ def sharp_photograph(rng: Generator, scenes: Scenes, side: int, channels: int) -
     return woven(rng, picture) if rng.random() < 0.07 else picture
 
 
+def _crisp(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    """Draw a photograph whose texture reaches single pixels, as after careless reduction."""
+    step = min(2, 320 / side)  # Of the photograph's own pixels.
+    picture = scenes.photograph(rng, round(side * max(step, 1)), channels)
+    picture = cv2.resize(picture, (side, side), interpolation=cv2.INTER_NEAREST)
+    picture += rng.uniform(0, 2.5) * (picture - blur(picture, rng.uniform(0.5, 0.9)))
+    return np.asarray(picture.clip(0, 255))
+
+
 def _fluorescence(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     dyes = [dark_scene(rng, scenes, side) for _ in range(channels)]
     return np.dstack(dyes) if channels == 3 else dyes[0]
@@ -52,12 +62,12 @@ def _empty(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     return np.asarray(np.squeeze(shading[..., None] + np.float32(rng.uniform(40, 200, channels))))
 
 
-_SCENES = (sharp_photograph, scene, _fluorescence, printed, dense_texture, _empty)
+_SCENES = (sharp_photograph, scene, _fluorescence, printed, dense_texture, _empty, _crisp)
 _SCENE_SHARES = {
-    "white": (0.82, 0.04, 0.04, 0.04, 0.04, 0.02),
-    "photons": (0.33, 0.1, 0.48, 0.02, 0.05, 0.02),
-    "faint": (0.36, 0.08, 0.02, 0.36, 0.18, 0),
-    "other": (0.32, 0.3, 0.26, 0.04, 0.04, 0.04),
+    "white": (0.66, 0.02, 0.02, 0.03, 0.05, 0.02, 0.2),
+    "photons": (0.27, 0.06, 0.42, 0.02, 0.05, 0.02, 0.16),
+    "faint": (0.3, 0.06, 0.02, 0.34, 0.16, 0, 0.12),
+    "other": (0.27, 0.28, 0.26, 0.04, 0.04, 0.04, 0.07),
 }
 
 

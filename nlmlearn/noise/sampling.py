@@ -20,7 +20,8 @@ MOST_BLOCKS = 6000
 _SIDE = 8
 _MOST_IMAGES = 32  # Statistics come from this many images, spread over the set.
 _REPEATS = 0.6  # A block with more equal neighbours along an axis is drawn or masked, not noisy.
-_ENOUGH = 0.25  # With a smaller share of usable blocks, the images are searched for more.
+#: With a smaller share of usable blocks, the images are searched for more.
+ENOUGH = 0.25
 _SPIKE, _AT_ONCE = 15.0, 1024  # Noise levels; blocks.
 _SEARCH_PIXELS, _FEWEST_WHOLE = 1 << 18, 200
 # Holes are patched from this far away, so that white noise stays white.
@@ -209,7 +210,7 @@ def usable_blocks(
         return is_usable(blocks[:, :judged]) & ~np.isnan(blocks[:, judged:].sum(axis=(1, 2, 3)))
 
     good = usable(blocks)
-    if good.mean() < _ENOUGH:
+    if good.mean() < ENOUGH:
         sets = zip(images, *([] if references is None else [references]), strict=True)
         parts = [
             pair[0][channel] if len(pair) == 1 else np.ma.concatenate([a[channel] for a in pair])

@@ -29,12 +29,18 @@ _FLAT = 0.3  # The most by which the logarithms of white noise's bands differ.
 class Context(NamedTuple):
     """Per 2×2 cell, the ``local`` share of the noise level and ``maps``; and fixed ``numbers``.
 
+    ``local`` is None if it is 1 everywhere.
     Where the slices are unrelated pictures, as in training, ``numbers`` has a row for each.
     """
 
-    local: Array
+    local: Array | None
     maps: Array
     numbers: Array
+
+    def of_slices(self, part: slice) -> "Context":
+        """Return the context of some slices of a volume."""
+        local = None if self.local is None else self.local[part]
+        return Context(local, self.maps[:, part], self.numbers)
 
 
 def context_sizes(channels: int) -> tuple[int, int]:

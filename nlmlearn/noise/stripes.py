@@ -19,10 +19,8 @@ _BANDS, _PARTS = (
     4,
 )  # A column is averaged in so many bands, which are compared in so many parts.
 _MOST_ROWS = 2048  # Of a taller picture, only some are read.
-_CALM, _CALM_GAUSSIAN = (
-    0.3,
-    0.385,
-)  # A quantile that edges leave alone, and that of |N(0, 1)|.
+# A quantile that edges leave alone, and its value for the size of unit Gaussian numbers.
+_CALM, _CALM_GAUSSIAN = 0.3, 0.385
 _STANDARD_ERRORS = 3.0
 # Bars and gratings have an excess kurtosis of −1.5 or less, and a sensor's offsets one of 0 or more.
 _LEAST_KURTOSIS = -0.8
@@ -137,9 +135,9 @@ def column_offsets(plane: Array) -> Array | None:
     bands = _band_steps(plane)
     # Two amplifiers may read every other column. No lens passes so fine a pattern.
     signs = 1.0 - 2 * (np.arange(plane.shape[1]) % 2)
-    swings = (bands[:, :-1] - bands[:, 1:]) * signs[:-2] / 4
-    swings = swings[swings == swings]
-    swing = -float(swings.mean()) if len(swings) else 0.0
+    middles = np.nan_to_num(_medians(bands))
+    swings = (middles[1:] - middles[:-1]) * signs[:-2] / 4
+    swing = float(np.median(swings))
     bands -= swing * np.diff(signs)
     bound = _shared_variance(bands)
     if not bound > 0:

@@ -17,7 +17,7 @@ from nlmlearn.noise.measurement import measured_level, measured_line, measured_m
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.noise.noise_map import NoiseMap, stacked
 from nlmlearn.noise.reader import Reader, read_noise, shipped_reader
-from nlmlearn.noise.sampling import is_usable, without_fill_values
+from nlmlearn.noise.sampling import ENOUGH, is_usable, without_fill_values
 from nlmlearn.noise.source import ENOUGH_PIXELS, Source
 from nlmlearn.noise.stripes import find_stripes
 from nlmlearn.noise.validity import as_data
@@ -177,6 +177,8 @@ class Survey:
         if sample is None:
             return None
         usable = sample.blocks[is_usable(sample.blocks)]
+        if len(usable) < ENOUGH * len(sample.blocks):  # They may be a drawing's soft edges.
+            usable = source.blocks[0]
         if not len(usable) or is_two_tone(usable):
             return Gaussian(0.0)
         return replace(

@@ -66,4 +66,8 @@ class Told(NamedTuple):
             2 * local / (local + span - above),
             above * (2 / span) - 1,
         ]
-        return Context(local, np.concatenate(maps), self.traits.astype(np.float32))
+        return Context(
+            None if self.share is None else local,
+            np.concatenate(maps),
+            self.traits.astype(np.float32),
+        )

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
-from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import DataShiftWarning, NonlocalDenoiser, load_model
+from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn.io.model_file import FORMAT_VERSION
 from nlmlearn.persistence import ModelFileError
 

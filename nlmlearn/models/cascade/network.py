@@ -96,7 +96,8 @@ class Network:
     ) -> tuple[Array, Callable[[Array, Named], None]]:
         p, dtype = self.p, image.dtype
         features, back_analyse = analyse(image[None], p["analysis"], None, self.threads, True)
-        if context is not None:
+        inverse = None
+        if context is not None and context.local is not None:
             inverse = np.pad(1 / context.local.astype(dtype), [(0, 0), (1, 1), (1, 1)])[..., None]
             features *= inverse
         passed = np.abs(features) < LARGEST_FEATURE if self.differentiate else None
@@ -110,6 +111,7 @@ class Network:
             if context is not None:
                 g["context"][...], by_biases = back_maps(by_features)
                 g["spectrum"][...] = np.einsum("zi,zj->ij", numbers, by_biases)
+            if inverse is not None:
                 by_features = by_features * inverse
             g["analysis"][...] = back_analyse(by_features * passed, False)[1]
 
@@ -147,7 +149,7 @@ class Network:
 
         def fill(first: int) -> None:
             part = slice(first, first + step)
-            told = context and Context(context.local[part], context.maps[:, part], context.numbers)
+            told = context and context.of_slices(part)
             maps[:, part] = each._slab(image[:, first : first + step + 2 * rim], told)[0]
 
         thread_map(fill, firsts, self.threads)
@@ -163,7 +165,7 @@ class Network:
         inside = (..., slice(shape[1]), slice(shape[2]))
         raw, log_fidelity, guides = np.split(maps[seen][inside], [channels, 2 * channels])
         correction, local = np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION), None
-        if context is not None:
+        if context is not None and context.local is not None:
             local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
             correction *= local
             guides *= local
