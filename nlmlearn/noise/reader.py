@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from nlmlearn._types import Array
+from nlmlearn.noise.estimation import fit_variance_line
 from nlmlearn.noise.evidence import Evidence, evidence
 from nlmlearn.noise.lattice import Sample
 from nlmlearn.noise.noise_map import GRID, KNOTS, NoiseMap
@@ -155,10 +156,15 @@ def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
     curve, field, traits, logits = (
         part[:, 0].astype(float) for part in outputs(layer, seen, np, _multiply)[-1][:4]
     )
-    traits[MAGNITUDE] = special.softmax(logits)[KINDS.index("rician")]
+    chances = dict(zip(KINDS, special.softmax(logits), strict=True))
+    traits[MAGNITUDE] = chances["rician"]
     even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
     placed = (None, None) if even else (field.reshape(GRID, GRID), sample.frame)
     level = 0 if not even else np.log(np.mean(np.exp(seen.by_place @ field)))
     deviations = np.exp(curve + level) * np.ptp(limits)
+    # The variance of white and photon noise is a straight line, and only texture rises above it.
+    gain, intercept = fit_variance_line(knots, deviations**2)
+    excess = np.maximum(deviations**2 / (gain * knots + intercept + 1e-300), 1).clip(None, 4)
+    deviations /= excess ** ((chances["gaussian"] + chances["poisson-gaussian"]) / 2)
     kind = KINDS[int(np.argmax(logits))]
     return NoiseMap(knots[None], deviations[None], traits, limits[None], kind, *placed)
