@@ -63,12 +63,12 @@ def test_the_reader_is_the_same_in_pytorch(kind, channels, rng):
     from training.reader import layers_of, run, stacked
 
     sample = lattice(rng.normal(size=(channels, 1, 64, 64)) + np.arange(64), 300)
-    seen, _, limits = evidence(sample)
-    ours = reader.read_noise(reader.shipped_reader(), sample)
-    example = Example(*seen[:4], sample.places, seen.guess, seen.guess, ours.traits, 0)
+    seen = evidence(sample)[0]
+    ours = reader.last_outputs(reader.shipped_reader(), seen)
+    example = Example(*seen[:4], sample.places, seen.guess, seen.guess, ours.traits[:, 0], 0)
     other = run(layers_of(reader.shipped_reader(), kind), stacked([example]))[-1]
-    curve = other.curve.detach().exp().numpy()[..., 0] * np.ptp(limits)
-    np.testing.assert_allclose(curve, ours.deviations, rtol=1e-2)
+    for mine, theirs in zip(ours, other, strict=True):
+        np.testing.assert_allclose(theirs.detach().numpy()[0], mine, atol=1e-2)
 
 
 def test_each_shipped_network_has_its_recipe():

@@ -15,7 +15,8 @@ class Shot(NamedTuple):
     """A noisy picture and its clean copy.
 
     ``kind`` is one of the reader's kinds, "clean", or "" if no name fits. The noise is ``uneven``
-    if its level depends on the place, and is as good as none below ``faintest``.
+    if its level depends on the place, and is as good as none below ``faintest``. Parts of a
+    ``masked`` picture are constant.
     """
 
     noisy: Array
@@ -23,6 +24,7 @@ class Shot(NamedTuple):
     kind: str = ""
     uneven: bool = False
     faintest: float = 0.3
+    masked: bool = False
 
 
 def spread(plane: Array, like: Array) -> Array:
@@ -155,7 +157,8 @@ def photons(rng: Generator, clean: Array) -> Shot:
         light = log_uniform(rng, 3, 100) * 2 ** (rng.uniform(5, 17) * clean / max(clean.max(), 1))
         read = log_uniform(rng, 0.5, 6)
     else:
-        light = clean * (clean / 255) ** rng.uniform(0, 1.2) + log_uniform(rng, 0.1, 10)
+        light = clean * (clean / 255) ** rng.uniform(0, 1.2) + 1e-4
+        light += log_uniform(rng, 0.1, 10) * (rng.random() < 0.65)
         light *= log_uniform(rng, 0.9, 600) / light.mean()
         read = log_uniform(rng, 0.03, 1.5) * np.sqrt(light.mean()) * (rng.random() < 0.7)
     noisy = rng.poisson(light) + read * heavy_tailed(rng, light)

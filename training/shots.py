@@ -86,6 +86,10 @@ def _noisy(rng: Generator, clean: Array, source: str) -> Shot:
         return instruments.gaussian(rng, clean, sigma)
     if source in ("mixed", "speckle") and rng.random() < 0.15:  # Not only MRI has empty space.
         clean = np.where(instruments.body(rng, clean), clean + 30, np.float32(rng.uniform(0, 15)))
+    if source == "photons" and rng.random() < 0.2:  # Cells, perhaps evenly stained, in the dark.
+        inside = instruments.body(rng, clean)
+        inside = inside if rng.random() < 0.5 else ~inside
+        clean = inside * (60 + np.float32(rng.uniform(0, 1) ** 2) * clean)
     return _faint(rng, clean) if source == "faint" else getattr(instruments, source)(rng, clean)
 
 
@@ -98,7 +102,7 @@ def _blanked(rng: Generator, shot: Shot) -> Shot:
         keep[:, : int(rng.uniform(0.1, 0.7) * len(keep))] = False
     value = rng.choice([shot.noisy.min(), shot.noisy.max(), 0, shot.clean.mean()])
     noisy, clean = (np.where(keep, picture, value) for picture in shot[:2])
-    return shot._replace(noisy=noisy, clean=clean)
+    return shot._replace(noisy=noisy, clean=clean, masked=True)
 
 
 def _processed(rng: Generator, scenes: Scenes, side: int, channels: int) -> Shot:

@@ -12,6 +12,8 @@ from nlmlearn.noise.spectrum import cosines
 from nlmlearn.noise.traits import DEPTH, MAGNITUDE
 from training.instruments import Shot
 
+_CUT = 0.05
+
 
 def sampled(shot: Shot, count: int) -> tuple[Sample, Sample]:
     """Cut the same blocks from a shot, and from its noise."""
@@ -22,7 +24,10 @@ def sampled(shot: Shot, count: int) -> tuple[Sample, Sample]:
 def true_noise(shot: Shot, seen: Sample, noise: Sample, knots: Array) -> tuple[NoiseMap, Array]:
     """Fit a map to the known noise; also return its (blocks, channels) deviations."""
     places = seen.places if shot.uneven else None
-    found, deviations = fit_map(seen.blocks, noise.blocks, knots, shot.faintest, places)
+    # A block that a mask cuts has less noise, but what is left of it has as much as any other.
+    uncut = np.mean(noise.blocks == 0, axis=(1, 2, 3)) <= (_CUT if shot.masked else 1)
+    counted = uncut | (uncut.mean() < _CUT)
+    found, deviations = fit_map(seen.blocks, noise.blocks, knots, shot.faintest, places, counted)
     found.traits[MAGNITUDE] = shot.kind == "rician"
     if noise.companions is not None:
         first, second = (cosines(a)[:, 0] / deviations for a in (noise.blocks, noise.companions))

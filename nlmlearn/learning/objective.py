@@ -69,8 +69,8 @@ class Objective:
 
     @property
     def solves_once(self) -> bool:
-        """Whether all that a scene hands to a model has one shape."""
-        return all(scene.noise.stride == 1 for scene in self.scenes)
+        """Whether all that a scene hands to a model is one system, of one shape."""
+        return all(scene.noise.stride == 1 and not scene.separate for scene in self.scenes)
 
     def __enter__(self) -> "Objective":
         return self

@@ -55,8 +55,11 @@ def measured_line(values: Array, truth: Array) -> tuple[float, float] | None:
     return fit_variance_line(means[kept], variances[kept])
 
 
-def _traits(noise: Array) -> Array:
-    """Measure (blocks, channels, 8, 8) of about unit level."""
+def _traits(noise: Array, variances: Array) -> Array:
+    """Measure (blocks, channels, 8, 8) of about unit level, which had these variances.
+
+    Tails and skewness count by the variance. Else the rare photons of one dark corner would set them.
+    """
     spectra = cosines(noise)
     light, pairs, colour = (part.mean(axis=0) for part in powers(spectra))
     each = np.square(spectra).mean(axis=(0, 2)) * SIDE**2 / (SIDE**2 - 1)
@@ -67,7 +70,12 @@ def _traits(noise: Array) -> Array:
     fine, rows, columns = pairs[::2] - pairs[1::2]
     unit = (noise - noise.mean()) / (noise.std(axis=(0, 2, 3), keepdims=True) + 1e-9)
     squares = np.minimum(unit * unit, 50)
-    tails, skew = 0.5 * np.log(np.mean(squares**2) / 3 + 0.01), 0.5 * np.mean(squares * unit)
+    second, third, fourth = (
+        np.average(power.mean(axis=(2, 3)), weights=variances)
+        for power in (squares, squares * unit, squares**2)
+    )
+    second = max(second, 0.1)
+    tails, skew = 0.5 * np.log(fourth / second**2 / 3 + 0.01), 0.5 * third / second**1.5
     extra = [rows, columns, *np.clip([tails, skew], -1, 1), 0, 0]
     return np.array(
         [*light[1:], fine, *colour, *each[: len(colour)][: 3 * (len(each) > 1)], *extra]
@@ -75,15 +83,21 @@ def _traits(noise: Array) -> Array:
 
 
 def fit_map(
-    values: Array, noise: Array, knots: Array, faintest: float, places: Array | None = None
+    values: Array,
+    noise: Array,
+    knots: Array,
+    faintest: float,
+    places: Array | None = None,
+    counted: Array | bool = True,
 ) -> tuple[NoiseMap, Array]:
     """Fit a map to the known ``noise`` in blocks; also return its (blocks, channels) deviations.
 
     It has a field only if the blocks' ``places`` are given. No deviation is below ``faintest``.
+    Only blocks that are ``counted``, and not constant, enter the fit.
     """
     count, channels = values.shape[:2]
     flat = values.reshape(count, channels, -1)
-    counted = (flat != flat[..., :1]).any(axis=(1, 2))
+    counted = counted & (flat != flat[..., :1]).any(axis=(1, 2))
     energy = noise.reshape(flat.shape).var(axis=2, ddof=1) + faintest**2
     by_brightness = hats(flat.mean(axis=2).ravel(), knots).reshape(count, channels, -1)
     by_place = np.zeros((count, GRID**2)) if places is None else place_weights(places)
@@ -103,7 +117,8 @@ def fit_map(
         gains *= (energy / implied())[counted].mean(axis=0)
         variances, gains = variances * gains.mean(), gains / gains.mean()
     deviations = np.sqrt(implied())
-    traits = _traits(noise[counted] / (deviations / np.sqrt(gains))[counted, :, None, None])
+    unit = noise[counted] / (deviations / np.sqrt(gains))[counted, :, None, None]
+    traits = _traits(unit, deviations[counted] ** 2)
     rises = variances[-3:].mean() > _EVEN**2 * variances[:3].mean()
     kind = (
         "correlated" if not is_flat(traits[:ROWS]) else "poisson-gaussian" if rises else "gaussian"

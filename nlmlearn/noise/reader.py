@@ -144,18 +144,21 @@ def _multiply(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ij,jk", left, right)) if small else product(left, right)
 
 
-def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
-    """Read the noise of a grey or RGB image from blocks of it, which are not all constant."""
-    seen, knots, limits = evidence(sample)
-    prefix = "grey/" if sample.blocks.shape[1] == 1 else "colour/"
+def last_outputs(reader: Reader, seen: Evidence) -> Outputs:
+    """Run a reader on the evidence of a grey or an RGB image."""
+    prefix = "grey/" if seen.channel.shape[1] == 1 else "colour/"
 
     def layer(name: str, inputs: Array) -> Array:
         weights = reader[prefix + name]
         return np.asarray(_multiply(inputs, weights[:-1]) + weights[-1])
 
-    curve, field, traits, logits = (
-        part[:, 0].astype(float) for part in outputs(layer, seen, np, _multiply)[-1][:4]
-    )
+    return outputs(layer, seen, np, _multiply)[-1]
+
+
+def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
+    """Read the noise of a grey or RGB image from blocks of it, which are not all constant."""
+    seen, knots, limits = evidence(sample)
+    curve, field, traits, logits = (a[:, 0].astype(float) for a in last_outputs(reader, seen)[:4])
     chances = dict(zip(KINDS, special.softmax(logits), strict=True))
     traits[MAGNITUDE] = chances["rician"]
     even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE

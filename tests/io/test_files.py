@@ -98,7 +98,7 @@ def test_frames_share_their_noise_and_time_can_be_the_third_axis(run, monkeypatc
     tifffile.imwrite("plain.tif", film, photometric="minisblack", metadata=None)
 
     def watched(method, scenes, outputs):
-        levels.append([scene.noise.level for scene in scenes])
+        levels.append([float(np.sqrt(np.mean(s.noise.variance(film[:1, None])))) for s in scenes])
         denoise_all(method, scenes, outputs)
 
     monkeypatch.setattr(Method, "run", watched)

@@ -63,8 +63,10 @@ def test_a_version_3_cascade_for_correlated_noise_keeps_its_results():
 
 def test_an_older_model_for_white_noise_warns_of_other_noise(pair):
     grainy = ndimage.gaussian_filter(2 * (pair[0] - pair[1]), 0.8) + pair[1]
+    model = load_model(FIXTURES / "v3-NonlocalCascadeRegressor.npz")
+    model.noise_calibration_ = 1.0  # As in a model that estimates each image's noise.
     with pytest.warns(DataShiftWarning, match="correlated noise"):
-        load_model(FIXTURES / "v3-NonlocalCascadeRegressor.npz").transform(grainy)
+        model.transform(grainy)
 
 
 def test_a_version_1_cascade_trains_further_and_saves_again(pairs, tmp_path):

@@ -55,7 +55,7 @@ import sys, numpy as np
 from numba.core import event
 with event.install_recorder("numba:compile") as compiled:
     import nlmlearn.graph.laplacian
-    assert not nlmlearn.graph.laplacian._multiply.signatures
+    assert not nlmlearn.graph.laplacian.multiply_range.signatures
     image = np.random.default_rng(0).normal(100, 10, (64, 64)).astype(np.float32)
     nlmlearn.denoise(nlmlearn.NonlocalDenoiser().fit_transform(image), 5, preset="fast")
 optional = {"matplotlib", "dask", "cv2", "bm3d", "torch", "nibabel", "zarr"}
