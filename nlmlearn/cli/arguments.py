@@ -56,6 +56,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--noise-model", choices=NOISE_MODELS, help="(default: auto; for bilevel, gaussian)")
     add = parser.add_argument_group("images").add_argument
     add("--volume", action="store_true", help="denoise along Z too; plain pages count as Z")
+    add("--film", action="store_true", help="let frames help each other: T, pages, numbered files")
     add("--axes", type=_axes, metavar="TZCYX", help="the axes, for files that do not say")
     add("--channel-axis", type=int, metavar="AXIS", help="the axis of colours in NPY files")
     add("--bayer", action="store_true", help="the files are raw 2 x 2 colour mosaics")

@@ -14,6 +14,7 @@ from nlmlearn.cli import comparison
 from nlmlearn.cli.console import for_each, printable, tell
 from nlmlearn.cli.documents import is_grey
 from nlmlearn.cli.engine import Engine
+from nlmlearn.cli.frame_files import FrameFiles
 from nlmlearn.cli.frames import Frames, frames_of
 from nlmlearn.cli.plan import Job, plan
 from nlmlearn.cli.streaming import Stream
@@ -44,11 +45,21 @@ def _warn_of_noisy_alpha(dataset: Dataset) -> None:
             )
 
 
+def _suggest_film(name: str, frames: Frames) -> None:
+    axis = frames.series.axes.find("T")
+    if axis in frames.listing and (count := frames.series.shape[axis]) > 1:
+        tell(
+            f"{name} has {count} times, which were denoised one by one. With --film they help "
+            "each other: in a longer film that gains about 3 dB where the scene moves, and over "
+            "5 dB where it is still."
+        )
+
+
 class _Batch:
     """Denoises files, and gathers what the report shows of them."""
 
-    def __init__(self, options: argparse.Namespace, shown: list[Path]) -> None:
-        self.options, self.engine, self._shown = options, Engine(options), shown
+    def __init__(self, options: argparse.Namespace, engine: Engine, shown: list[Path]) -> None:
+        self.options, self.engine, self._shown = options, engine, shown
         self.entries: list[comparison.Entry] = []
 
     def _parts(self, series: Series) -> list[Frames]:
@@ -70,10 +81,11 @@ class _Batch:
         return str(stream.estimate).replace("Found ", f"As {source}, took it to have ", 1)
 
     def convert(self, job: Job) -> int:
-        """Denoise one file or one DICOM series, and return how many files that is."""
+        """Denoise one file or one series of files, and return how many files that is."""
         path, target, options = job.sources[0], job.target, self.options
         views: list[comparison.Views] = []
-        with open_dataset(job.sources, options.max_pixels) as dataset:
+        opened = FrameFiles if options.film and job.sources[1:] else open_dataset
+        with opened(job.sources, options.max_pixels) as dataset:
             parts = [(i, frames) for i, s in enumerate(dataset.series) for frames in self._parts(s)]
             methods = [self.engine.method(frames.shape, dataset.dpi) for _, frames in parts]
             (target if job.to_folder else target.parent).mkdir(parents=True, exist_ok=True)
@@ -116,14 +128,17 @@ class _Batch:
             tell(f"{label}: {self._sentence(stream)}")
             shown = views[index] if index < len(views) else None
             self.entries.append(comparison.Entry(printable(label), self._sentence(stream), shown))
+        if self.engine.model is None and not (self.engine.restores_ridges or options.volume):
+            _suggest_film(name, parts[0][1])
         return len(job.sources)
 
 
 def run(options: argparse.Namespace) -> int:
     """Denoise files, and keep everything else about them."""
+    engine = Engine(options)  # A model may say that the files are films.
     jobs, there = plan(options)
     firsts = [job.sources[0] for job in jobs]
-    batch = _Batch(options, spread_over(firsts, _MOST_SHOWN) if options.report and jobs else [])
+    batch = _Batch(options, engine, spread_over(firsts, _MOST_SHOWN) if options.report and jobs else [])
     if options.report:
         options.report.parent.mkdir(parents=True, exist_ok=True)
         check_writable(options.report, options.overwrite)

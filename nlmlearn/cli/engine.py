@@ -55,10 +55,12 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
         "channel_axis": -1 if channels > 1 else None,
         **({"noise_model": options.noise_model} if options.noise_model else {}),
         **({"stripes": options.stripes} if options.stripes else {}),
+        **({"film": True} if options.film else {}),
         **_handling(options),
     }
     if options.preset == FINGERPRINT:
         Options.among(settings).for_fingerprints()
+    Options.among(settings).check_axes()
     return settings
 
 
@@ -88,6 +90,10 @@ def _open_model(options: argparse.Namespace) -> Any:
         raise ValueError(
             "The paper's model does not remove stripes. Leave out --stripes or --model."
         )
+    if options.film:
+        if not hasattr(model, "film"):
+            raise ValueError("The paper's model takes no films. Leave out --film or --model.")
+        model.set_params(film=True).method()
     return model.set_params(n_jobs=None, **_handling(options))
 
 
@@ -102,6 +108,7 @@ class Engine:
             self.name, self.channels = f"the shipped {self._preset} preset", 1
         else:
             options.volume = self.model.spatial_ndim == 3
+            options.film = getattr(self.model, "film", False)
             options.nodata = self.model.nodata if options.nodata is None else options.nodata
             self.name = f"{options.model.name} ({type(self.model).__name__})"
             self.channels = self.model.n_channels_

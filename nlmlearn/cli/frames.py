@@ -33,7 +33,7 @@ def _given_axes(series: Series, given: str) -> str:
 
 def _array_axes(series: Series, options: argparse.Namespace) -> str:
     """Name the axes of an NPY file, whose last ones are one image."""
-    letters, channel = list("ZYX"[not options.volume :]), options.channel_axis
+    letters, channel = list("Z" * options.volume + "YX"), options.channel_axis
     if channel is None and len(series.shape) > len(letters) and series.shape[-1] in (3, 4):
         raise ValueError(f"Its shape {series.shape} looks like colour. Pass --channel-axis -1.")
     if channel is not None and -len(letters) - 1 <= channel <= len(letters):
@@ -46,14 +46,29 @@ def _array_axes(series: Series, options: argparse.Namespace) -> str:
     return "Q" * (len(series.shape) - len(letters)) + "".join(letters)
 
 
+def _time_axis(axes: str, shape: Shape) -> int:
+    for letter in "TQ":
+        if long := [i for i, n in enumerate(shape) if axes[i] == letter and n > 1]:
+            return long[-1]
+    if "Z" in axes:
+        raise ValueError(
+            f"It declares depths but no times. If those are frames, add --axes "
+            f"{axes.replace('T', 'Q').replace('Z', 'T')}; if not, leave out --film."
+        )
+    raise ValueError(
+        "It holds one picture, but --film needs several frames: in one file, or for `denoise` in "
+        "files whose names differ by a number. Leave out --film for single pictures."
+    )
+
+
 def _depth_axis(axes: str, options: argparse.Namespace) -> int | None:
     for letter in ("Z", "Q", *("T" * bool(options.axes))) if options.volume else ():
         if letter in axes:
             return axes.rindex(letter)
     if options.volume and "T" in axes:
         warnings.warn(
-            "It declares times but no Z, so --volume denoises each time on its own. To use time as "
-            f"the third axis, add --axes {axes}.",
+            "It declares times but no Z, so --volume denoises each time on its own. Use --film in "
+            f"its place; or to use time as the third axis, add --axes {axes}.",
             stacklevel=2,
         )
     return None
@@ -144,7 +159,8 @@ def frames_of(series: Series, options: argparse.Namespace, joint: int = 1) -> It
     elif series.plain:
         axes = _array_axes(series, options)
     channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
-    roles = channel, _depth_axis(axes, options), axes.index("Y"), axes.index("X")
+    depth = _time_axis(axes, series.shape) if options.film else _depth_axis(axes, options)
+    roles = channel, depth, axes.index("Y"), axes.index("X")
     declared = any(a in "TZ" and i not in roles and series.shape[i] > 1 for i, a in enumerate(axes))
     nodata = series.nodata if options.nodata is None else options.nodata
     parts = [Frames(series, whole(series.shape), roles, declared, nodata)]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from nlmlearn.cli.console import say
 from nlmlearn.cli.folders import image_files
+from nlmlearn.cli.frame_files import in_films
 from nlmlearn.io import kinds
 from nlmlearn.io.dicom.dataset import series_of
 from nlmlearn.io.formats import suffix_of
@@ -20,7 +21,7 @@ from nlmlearn.io.zarr import is_zarr
 
 
 class Job(NamedTuple):
-    """A file and its output; or the files of a DICOM series, and their folder or one file."""
+    """A file and its output; or the files of a DICOM series or a film, and their folder or one file."""
 
     sources: tuple[Path, ...]
     target: Path
@@ -146,17 +147,19 @@ def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
             f"{folder} is a file. Give a folder, or an image file's name, to -o."
         )
     targets = {path: output if to_file else folder / name for path, name in names.items()}
-    if to_file and len(_by_series(names)) > 1:
+    films = in_films(names, options.max_pixels) if options.film else []
+    if to_file and len(films or _by_series(names)) > 1:
         raise ValueError(
             f"{output} names one file, but there are {len(names)} images. Give a folder to -o."
         )
     outputs: list[tuple[Path | None, Path]] = [*islice(targets.items(), 1 if to_file else None)]
     check_apart(outputs + [(None, options.report)] * bool(options.report), [*names, options.model])
     left = [p for p in names if not (options.skip_existing and os.path.lexists(targets[p]))]
+    groups = [film for film in films if set(film) & set(left)] if films else _by_series(left)
     jobs = [
         Job(files, targets[files[0]].parent, True)
         if files[1:] and not to_file
         else Job(files, targets[files[0]])
-        for files in _by_series(left)
+        for files in groups
     ]
-    return jobs, len(names) - len(left)
+    return jobs, len(names) - sum(map(len, groups))

@@ -139,6 +139,7 @@ class Stream:
             Scene(image, self._noise_of(image, tile, noise), origin=origin, handling=handling)
             for image in images
         ]
+        scenes = [scene.wanting(tile.kept[0]) for scene in scenes]
         exact = float_type(images[0])
         results = np.empty(stored.shape, exact)
         view = frames.inward(results)

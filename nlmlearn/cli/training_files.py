@@ -55,7 +55,8 @@ class Reader:
     @property
     def layout(self) -> Layout:
         """The axes that the images are given."""
-        return Layout(2 + self.options.volume, -1 if self.first and self.first[1] > 1 else None)
+        deep = self.options.volume or self.options.film
+        return Layout(2 + deep, -1 if self.first and self.first[1] > 1 else None)
 
     def _sides(self, paths: tuple[Path, ...]) -> list[list[Array]]:
         options = self.options

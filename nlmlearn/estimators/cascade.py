@@ -35,6 +35,8 @@ from nlmlearn.models.cascade.legacy.model import StagedCascade
 from nlmlearn.models.cascade.model import CascadeModel, shipped
 from nlmlearn.models.cascade.ridges import RidgeModel, shipped_ridges
 from nlmlearn.models.cascade.saved import Cascade, cascade_from_json
+from nlmlearn.models.film import Film
+from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import Mosaic, commonest_part
 from nlmlearn.noise.legacy.survey import LegacySurvey, is_legacy
 from nlmlearn.noise.profile import NoiseProfile, calibrate
@@ -96,6 +98,9 @@ class NonlocalCascadeRegressor(Regressor):
     stripes : {"auto", "keep"}
         Whether a sensor's offsets of whole rows or columns count as noise, when the noise is
         found automatically.
+    film : bool
+        True if the images are consecutive frames, which then help each other. ``channel_axis``
+        still counts the axes of one frame. With one more axis, the images are several films.
     <common>
 
     Attributes
@@ -162,6 +167,7 @@ class NonlocalCascadeRegressor(Regressor):
         nodata: float | None = None,
         hot_pixels: str = "keep",
         stripes: str = "auto",
+        film: bool = False,
         bayer: bool = False,
         channel_axis: int | None = None,
         channel_mode: str = "auto",
@@ -215,8 +221,7 @@ class NonlocalCascadeRegressor(Regressor):
 
     @property
     def _search(self) -> Shape | None:
-        radius = self.search_radius
-        return None if radius is None else self._options.layout.per_axis("search_radius", radius)
+        return self._options.search(self.search_radius)
 
     def _model(self) -> tuple[Cascade, Array]:
         model = cascade_from_json(self.design_, self.strength_)
@@ -228,6 +233,15 @@ class NonlocalCascadeRegressor(Regressor):
             model = replace(model, margin=Restoration(**self.restoration_).radii)
         return model, self.parameters_
 
+    def _as_run(self, model: Model) -> Model:
+        if not self.film:
+            return model
+        if not (isinstance(model, CascadeModel) and model.design.blind and not model.halo[0]):
+            raise ValueError(
+                "This model's network cannot take a film. Fit it again with film=True (--film)."
+            )
+        return Film(model)
+
     @property
     def _profile(self) -> NoiseProfile:
         model, noise, automatic = self._model()[0], self._noise, self.noise_reader_ is not None
@@ -236,7 +250,7 @@ class NonlocalCascadeRegressor(Regressor):
         name = "auto" if automatic else "gaussian" if self.gain_ is None else "poisson-gaussian"
         mosaic = isinstance(noise, Mosaic) or None
         settings = name, None, self.channel_mode, mosaic, self.noise_reader_
-        survey = Survey(*settings, stripes=self.stripes == "auto")
+        survey = Survey(*settings, stripes=self.stripes == "auto", film=self.film)
         if is_legacy(self.noise_reader_):
             survey = LegacySurvey(*settings, spectral=getattr(self, "spectral_", False))
         if isinstance(model, StagedCascade):  # It has its own way with channels.
@@ -286,7 +300,7 @@ class NonlocalCascadeRegressor(Regressor):
             profile = NoiseProfile(survey, self._noise, calibration)
             found = [(profile.of(image), image) for image in spread_over(images, 8)]
             channels, blind, rgb = commonest_part(found)
-            volume = images[0].shape[1] > 1 and not rgb
+            volume, blind = images[0].shape[1] > 1 and not (rgb or self.film), blind or self.film
             model, parameters = shipped(self.preset, self._search, channels, volume, blind)
         network = {"design_": model.design.to_json(), "parameters_": parameters, "strength_": 1.0}
         return network | {"preset_": self.preset, "noise_calibration_": calibration}
@@ -394,6 +408,7 @@ class NonlocalCascadeRegressor(Regressor):
             self.check_suits(held.noisy)
         (model, start), first = self._model(), self._with({"strength": 1.0}).method()
         model = replace(model, fades=False) if isinstance(model, RidgeModel) else model
+        run = self._as_run(model)
         teacher = cache(lambda: (first, reach_under(first, data.sample[0])))
 
         def optimise(trainer: Trainer) -> None:
@@ -403,7 +418,7 @@ class NonlocalCascadeRegressor(Regressor):
             if loss == "self":
                 parts, images = both_ways(regions, images)
                 given = with_neighbours(given, data, self._takes_any_shape)
-                measure = SelfSupervised(self._range(data.sample[0]), (model, start), teacher()[1])
+                measure = SelfSupervised(self._range(data.sample[0]), (run, start), teacher()[1])
             scenes = Mapped(lambda index: in_planes(given[index]), len(given))
             adaptive = isinstance(self.learning_rate, str)
             blind = loss == "sure" or given[regions[0].scene].target is None
@@ -411,6 +426,6 @@ class NonlocalCascadeRegressor(Regressor):
             rate = rate if adaptive else float(self.learning_rate)
             schedule = Schedule(self.batch_size, self.crop_size, rate, adaptive)
             with Objective(measure, scenes, first.budget, runs=1 + (loss == "sure")) as objective:
-                tune(objective, model, parts, images, schedule, trainer)
+                tune(objective, run, model.design, parts, images, schedule, trainer)
 
         return Plan(start, lambda parameters: {"parameters_": parameters}, optimise, teacher)

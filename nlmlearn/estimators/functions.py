@@ -1,5 +1,6 @@
 """The functions that need no training."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def untrained(options: Options, images: Images, preset: Preset) -> Method:
         raise ValueError("For sensor noise, give both sigma (the read noise) and gain, or neither.")
     profile = NoiseProfile(survey, survey.given, None if survey.given else 1.0)
     handling = options.handling._replace(keeps_flux=True)
-    return Method(preset, np.empty(0), profile, handling, options.budget)
+    return Method(replace(preset, film=options.film), np.empty(0), profile, handling, options.budget)
 
 
 @fill_docstring
@@ -41,6 +42,7 @@ def denoise(
     nodata: float | None = None,
     hot_pixels: str = "keep",
     stripes: str = "auto",
+    film: bool = False,
     bayer: bool = False,
     channel_axis: int | None = None,
     channel_mode: str = "auto",
@@ -67,6 +69,9 @@ def denoise(
     stripes : {"auto", "keep"}
         Whether a sensor's offsets of whole rows or columns count as noise, when the noise is
         found automatically.
+    film : bool
+        True if the images are consecutive frames, which then help each other. ``channel_axis``
+        still counts the axes of one frame. With one more axis, the images are several films.
     <common>
 
     Returns
@@ -83,10 +88,7 @@ def denoise(
     check_parameters(arguments, _RULES)
     options = Options.among(arguments)
     images = read_images(image, options.form, lazy=True)
-    search = (
-        None if search_radius is None else options.layout.per_axis("search_radius", search_radius)
-    )
-    method = untrained(options, images, Preset(preset, search))
+    method = untrained(options, images, Preset(preset, options.search(search_radius)))
     return apply(method if images.lazy else method.sharing_small(images), images).for_user(
         missing == "fill"
     )
@@ -99,6 +101,7 @@ def estimate_noise(
     spatial_ndim: int = 2,
     nodata: float | None = None,
     bayer: bool = False,
+    film: bool = False,
 ) -> NoiseEstimate | list[NoiseEstimate]:
     """Say what noise :func:`denoise` finds in an image; the arguments are that function's.
 

@@ -135,7 +135,7 @@ class Images(Sequence[Array]):
 
     ``form`` is ``"single"``, ``"stack"`` or ``"list"``; ``flattened`` marks a stack that the user
     gave as (n_samples, n_features). ``source`` is what the user gave, and ``names`` are the
-    images' files, if they come from any.
+    images' files, if they come from any. A single film may have come ``in_frames``, as a list.
     """
 
     data: Any
@@ -144,6 +144,7 @@ class Images(Sequence[Array]):
     flattened: bool = False
     source: Any = None
     names: Sequence[str] | None = None
+    in_frames: bool = False
 
     def __len__(self) -> int:
         return 1 if self.form == "single" else len(self.data)
@@ -179,7 +180,7 @@ class Images(Sequence[Array]):
 
     def for_user(self, filled: bool = False) -> Any:
         """Return the data in the form that the user gave; ``filled`` pixels are masked no more."""
-        if self.form == "list":
+        if self.form == "list" or self.in_frames:
             return [_dressed(*pair, filled) for pair in zip(self.data, self.source, strict=True)]
         data = self.data.reshape(len(self), -1) if self.flattened else self.data
         return _dressed(data, self.source, filled)
@@ -193,6 +194,11 @@ def _unflatten(array: Array, image_shape: Shape, name: str) -> Array:
             f"image_shape={tuple(image_shape)}. Correct image_shape."
         )
     return array.reshape(len(array), *(features // known if n == -1 else n for n in image_shape))
+
+
+def _is_picture(shape: Shape, film: Layout) -> bool:
+    colourful = film.channel_axis is None and len(shape) == film.ndim and shape[-1] in (3, 4)
+    return colourful or len(shape) < film.ndim
 
 
 def _wrong_axes(name: str, shape: Shape, layout: Layout) -> ValueError:
@@ -216,6 +222,21 @@ class Form:
     image_shape: Shape | None = None
     missing: str = "raise"
     nodata: float | None = None
+    film: bool = False
+
+
+def _film_of(frames: Sequence[Any], form: Form, name: str, lazy: bool) -> Images:
+    """Read a list of frames as one film."""
+    parts = [_numeric(part, f"Frame {i} of {name}", lazy, None) for i, part in enumerate(frames)]
+    for index, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"Frame {index} of {name} has shape {part.shape}, but frame 0 has {parts[0].shape}. "
+                "The frames of a film have one shape: leave out film=True for other images."
+            )
+    library = np.ma if any(map(np.ma.isMaskedArray, parts)) else np
+    film = (import_module("dask.array") if any(map(is_lazy, parts)) else library).stack(parts)
+    return replace(read_images(film, form, name, lazy), source=frames, in_frames=True)
 
 
 def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> Images:
@@ -236,6 +257,8 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
         if rows or (np.isscalar(first) and nested) or (nested and np.ndim(first) < layout.ndim):
             data = np.asarray(list(data))
     if is_image_list(data):
+        if form.film and np.ndim(data[0]) == layout.ndim - 1:
+            return _film_of(data, form, name, lazy)
         parts = [
             _numeric(part, f"Image {i} of {name}", lazy, form.nodata) for i, part in enumerate(data)
         ]
@@ -253,6 +276,11 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
         colourful = (
             stack and not flattened and layout.channel_axis is None and array.shape[-1] in (3, 4)
         )
+        if form.film and not stack and _is_picture(array.shape, layout):
+            raise ValueError(
+                f"{name} has shape {array.shape}, which is one picture, but film=True takes its "
+                "frames along a first axis. Pass several frames, or leave out film."
+            )
         if colourful or not (stack or array.ndim == layout.ndim):
             raise _wrong_axes(name, array.shape, layout)
         images = Images(array, "stack" if stack else "single", layout, flattened, data)

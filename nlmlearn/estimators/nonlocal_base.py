@@ -47,6 +47,10 @@ class NonlocalEstimator(ImageDenoiser):
         """Return the fitted model and its parameter vector."""
         raise NotImplementedError
 
+    def _as_run(self, model: Model) -> Model:
+        """Return what the pipeline runs for the fitted model."""
+        return model
+
     @property
     def _profile(self) -> NoiseProfile:
         return NoiseProfile(None, self._noise, roughness=self.roughness_)
@@ -107,7 +111,8 @@ class NonlocalEstimator(ImageDenoiser):
 
     def method(self) -> Method:
         """Return the fitted model as the pipeline runs it."""
-        return Method(*self._model(), self._profile, self._handling, self._options.budget)
+        (model, parameters), budget = self._model(), self._options.budget
+        return Method(self._as_run(model), parameters, self._profile, self._handling, budget)
 
     def transform(self, X: Any) -> Any:
         """Denoise one image, a stack or a list; the result has the form and shape of ``X``.

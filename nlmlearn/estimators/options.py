@@ -86,6 +86,7 @@ class Options:
     hot_pixels: str = "keep"
     stripes: str = "auto"
     bayer: bool = False
+    film: bool = False
     channel_axis: int | None = None
     channel_mode: str = "auto"
     spatial_ndim: int = 2
@@ -99,10 +100,26 @@ class Options:
         """Pick the shared arguments out of others."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
+    def check_axes(self) -> None:
+        """Refuse a film whose frames are not pictures."""
+        if self.film and (self.spatial_ndim != 2 or self.image_shape is not None):
+            raise ValueError(
+                "film=True (--film) takes an array of frames with two spatial axes, so leave out "
+                "spatial_ndim (--volume) and image_shape. In a film of volumes, each depth can be "
+                "a film of its own: pass an array of (z, frames, y, x), or a file that declares T."
+            )
+
     @property
     def layout(self) -> Layout:
-        """The axes of one image."""
-        return Layout(self.spatial_ndim, self.channel_axis)
+        """The axes of one image; a film is one image, with its frames along z."""
+        self.check_axes()
+        frame, axis = Layout(self.spatial_ndim, self.channel_axis), self.channel_axis
+        return Layout(3, axis if axis is None or axis < 0 else axis + 1) if self.film else frame
+
+    def search(self, radius: int | Shape | None) -> Shape | None:
+        """Return the (z, y, x) radii of a search window, if one is given."""
+        layout = Layout(self.spatial_ndim)
+        return None if radius is None else layout.per_axis("search_radius", radius)
 
     @property
     def form(self) -> Form:
@@ -113,7 +130,7 @@ class Options:
                 f"image_shape={self.image_shape} must have {layout.ndim} entries: spatial_ndim, "
                 "and one more if channel_axis is set."
             )
-        return Form(layout, self.image_shape, self.missing, self.nodata)
+        return Form(layout, self.image_shape, self.missing, self.nodata, self.film)
 
     @property
     def budget(self) -> Budget:
@@ -194,7 +211,7 @@ class Options:
         """Return the way to find the noise of images with so many channels."""
         given = self.given_noise(channels)
         mosaic, stripes = self.bayer or None, self.stripes == "auto"
-        return Survey(self.noise_model, given, self.channel_mode, mosaic, stripes=stripes)
+        return Survey(self.noise_model, given, self.channel_mode, mosaic, stripes=stripes, film=self.film)
 
     def for_fingerprints(self) -> Handling:
         """Return the handling of prints; refuse the arguments that are about noise."""
@@ -205,6 +222,7 @@ class Options:
             "noise_model",
             "strength",
             "bayer",
+            "film",
             "hot_pixels",
             "stripes",
             "spatial_ndim",

@@ -159,7 +159,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
             images.names[i] if images.names else f"Pair {i} of X{suffix} and y{suffix}"
             for i in used
         ]
-        tell(found, names, self.spatial_ndim)
+        tell(found, names, images.layout.spatial_ndim)
         places = {index: place for place, index in enumerate(used)}
         findings = [found[places[i]] if i in places else other for i, other in enumerate(findings)]
         learned = Mapped(lambda i: targets[places[i]] if i in places else given[i], len(images))
@@ -286,4 +286,4 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         self.history_, self.start_ = trainer.history, trainer.start
         self.n_iter_, self.stop_reason_ = len(trainer.history), str(trainer.reason)
         self.validation_score_ = trainer.best_record["validation_score"]
-        self.pairs_ = [finding.record(self.spatial_ndim) for finding in data.findings]
+        self.pairs_ = [finding.record(data.noisy.layout.spatial_ndim) for finding in data.findings]

@@ -104,6 +104,7 @@ RULES: dict[str, Rule] = {
     "batch_size": integer(1) | NONE,
     "boundary": one_of("free", "zero"),
     "bayer": _FLAG,
+    "film": _FLAG,
     "camera_offset": _NUMBER | several(_NUMBER, "one per channel"),
     "channel_axis": number(lambda v: True, "an integer", Integral) | NONE,
     "channel_mode": one_of("auto", "together", "apart"),

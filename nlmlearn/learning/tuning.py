@@ -14,7 +14,10 @@ from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.windows import centred, read_middle
 from nlmlearn.models.cascade.ridges import RidgeModel
-from nlmlearn.models.cascade.saved import Cascade
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.cascade.legacy.design import StagedDesign
+from nlmlearn.models.film import REACH, Film
+from nlmlearn.models.protocol import Model
 from nlmlearn.noise.blocks import roughness
 from nlmlearn.noise.profile import typical_deviation
 from nlmlearn.optimize.momentum import Momentum, trapezoid
@@ -137,11 +140,13 @@ class Schedule(NamedTuple):
     rate: float
     adaptive: bool
 
-    def crop_shape(self, model: Cascade) -> Shape:
+    def crop_shape(self, model: Model, design: Design | StagedDesign) -> Shape:
         """Return the (z, y, x) of a crop."""
         if isinstance(model, RidgeModel):  # It sees twice as far.
             return 1, 2 * self.side, 2 * self.side
-        if model.design.slices == 1:
+        if isinstance(model, Film):
+            return REACH + 1, self.side * 2 // 3, self.side * 2 // 3
+        if design.slices == 1:
             return 1, self.side, self.side
         return _CROP_SLICES, self.side * 2 // 3, self.side * 2 // 3
 
@@ -158,16 +163,17 @@ def _emphasis(scene: Scene) -> float:
 
 def tune(
     objective: Objective,
-    model: Cascade,
+    model: Model,
+    design: Design | StagedDesign,
     regions: Sequence[Task],
     images: Sequence[Array],
     schedule: Schedule,
     trainer: Trainer,
 ) -> None:
     """Take steps on regions of the images until the trainer stops the run."""
-    shape, parameters = schedule.crop_shape(model), trainer.latest.copy()
+    shape, parameters = schedule.crop_shape(model, design), trainer.latest.copy()
     crops = Crops(objective.scenes, regions, images, shape)
-    momentum = Momentum(len(parameters), model.design.filter_matrices())
+    momentum = Momentum(len(parameters), design.filter_matrices())
     momentum.restore(trainer.saved_optimiser)
     trainer.optimiser_state = momentum.state
     scaled = not (

@@ -27,6 +27,7 @@ class Piece(NamedTuple):
     origin : the first pixel's place in the whole image, for models that vary by position
     differentiate : whether the pullback will be called
     separate : whether the slices are unrelated pictures, none with awkward pixels
+    wanted : the frames of the whole film whose results will be used, or None for all
     """
 
     image: Array
@@ -39,6 +40,7 @@ class Piece(NamedTuple):
     threads: int = 1
     told: Told | None = None
     separate: bool = False
+    wanted: range | None = None
 
     @property
     def axes(self) -> Shape:

@@ -61,6 +61,15 @@ def neighbour_correlation(shape: Array) -> float:
     return float((power * neighbour).sum() / power.sum())
 
 
+def cosine_powers(shape: Array, channels: int, side: int) -> Array:
+    """Return the (channels, side, side) variances of a patch's cosines; RGB is ``OPPONENT``."""
+    radii = [_RADIUS.ravel()[band == BAND_OF].mean() * side / SIDE for band in range(BANDS)]
+    coloured = channels == 3 and len(shape) >= context_sizes(3)[1]
+    firsts = [(BANDS + 1) * (coloured and channel > 0) for channel in range(channels)]
+    radius = np.hypot(*np.indices((side, side)))
+    return np.exp([2 * np.interp(radius, radii, shape[first : first + BANDS]) for first in firsts])
+
+
 def white_share(shape: Array) -> float:
     """Return the level of white noise that is as strong where denoising reaches, as a factor."""
     return max(float(np.sqrt(np.mean(np.exp(2 * shape[1:4])))), 1.0)

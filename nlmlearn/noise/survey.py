@@ -11,6 +11,7 @@ from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, kinds, mosaic_planes
 from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness, shares_noise
 from nlmlearn.noise.counts import FEW_COUNTS, FewCounts, scale_of
+from nlmlearn.noise.differences import of_differences
 from nlmlearn.noise.estimation import fit_variance_line, gaussian_level, sensor_line
 from nlmlearn.noise.lattice import survey_sample
 from nlmlearn.noise.measurement import measured_level, measured_line, measured_map
@@ -78,6 +79,7 @@ class Survey:
     reader : the parameters that ``"auto"`` reads noise with; None for the shipped ones
     named : whether ``"auto"`` gives white and photon noise as such, in place of a map
     stripes : whether offsets of rows and columns are removed with the rest of a map's noise
+    film : whether the slices are frames, whose differences show the noise
     """
 
     model: str = "auto"
@@ -87,6 +89,7 @@ class Survey:
     reader: Reader | None = None
     named: bool = False
     stripes: bool = True
+    film: bool = False
 
     def of(self, source: Source) -> Noise:
         """Measure the noise against the references, or estimate it if there are none."""
@@ -150,11 +153,22 @@ class Survey:
             return for_counts(self.given, source)
         if self.given is not None:
             return self.given
+        if self.film and source.references is None and not source.counting:
+            return self._of_film(source)
         if self.model == "gaussian":
             return self._gaussian(source, lambda: source.pooled)
         if self.model == "poisson-gaussian" or source.counting:
             return sensor_noise(source, lambda index: source.channel(index).pooled)
         return self._automatic(source)
+
+    def _of_film(self, source: Source) -> Noise:
+        noise = replace(self, film=False)._noise(of_differences(source))
+        if isinstance(noise, NoiseMap) and len(usable := source.blocks[0]):
+            parts = np.split(usable, len(noise.limits), axis=1)
+            noise = replace(noise, limits=np.array([[part.min(), part.max()] for part in parts]))
+        if source.located and len(source.images) == 1:
+            return noise.with_stripes_of(source.images[0])
+        return noise
 
     def _gaussian(self, source: Source, pooled: Callable[[], list[Array]]) -> Gaussian:
         level = gaussian_level if source.references is None else measured_level

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.models.film import FRAMES_PER_THREAD, Film
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import Mosaic, kinds
 from nlmlearn.noise.models import GaussianMap, Noise
@@ -43,9 +44,10 @@ def overlap(model: Model, noise: Noise) -> tuple[Shape, int]:
 
 def piece_bytes(model: Model, scene: Scene, shape: Shape, differentiate: bool) -> int:
     """Bound the memory that a piece of a scene takes, with the gaps of its grid."""
-    pixels = math.prod(
-        n + min(rim // 2, _WIDEST_GAP) for n, rim in zip(shape, model.halo, strict=True)
-    )
+    lengths = [n + min(rim // 2, _WIDEST_GAP) for n, rim in zip(shape, model.halo, strict=True)]
+    if isinstance(model, Film):
+        lengths[0] = max(shape[0], FRAMES_PER_THREAD)
+    pixels = math.prod(lengths)
     mapped = differentiate and any(isinstance(noise, GaussianMap) for noise in kinds(scene.noise))
     each = model.bytes_per_pixel(len(scene.noisy), differentiate) + _OWN_BYTES * len(scene.noisy)
     return (_LEVELS_OF_A_MAP if mapped else 1) * pixels * each
@@ -66,7 +68,7 @@ def split(
     # Near the least memory, tiles of all overlap would be too high a price for the fixed part.
     memory = max(memory - model.fixed_bytes, (memory + least) // 2)
     while True:
-        pieces = tiles(scene.shape, halo, most, cell)
+        pieces = tiles(scene.shape, halo, most, cell, slabs=isinstance(model, Film))
         shape = tuple(max(tile.shape[axis] for tile in pieces) for axis in range(3))
         needed = piece_bytes(model, scene, shape, differentiate)
         if needed <= memory or most <= 1:
@@ -180,7 +182,8 @@ def _in_tiles(
 
     def denoise(job: tuple[Scene, Array, Tile]) -> None:
         scene, out, tile = job
-        result, _ = run_scene(model, parameters, scene.crop(tile.padded), threads=threads)
+        part = scene.wanting(tile.core[0]).crop(tile.padded)
+        result, _ = run_scene(model, parameters, part, threads=threads)
         core, noisy = out[:, *tile.core], scene.noisy[:, *tile.core]
         core[...] = result[:, *tile.kept]
         if scene.handling.missing in ("keep", "raise") and not is_measured(noisy):

@@ -151,7 +151,7 @@ def _chunk(
     scene = Scene(noisy, noise, guide, origin=origin, handling=method.handling)
     halo, cell = overlap(method.model_for(scene.shape, noise), noise)
     inner = Tile.around(tile.kept, halo, scene.shape, cell)
-    scene = scene.crop(inner.padded)
+    scene = scene.wanting(tile.kept[0]).crop(inner.padded)
     result = method.result(scene)
     if overview is not None:
         fill_from(overview, result, scene.noisy, scene.origin, isinstance(noise, Mosaic))

@@ -10,6 +10,7 @@ from joblib import effective_n_jobs
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.models.cascade.model import PresetModel
+from nlmlearn.models.film import Film
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.arrangement import kinds
 from nlmlearn.noise.models import Noise
@@ -40,9 +41,12 @@ class Preset:
 
     name: str
     search: Shape | None = None
+    film: bool = False
 
-    def model(self, shape: Shape, noise: Noise | None) -> PresetModel:
+    def model(self, shape: Shape, noise: Noise | None) -> Model:
         """Return the model for an image's shape and noise; for unknown noise, the widest."""
+        if self.film:  # Merging leaves noise whose level varies, which a blind network is told.
+            return Film(PresetModel(self.name, self.search, volume=False, blind=True))
         blind = noise is None or any(isinstance(part, NoiseMap) for part in kinds(noise))
         return PresetModel(self.name, self.search, shape[0] > 1, blind)
 

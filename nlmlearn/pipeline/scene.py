@@ -15,6 +15,7 @@ class Scene:
 
     ``origin`` is the first pixel's place in the whole image, for models that vary by position.
     The slices of a ``separate`` scene are unrelated pictures, none with awkward pixels.
+    Only the ``wanted`` slices, numbered as in the whole image, need a result.
     """
 
     noisy: Array
@@ -24,6 +25,7 @@ class Scene:
     origin: Shape = (0, 0, 0)
     handling: Handling = field(default_factory=Handling)
     separate: bool = False
+    wanted: range | None = None
 
     @property
     def shape(self) -> Shape:
@@ -36,6 +38,12 @@ class Scene:
         origin = tuple(first + part.start for first, part in zip(self.origin, window, strict=True))
         noisy, noise = self.noisy[:, *window], self.noise.crop(window)
         return replace(self, noisy=noisy, noise=noise, guide=guide, target=target, origin=origin)
+
+    def wanting(self, slices: slice) -> "Scene":
+        """Return the scene with only some of its slices still wanted."""
+        first, last = self.origin[0] + slices.start, self.origin[0] + slices.stop
+        before = range(first, last) if self.wanted is None else self.wanted
+        return replace(self, wanted=range(max(first, before.start), min(last, before.stop)))
 
 
 def no_pullback(by_result: Array) -> Array:
@@ -56,7 +64,7 @@ def run_scene(
     piece = Piece(
         scene.noisy, scene.guide, origin=scene.origin, differentiate=differentiate, threads=threads
     )
-    piece = piece._replace(separate=scene.separate)
+    piece = piece._replace(separate=scene.separate, wanted=scene.wanted)
     result, pullback = remove_noise(denoise, scene.noise, piece.mapped(as_floats), scene.handling)
     if scene.handling.restoration is None:
         return result, pullback

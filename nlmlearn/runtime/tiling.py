@@ -46,8 +46,13 @@ def smallest_tile(shape: Shape, halo: Shape) -> Shape:
     return tuple(min(n, _SMALLEST_CORE + 2 * rim) for n, rim in zip(shape, halo, strict=True))
 
 
-def tiles(shape: Shape, halo: Shape, most_pixels: int, cell: int = 1) -> list[Tile]:
-    """Cover ``shape`` with few tiles of at most ``most_pixels``, overlap included."""
+def tiles(
+    shape: Shape, halo: Shape, most_pixels: int, cell: int = 1, slabs: bool = False
+) -> list[Tile]:
+    """Cover ``shape`` with few tiles of at most ``most_pixels``, overlap included.
+
+    With ``slabs``, rows and columns are cut only when z can be cut no further.
+    """
     counts = [1, 1, 1]
 
     def core(axis: int) -> int:
@@ -60,6 +65,7 @@ def tiles(shape: Shape, halo: Shape, most_pixels: int, cell: int = 1) -> list[Ti
         axes = [axis for axis in range(3) if core(axis) > _SMALLEST_CORE]
         if not axes:
             break
+        axes = [0] if slabs and 0 in axes else axes
         counts[max(axes, key=lambda axis: core(axis) / (halo[axis] + 1))] += 1
     cuts = (
         [slice(n * i // count, n * (i + 1) // count) for i in range(count)]

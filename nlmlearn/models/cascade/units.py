@@ -17,11 +17,13 @@ def in_noise_units(
     level: float,
     parameters: Array,
     axes: Shape = (1, 2, 3),
+    dtype: type | None = None,
 ) -> tuple[Array, Pullback]:
     """Apply the change that ``denoise`` returns for the image divided by its noise level.
 
-    Each channel of a picture lies along ``axes``.
+    Each channel of a picture lies along ``axes``. It is given in ``dtype``, or the parameters'.
     """
+    precision = dtype or parameters.dtype
     lowest, highest = image.min(axes, keepdims=True), image.max(axes, keepdims=True)
     if level == 0 or (lowest == highest).all():
         return image, lambda _: np.zeros_like(parameters)
@@ -29,10 +31,10 @@ def in_noise_units(
     extreme = float((highest / 2 - lowest / 2).max()) > reach / 100
     if extreme:  # Precision goes to where most pixels are.
         middle = np.median(image, axes, keepdims=True)
-    centred = np.subtract(image, middle, dtype=np.result_type(image, parameters))
+    centred = np.subtract(image, middle, dtype=np.result_type(image, precision))
     if extreme:
         np.clip(centred, -reach, reach, out=centred)
-    change, pullback = denoise((centred / level).astype(parameters.dtype, order="C", copy=False))
+    change, pullback = denoise((centred / level).astype(precision, order="C", copy=False))
     scale = level * (np.abs(centred) < reach) if extreme else level
     result = image + np.multiply(change, scale, dtype=centred.dtype)
     return result, lambda by_result: pullback(by_result * (scale / level)) * np.float64(level)

@@ -1,0 +1,64 @@
+"""Giving a frame back what happens in it alone, and is too faint for any one comparison to show.
+
+The frame is compared with the mean of all its matches, on several scales. Where the difference is
+significant, the result takes the frame's own brightness on that scale. This is the multiresolution
+support of Starck, Murtagh and Bijaoui (1995).
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from nlmlearn._types import Array
+from nlmlearn.motion.patches import SIDE
+
+# Events are looked for on a frame and on its halvings. On each they start to count at so many
+# standard deviations, which noise reaches about equally often, and count fully at a little more.
+_SIGNIFICANT, _RAMP = (4.6, 4.25, 3.9), 0.6
+_BLUR = np.array([1, 4, 6, 4, 1], np.float32) / 16
+
+
+def _blurred(plane: Array) -> Array:
+    plane = np.pad(plane, 2, "symmetric")
+    for _ in range(2):
+        ends, inner = plane[:-4] + plane[4:], plane[1:-3] + plane[3:-1]
+        plane = (_BLUR[0] * ends + _BLUR[1] * inner + _BLUR[2] * plane[2:-2]).T
+    return plane
+
+
+def _doubled(plane: Array, like: Array) -> Array:
+    return plane.repeat(2, 0).repeat(2, 1)[: like.shape[0], : like.shape[1]]
+
+
+def _deviation(powers: Array, scale: int) -> float:
+    """Return the standard deviation of noise after the blurs of a scale."""
+    angles = np.pi * (np.arange(8 * SIDE) + 0.5) / (8 * SIDE)
+    passed = np.prod([np.cos(2**n * angles / 2) ** 8 for n in range(scale + 1)], axis=0)
+    shares = passed.reshape(SIDE, -1).mean(axis=1)
+    return float(np.sqrt(shares @ powers @ shares)) / SIDE
+
+
+def support(departure: Array, powers: Array) -> list[Array]:
+    """Mark, from 0 to 1 on each scale, the surroundings of what is more than noise.
+
+    ``departure`` is in units of the noise at each pixel, whose cosines have these ``powers``.
+    """
+    marks = []
+    for scale, least in enumerate(_SIGNIFICANT):
+        departure = _blurred(departure[:: 1 + (scale > 0), :: 1 + (scale > 0)])
+        score = np.abs(departure) / _deviation(powers, scale)
+        score = np.clip((score - least) / _RAMP, 0, 1).astype(np.float32)
+        marks.append(ndimage.maximum_filter(score, 5) if score.any() else score)
+    return marks
+
+
+def events(removed: Array, marks: list[Array]) -> Array:
+    """Return the part of what was ``removed`` from a frame that lies within the marks."""
+    coarse = marks[-1]
+    for finer in marks[-2:0:-1]:
+        coarse = np.maximum(finer, _doubled(coarse, finer))
+    found = 0 * removed
+    if coarse.any():
+        smooth = _blurred(_blurred(removed))
+        smooth = 2 * smooth - _blurred(_blurred(smooth))  # It keeps a spot's height better.
+        found = _blurred(_doubled(coarse, removed)) * smooth
+    return found + marks[0] * (removed - found)

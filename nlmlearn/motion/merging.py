@@ -1,0 +1,161 @@
+"""Nonlocal means along time: each patch is averaged with its matches in other frames.
+
+As in the burst photography of Hasinoff and others (2016), each spatial frequency of a match has its
+own weight, which falls where it differs from the patch by more than noise can. So a fade keeps its
+brightness while the texture under it is still averaged, and a bad match adds nothing.
+
+A distance is a mean squared difference in units of what noise alone gives. The constants did best
+on simulated films.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from nlmlearn._types import Array
+from nlmlearn.motion.patches import (
+    AREA,
+    FIRST,
+    RIM,
+    SIDE,
+    STEP,
+    multiply_patches,
+    read_patch,
+    scratch,
+)
+from nlmlearn.runtime.jit import helper, kernel
+from nlmlearn.runtime.simd import exp, keep_above, load_narrow, store, total, zeros_like
+
+# A weight is exp(-rate · (distance - allowed)), for each of three distances: that of the whole
+# patch, that of the frequencies near the one in hand, and for coarse ones that of all coarse ones.
+_WHOLE_ALLOWED, _WHOLE_RATE = 1.05, 6.0
+_NEAR_ALLOWED, _NEAR_RATE = 1.3, 1.0
+_COARSE_ALLOWED, _COARSE_RATE = 1.7, 4.0
+_NEAR, _COARSE = 1.8, 2.2  # The widths of Gaussians over the cosines' indices.
+_NEGLIGIBLE = 1e-3  # A match with less weight is left out.
+_RADIUS = np.hypot(*np.indices((SIDE, SIDE)))
+_COSINES, _INVERSE, _MEANS, _MEANS_TRANSPOSED, _WINDOW, _COARSE_MEAN, _COARSE_REACH = range(7)
+
+
+class Merged(NamedTuple):
+    """A (y, x) frame after merging.
+
+    Attributes
+    ----------
+    share : the share of the noise's level that is left in each patch
+    departure : the frame as it came, less the mean of its matches with one weight for each
+    """
+
+    frame: Array
+    share: Array
+    departure: Array
+
+
+@cache
+def _tables() -> Array:
+    cosines, index = fft.dct(np.eye(SIDE), axis=0, norm="ortho"), np.arange(SIDE)
+    means = np.exp(-0.5 * (np.subtract.outer(index, index) / (_NEAR + index[:, None] / STEP)) ** 2)
+    means = np.where(means > _NEGLIGIBLE, means / means.sum(axis=1, keepdims=True), 0)
+    window = np.sin(np.pi * (index + 0.5) / SIDE) ** 2
+    coarse, reach = (np.exp(-0.5 * np.minimum(_RADIUS / w, 6) ** 2) for w in (_COARSE, 1.5 * _COARSE))
+    parts = cosines, cosines.T, means, means.T, np.outer(window, window), coarse / coarse.sum()
+    return np.array([*parts, reach], np.float32).reshape(-1, AREA)
+
+
+@helper
+def _add_patch(out: Array, top: int, left: int, patch: Array, window: Array, gain: float) -> None:
+    for row in range(SIDE):
+        at = (top + row) * out.shape[1] + left
+        change = load_narrow(patch, row * SIDE) * load_narrow(window, row * SIDE)
+        store(out, at, load_narrow(out, at) + gain * change)
+
+
+@kernel
+def _weigh(precision: Array, scale: float, tables: Array, room: Array) -> float:
+    """Add a difference from the patch to the sums; return the weight of the match as a whole."""
+    difference, spectrum, between, distances = room[1], room[2], room[3], room[4]
+    sums, weights, plain = room[5], room[6], room[7]
+    multiply_patches(tables[_COSINES], difference, between)
+    multiply_patches(between, tables[_INVERSE], spectrum)
+    whole = coarse = zero = zeros_like(load_narrow(spectrum, 0))
+    for at in range(0, AREA, SIDE):
+        part = load_narrow(spectrum, at)
+        squares = part * part * load_narrow(precision, at) * scale
+        store(distances, at, squares)
+        whole += squares
+        coarse += squares * load_narrow(tables[_COARSE_MEAN], at)
+    # A change of brightness alone says nothing against a match.
+    overall = _WHOLE_RATE * max((total(whole) - distances[0]) / (AREA - 1) - _WHOLE_ALLOWED, 0)
+    weight, broad = np.exp(-overall), _COARSE_RATE * max(total(coarse) - _COARSE_ALLOWED, 0)
+    if not weight > _NEGLIGIBLE:
+        return 0.0
+    multiply_patches(tables[_MEANS], distances, between)
+    multiply_patches(between, tables[_MEANS_TRANSPOSED], distances)
+    for at in range(0, AREA, SIDE):
+        beyond = load_narrow(distances, at) - _NEAR_ALLOWED
+        logarithm = zero - overall - _NEAR_RATE * keep_above(beyond, beyond, 0)
+        each = exp(logarithm - broad * load_narrow(tables[_COARSE_REACH], at))
+        each = keep_above(each, each, _NEGLIGIBLE)
+        store(sums, at, load_narrow(sums, at) + each * load_narrow(spectrum, at))
+        store(weights, at, load_narrow(weights, at) + each)
+        store(plain, at, load_narrow(plain, at) + weight * load_narrow(difference, at))
+    return float(weight)
+
+
+@kernel
+def _merge(
+    frames: Array,
+    order: Array,
+    paths: Array,
+    precision: Array,
+    variances: Array,
+    tables: Array,
+    room: Array,
+    out: Array,
+    left_over: Array,
+) -> None:
+    patch, difference, between = room[0], room[1], room[3]
+    sums, weights, plain = room[5], room[6], room[7]
+    for i in range(left_over.shape[0]):
+        for j in range(left_over.shape[1]):
+            top, left, count = FIRST + STEP * i, FIRST + STEP * j, 1.0
+            read_patch(frames[order[0]], top + 0.0, left + 0.0, patch)
+            zero = zeros_like(load_narrow(patch, 0))
+            for at in range(0, AREA, SIDE):
+                store(sums, at, zero)
+                store(plain, at, zero)
+                store(weights, at, zero + 1)
+            for k in range(len(paths)):
+                y, x = top + np.float64(paths[k, i, j, 0]), left + np.float64(paths[k, i, j, 1])
+                read_patch(frames[order[k + 1]], y, x, difference)
+                for at in range(0, AREA, SIDE):
+                    store(difference, at, load_narrow(difference, at) - load_narrow(patch, at))
+                count += _weigh(precision, 0.5 / variances[i, j], tables, room)
+            for at in range(AREA):
+                weights[at] = np.float32(1) / weights[at]
+            for at in range(0, AREA, SIDE):
+                store(sums, at, load_narrow(sums, at) * load_narrow(weights, at))
+                zero += load_narrow(weights, at) * load_narrow(precision, AREA + at)
+            left_over[i, j] = total(zero)
+            multiply_patches(tables[_INVERSE], sums, between)
+            multiply_patches(between, tables[_COSINES], sums)
+            _add_patch(out[0], top, left, sums, tables[_WINDOW], 1.0)
+            _add_patch(out[1], top, left, plain, tables[_WINDOW], -1 / count)
+
+
+def merge(frames: Array, order: list[int], paths: Array, powers: Array, variances: Array) -> Merged:
+    """Average one of some mirrored ``frames`` with others, along the ``paths`` to those.
+
+    ``order`` holds its index, and then theirs. The noise of a patch's cosines has the (16, 16)
+    ``powers`` times that patch's variance.
+    """
+    out = np.zeros((2, *frames.shape[1:]), np.float32)
+    out[0], left_over = frames[order[0]], np.empty(variances.shape, np.float32)
+    telling = powers / (1 + (_RADIUS / SIDE) ** 2)  # A denoiser minds coarse noise more.
+    precision = np.array([1 / powers, telling / telling.sum()], np.float32).ravel()
+    indices = np.array(order, np.intp)
+    _merge(frames, indices, paths, precision, variances, _tables(), scratch(8), out, left_over)
+    frame, departure = out[:, RIM:-RIM, RIM:-RIM]
+    return Merged(frame, np.sqrt(left_over), departure)

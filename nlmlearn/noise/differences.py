@@ -1,0 +1,65 @@
+"""Pictures that show a film's noise without its texture, made of differences between frames."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from nlmlearn._types import Array
+from nlmlearn.motion.flow import flow, pyramid
+from nlmlearn.motion.patches import STEP
+from nlmlearn.noise.sampling import spread_over, without_fill_values
+from nlmlearn.noise.source import Source
+from nlmlearn.noise.validity import as_data, constant_regions
+
+_PAIRS, _PIXELS = (2, 32), 1 << 19  # Between so many pairs, with about so many pixels in all.
+_BLUR = 1.5  # Pixels. So much of the scene is kept, for noise that follows brightness.
+_BLANK = 9  # The side of the smallest constant region that stays constant.
+_MEDIAN_DIFFERENCE = 0.954  # Between two draws of unit Gaussian noise.
+
+
+def _aligned(first: Array, second: Array) -> Array:
+    """Move a (channels, y, x) frame onto the first, by whole pixels so that its noise is kept."""
+    known = ~np.isnan(first + second).any(axis=0)
+    lights = [np.where(known, frame.mean(axis=0), np.nan) for frame in (first, second)]
+    steps = np.abs(lights[0] - lights[1])[known]
+    if not steps.any():
+        return second
+    level, middle = np.median(steps[steps > 0]) / _MEDIAN_DIFFERENCE, np.nanmedian(lights[0])
+    units = (np.nan_to_num((light - middle) / level).clip(-1e5, 1e5) for light in lights)
+    vectors = np.rint(flow(*map(pyramid, units))).astype(int)
+    y, x = np.indices(known.shape, sparse=True)
+    moves = vectors[(y + STEP // 2) // STEP, (x + STEP // 2) // STEP]
+    y, x = y + moves[..., 0], x + moves[..., 1]
+    inside = (y >= 0) & (y < known.shape[0]) & (x >= 0) & (x < known.shape[1])
+    return np.where(inside, second[:, y * inside, x * inside], np.nan)
+
+
+def _blurred(frame: Array, known: Array) -> Array:
+    sums, weights = (
+        ndimage.gaussian_filter(part, _BLUR, truncate=3, axes=(1, 2))
+        for part in (np.where(known, frame, 0), known.astype(float))
+    )
+    return np.asarray(sums / np.maximum(weights, 1e-9))
+
+
+def without_texture(pair: Array) -> Array:
+    """Return a blur of (channels, 2, y, x) frames, with noise like that of one of them."""
+    first, second = without_fill_values(np.array(as_data(pair, float))).swapaxes(0, 1)
+    second = _aligned(first, second)
+    mean, noise = (first + second) / 2, (first - second) / math.sqrt(2)
+    known = ~np.isnan(mean)
+    # The blur of the mean brings coarse noise of its own, so as much is taken from the difference.
+    noise -= (1 - math.sqrt(0.5)) * _blurred(_blurred(noise, known), known)
+    picture, blank = (_blurred(mean, known) + noise)[:, None], constant_regions(first[:, None], _BLANK)
+    return picture if blank is None else np.where(blank, first[:, None], picture)
+
+
+def of_differences(films: Source) -> Source:
+    """Return pictures with the noise of some films; a film of one frame stands for itself."""
+    places = [(film, t) for film in films.images for t in range(0, film.shape[1] - 1, 2)]
+    if not places:
+        return films
+    count = int(np.clip(_PIXELS // films.images[0][0, 0].size, *_PAIRS))
+    pictures = [without_texture(film[:, t : t + 2]) for film, t in spread_over(places, count)]
+    return Source(pictures, located=films.located)

@@ -1,0 +1,71 @@
+"""Simulated films: layers of photographs that move, and things that blink and bleach."""
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from nlmlearn._types import Array
+from training import shots
+from training.noise import dark_scene
+from training.scenes import Scenes, blur, log_uniform, smooth_field
+
+_MARGIN = 40
+
+
+def _places(rng: Generator, frames: int, side: int, speed: float, supple: float) -> Array:
+    """Return the (frames, 2, y, x) places in a picture that a moving layer shows."""
+    times = np.arange(frames) - frames / 2
+    shifts = speed * (rng.normal(size=2) * times[:, None])
+    shifts += speed * rng.exponential(0.15) * rng.normal(size=(frames, 2)).cumsum(0).cumsum(0) / 2
+    shifts += (rng.random() < 0.3) * speed * rng.uniform(0, 1) * rng.normal(size=(frames, 2))
+    grid = np.indices((side, side), np.float32)[::-1] - side / 2
+    drift = np.tensordot(speed * 0.002 * rng.normal(size=(2, 2)), grid, 1)
+    drift += supple * speed * np.stack([smooth_field(rng, side, side // 32 + 2) for _ in "xy"])
+    places = grid + side / 2 + _MARGIN + shifts[..., None, None] + np.multiply.outer(times, drift)
+    return np.asarray(places, np.float32)
+
+
+def _seen(picture: Array, places: Array) -> Array:
+    x, y = places.swapaxes(0, 1).reshape(2, -1, places.shape[-1])
+    seen = cv2.remap(picture, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+    return np.asarray(seen).reshape(places[:, 0].shape)
+
+
+def _events(rng: Generator, film: Array) -> None:
+    """Add spots that flash for one frame or fade over several, and some that fly."""
+    frames, side = film.shape[:2]
+    y, x = np.indices((side, side), np.float32)
+    for _ in range(rng.integers(1, 25)):
+        first, radius, place = rng.integers(frames), log_uniform(rng, 1, 10), rng.uniform(0, side, 2)
+        height, lasts = log_uniform(rng, 8, 120), rng.random() < 0.5
+        velocity = rng.normal(0, 5, 2) * (rng.random() < 0.3)
+        for age, frame in enumerate(film[first : first + 1 + 4 * lasts]):
+            top, left = (place + age * velocity).tolist()
+            spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)
+            frame += height * 0.7**age * blur(spot, 0.7)
+
+
+def clean_film(rng: Generator, scenes: Scenes, frames: int, side: int) -> Array:
+    """Draw a grey (frames, y, x) film."""
+    size, specimen = side + 2 * _MARGIN, rng.random() < 0.25
+    speed = log_uniform(rng, 0.15, 3) * (rng.random() < (0.5 if specimen else 0.85))
+
+    def picture() -> Array:
+        drawn = dark_scene(rng, scenes, size) if specimen else shots.sharp_photograph(rng, scenes, size, 1)
+        return np.ascontiguousarray(drawn, np.float32)
+
+    film = _seen(picture(), _places(rng, frames, side, speed, rng.exponential(0.05)))
+    for _ in range(rng.choice(3, p=[0.7, 0.3, 0] if specimen else [0.3, 0.4, 0.3])):
+        places = _places(rng, frames, side, log_uniform(rng, 0.3, 4), rng.exponential(0.2))
+        outline = smooth_field(rng, size, int(rng.integers(3, 9))) - rng.uniform(0, 1.2)
+        cover = _seen(np.clip(outline * log_uniform(rng, 5, 40), 0, 1), places)
+        film += cover * (_seen(picture(), places) - film)
+    if rng.random() < 0.06:  # A cut.
+        first = int(rng.integers(1, frames))
+        film[first:] = _seen(picture(), _places(rng, frames, side, speed, 0))[first:]
+    if rng.random() < (0.8 if specimen else 0.2):
+        _events(rng, film)
+    if rng.random() < 0.3:
+        gains = rng.normal(0, 0.015) * np.arange(frames) + rng.normal(0, 0.01, frames)
+        film *= np.exp(gains, dtype=np.float32)[:, None, None]
+    return film
