@@ -3,6 +3,7 @@
 from benchmarks import (
     damage,
     defaults,
+    films,
     fingerprints,
     fitting,
     headline,
@@ -44,6 +45,7 @@ SECTIONS = {
     "microscopy": real.microscopy,
     "cameras": real.cameras,
     "volume": real.volume,
+    "films": films.films,
     "large": resources.large,
     "training": resources.training,
     "tiny": resources.tiny,

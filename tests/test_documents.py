@@ -66,7 +66,7 @@ def test_the_readme_repeats_the_benchmarks_figures():
 
 def test_each_guide_shows_the_picture_of_its_script():
     guides = sorted((ROOT / "docs" / "guides").glob("*.md"))
-    assert len(guides) == 7
+    assert len(guides) == 8
     for guide in guides:
         text = guide.read_text(encoding="utf-8")
         script = re.search(r"examples/(\w+)\.py", text)[1]
@@ -86,6 +86,12 @@ def test_the_photograph_example(example):
 def test_the_stack_example(example):
     slices, volume = example("microscope_stack")
     assert 25 < slices < volume - 0.5
+
+
+@pytest.mark.slow
+def test_the_film_example(example):
+    noisy, frames, film = example("film")
+    assert noisy + 5 < frames < film - 4
 
 
 def test_the_large_data_example(example):

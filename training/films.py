@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from nlmlearn._types import Array
 from training import shots
@@ -36,7 +37,11 @@ def _events(rng: Generator, film: Array) -> None:
     frames, side = film.shape[:2]
     y, x = np.indices((side, side), np.float32)
     for _ in range(rng.integers(1, 25)):
-        first, radius, place = rng.integers(frames), log_uniform(rng, 1, 10), rng.uniform(0, side, 2)
+        first, radius, place = (
+            rng.integers(frames),
+            log_uniform(rng, 1, 10),
+            rng.uniform(0, side, 2),
+        )
         height, lasts = log_uniform(rng, 8, 120), rng.random() < 0.5
         velocity = rng.normal(0, 5, 2) * (rng.random() < 0.3)
         for age, frame in enumerate(film[first : first + 1 + 4 * lasts]):
@@ -45,13 +50,25 @@ def _events(rng: Generator, film: Array) -> None:
             frame += height * 0.7**age * blur(spot, 0.7)
 
 
+def _activity(rng: Generator, frames: int, side: int) -> Array:
+    """Draw factors that wax and wane from place to place, as living cells do."""
+    width, lasts = log_uniform(rng, 0.6, 5), log_uniform(rng, 1, 10)
+    field = rng.standard_normal((frames + 40, side, side), np.float32)
+    field = ndimage.gaussian_filter(field, (lasts, width, width), truncate=2.5)[20:-20]
+    return np.asarray(np.exp(field * (log_uniform(rng, 0.03, 0.3) / field.std())))
+
+
 def clean_film(rng: Generator, scenes: Scenes, frames: int, side: int) -> Array:
     """Draw a grey (frames, y, x) film."""
     size, specimen = side + 2 * _MARGIN, rng.random() < 0.25
     speed = log_uniform(rng, 0.15, 3) * (rng.random() < (0.5 if specimen else 0.85))
 
     def picture() -> Array:
-        drawn = dark_scene(rng, scenes, size) if specimen else shots.sharp_photograph(rng, scenes, size, 1)
+        drawn = (
+            dark_scene(rng, scenes, size)
+            if specimen
+            else shots.sharp_photograph(rng, scenes, size, 1)
+        )
         return np.ascontiguousarray(drawn, np.float32)
 
     film = _seen(picture(), _places(rng, frames, side, speed, rng.exponential(0.05)))
@@ -60,6 +77,8 @@ def clean_film(rng: Generator, scenes: Scenes, frames: int, side: int) -> Array:
         outline = smooth_field(rng, size, int(rng.integers(3, 9))) - rng.uniform(0, 1.2)
         cover = _seen(np.clip(outline * log_uniform(rng, 5, 40), 0, 1), places)
         film += cover * (_seen(picture(), places) - film)
+    if rng.random() < (0.7 if specimen else 0.2):
+        film *= _activity(rng, frames, side)
     if rng.random() < 0.06:  # A cut.
         first = int(rng.integers(1, frames))
         film[first:] = _seen(picture(), _places(rng, frames, side, speed, 0))[first:]

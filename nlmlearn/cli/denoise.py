@@ -138,7 +138,9 @@ def run(options: argparse.Namespace) -> int:
     engine = Engine(options)  # A model may say that the files are films.
     jobs, there = plan(options)
     firsts = [job.sources[0] for job in jobs]
-    batch = _Batch(options, engine, spread_over(firsts, _MOST_SHOWN) if options.report and jobs else [])
+    batch = _Batch(
+        options, engine, spread_over(firsts, _MOST_SHOWN) if options.report and jobs else []
+    )
     if options.report:
         options.report.parent.mkdir(parents=True, exist_ok=True)
         check_writable(options.report, options.overwrite)

@@ -21,7 +21,7 @@ from nlmlearn.io.zarr import is_zarr
 
 
 class Job(NamedTuple):
-    """A file and its output; or the files of a DICOM series or a film, and their folder or one file."""
+    """A file and its output; or the files of a series or a film, and their folder or one file."""
 
     sources: tuple[Path, ...]
     target: Path

@@ -27,7 +27,9 @@ def untrained(options: Options, images: Images, preset: Preset) -> Method:
         raise ValueError("For sensor noise, give both sigma (the read noise) and gain, or neither.")
     profile = NoiseProfile(survey, survey.given, None if survey.given else 1.0)
     handling = options.handling._replace(keeps_flux=True)
-    return Method(replace(preset, film=options.film), np.empty(0), profile, handling, options.budget)
+    return Method(
+        replace(preset, film=options.film), np.empty(0), profile, handling, options.budget
+    )
 
 
 @fill_docstring

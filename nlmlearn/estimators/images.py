@@ -231,8 +231,8 @@ def _film_of(frames: Sequence[Any], form: Form, name: str, lazy: bool) -> Images
     for index, part in enumerate(parts):
         if part.shape != parts[0].shape:
             raise ValueError(
-                f"Frame {index} of {name} has shape {part.shape}, but frame 0 has {parts[0].shape}. "
-                "The frames of a film have one shape: leave out film=True for other images."
+                f"Frame {index} of {name} has shape {part.shape}, but frame 0 has {parts[0].shape}"
+                ". The frames of a film have one shape: leave out film=True for other images."
             )
     library = np.ma if any(map(np.ma.isMaskedArray, parts)) else np
     film = (import_module("dask.array") if any(map(is_lazy, parts)) else library).stack(parts)

@@ -211,7 +211,9 @@ class Options:
         """Return the way to find the noise of images with so many channels."""
         given = self.given_noise(channels)
         mosaic, stripes = self.bayer or None, self.stripes == "auto"
-        return Survey(self.noise_model, given, self.channel_mode, mosaic, stripes=stripes, film=self.film)
+        return Survey(
+            self.noise_model, given, self.channel_mode, mosaic, stripes=stripes, film=self.film
+        )
 
     def for_fingerprints(self) -> Handling:
         """Return the handling of prints; refuse the arguments that are about noise."""

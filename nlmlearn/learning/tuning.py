@@ -13,9 +13,9 @@ from nlmlearn.learning.losses import Dissimilarity, UserLoss
 from nlmlearn.learning.objective import Objective, Task
 from nlmlearn.learning.trainer import Trainer
 from nlmlearn.learning.windows import centred, read_middle
-from nlmlearn.models.cascade.ridges import RidgeModel
 from nlmlearn.models.cascade.design import Design
 from nlmlearn.models.cascade.legacy.design import StagedDesign
+from nlmlearn.models.cascade.ridges import RidgeModel
 from nlmlearn.models.film import REACH, Film
 from nlmlearn.models.protocol import Model
 from nlmlearn.noise.blocks import roughness

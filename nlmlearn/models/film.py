@@ -12,7 +12,7 @@ from nlmlearn.models.cascade.units import in_noise_units
 from nlmlearn.models.protocol import Model
 from nlmlearn.motion.events import events, support
 from nlmlearn.motion.flow import continued, flow, pyramid
-from nlmlearn.motion.merging import merge
+from nlmlearn.motion.merging import lighting, merge
 from nlmlearn.motion.patches import SIDE, at_patches, at_pixels, mirrored, patch_counts
 from nlmlearn.noise.models import Piece, Pullback
 from nlmlearn.noise.spectrum import OPPONENT, cosine_powers
@@ -24,17 +24,16 @@ REACH = 7
 #: A piece has room to work on one frame at a time for each so many that it holds.
 FRAMES_PER_THREAD = 8
 _MOTION = 32  # Pixels. Tiles overlap by so much more, for what moves in from outside.
-# Merging leaves less noise where it matters than its weights say. Found on simulated films.
-_TRUST = 0.85
 _BYTES, _BYTES_PER_CHANNEL = 8, 28  # For each pixel of each frame.
 
 
 class _Film:
-    """(channels, frames, y, x) with unit noise in uncorrelated channels, the first the brightest."""
+    """(channels, frames, y, x) with unit noise; the first channel is the luminance."""
 
     def __init__(self, unit: Array, powers: Array, share: Array | None, threads: int) -> None:
         self._unit, self._powers, self._frames = unit, powers, mirrored(unit)
         self._share = 1.0 if share is None else share
+        self._lights = list(map(lighting, self._frames))
         counts = patch_counts(unit.shape)
         self._variances = np.ones(counts, np.float32) if share is None else at_patches(share) ** 2
         coarse = float(np.sqrt(powers[0, : SIDE // 2, : SIDE // 2].mean()))
@@ -59,12 +58,18 @@ class _Film:
         found = dict(self._paths(t))
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         planes, shares = [], []
-        for frames, own, powers in zip(self._frames, self._unit[:, t], self._powers, strict=True):
-            plane, share, departure = merge(frames, [t, *found], paths, powers, self._variances)
+        for channel, powers in enumerate(self._powers):
+            frames, lights, own = (
+                self._frames[channel],
+                self._lights[channel],
+                self._unit[channel, t],
+            )
+            merged = merge(frames, lights, [t, *found], paths, powers, self._variances)
+            plane, share, departure = merged
             planes.append(plane + events(own - plane, support(departure / self._share, powers)))
             shares.append(share**2)
         left = np.sqrt(np.average(shares, axis=0, weights=self._powers.mean(axis=(1, 2))))
-        return np.stack(planes), at_pixels(left / (1 + (1 / _TRUST - 1) * (1 - left)), own.shape)
+        return np.stack(planes), at_pixels(left, own.shape)
 
     def release(self) -> None:
         """Free the frames now; the cache of flows refers back to this object."""
@@ -127,7 +132,7 @@ class Film:
         def denoise(unit: Array) -> tuple[Array, Pullback]:
             powers = cosine_powers(told.traits, channels, SIDE)
             mixed = unit if channels == 1 else np.einsum("ij,j...->i...", basis, unit)
-            film, change = _Film(mixed, powers, told.share, threads), np.zeros_like(unit)
+            film, change = _Film(mixed, powers, told.share, threads), np.zeros_like(piece.image)
 
             def frame(t: int) -> Pullback | None:
                 merged, left = film.merged(t)
@@ -157,4 +162,6 @@ class Film:
 
             return change, pullback
 
-        return in_noise_units(denoise, piece.image, float(piece.level), parameters, dtype=np.float32)
+        return in_noise_units(
+            denoise, piece.image, float(piece.level), parameters, dtype=np.float32
+        )

@@ -84,7 +84,13 @@ def _slopes(frame: Array, first: int, step: int, out: Array) -> None:
 
 @kernel
 def _search(
-    frame: Array, other: Array, candidates: Array, steps: int, room: Array, out: Array, tensors: Array
+    frame: Array,
+    other: Array,
+    candidates: Array,
+    steps: int,
+    room: Array,
+    out: Array,
+    tensors: Array,
 ) -> None:
     own, downs, acrosses, patch, trial = room[0], room[1], room[2], room[3], room[4]
     count = candidates.shape[0]
@@ -176,12 +182,12 @@ def flow(frame: list[Array], other: list[Array]) -> Array:
     return vectors
 
 
-def continued(
-    frame: Array, other: Array, path: Array, count: int, last_step: Array
-) -> Array:
+def continued(frame: Array, other: Array, path: Array, count: int, last_step: Array) -> Array:
     """Extend a ``path`` of ``count`` frames to the ``other``, given the flow into that one."""
     rows, columns = (
         np.rint(own + path[..., axis] / STEP).astype(int).clip(0, path.shape[axis] - 1)
         for axis, own in enumerate(np.indices(path.shape[:2], sparse=True))
     )
-    return refined(frame, other, [path * (1 + 1 / count), path + last_step[rows, columns]], _STEPS_ON_A_PATH)
+    return refined(
+        frame, other, [path * (1 + 1 / count), path + last_step[rows, columns]], _STEPS_ON_A_PATH
+    )

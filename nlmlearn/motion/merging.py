@@ -1,7 +1,7 @@
 """Nonlocal means along time: each patch is averaged with its matches in other frames.
 
 As in the burst photography of Hasinoff and others (2016), each spatial frequency of a match has its
-own weight, which falls where it differs from the patch by more than noise can. So a fade keeps its
+own weight, which falls where it differs from the patch by more than noise can. So a flash keeps its
 brightness while the texture under it is still averaged, and a bad match adds nothing.
 
 A distance is a mean squared difference in units of what noise alone gives. The constants did best
@@ -12,7 +12,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.motion.patches import (
@@ -22,6 +22,7 @@ from nlmlearn.motion.patches import (
     SIDE,
     STEP,
     multiply_patches,
+    patch_counts,
     read_patch,
     scratch,
 )
@@ -30,11 +31,12 @@ from nlmlearn.runtime.simd import exp, keep_above, load_narrow, store, total, ze
 
 # A weight is exp(-rate · (distance - allowed)), for each of three distances: that of the whole
 # patch, that of the frequencies near the one in hand, and for coarse ones that of all coarse ones.
-_WHOLE_ALLOWED, _WHOLE_RATE = 1.05, 6.0
-_NEAR_ALLOWED, _NEAR_RATE = 1.3, 1.0
+_WHOLE_ALLOWED, _WHOLE_RATE = 0.95, 3.5
+_NEAR_ALLOWED, _NEAR_RATE = 1.3, 0.3
 _COARSE_ALLOWED, _COARSE_RATE = 1.7, 4.0
 _NEAR, _COARSE = 1.8, 2.2  # The widths of Gaussians over the cosines' indices.
 _NEGLIGIBLE = 1e-3  # A match with less weight is left out.
+_LIGHT = 8  # Steps of the lattice. A fade or a flicker is a change over at least so many.
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE)))
 _COSINES, _INVERSE, _MEANS, _MEANS_TRANSPOSED, _WINDOW, _COARSE_MEAN, _COARSE_REACH = range(7)
 
@@ -59,7 +61,9 @@ def _tables() -> Array:
     means = np.exp(-0.5 * (np.subtract.outer(index, index) / (_NEAR + index[:, None] / STEP)) ** 2)
     means = np.where(means > _NEGLIGIBLE, means / means.sum(axis=1, keepdims=True), 0)
     window = np.sin(np.pi * (index + 0.5) / SIDE) ** 2
-    coarse, reach = (np.exp(-0.5 * np.minimum(_RADIUS / w, 6) ** 2) for w in (_COARSE, 1.5 * _COARSE))
+    coarse, reach = (
+        np.exp(-0.5 * np.minimum(_RADIUS / w, 6) ** 2) for w in (_COARSE, 1.5 * _COARSE)
+    )
     parts = cosines, cosines.T, means, means.T, np.outer(window, window), coarse / coarse.sum()
     return np.array([*parts, reach], np.float32).reshape(-1, AREA)
 
@@ -70,6 +74,20 @@ def _add_patch(out: Array, top: int, left: int, patch: Array, window: Array, gai
         at = (top + row) * out.shape[1] + left
         change = load_narrow(patch, row * SIDE) * load_narrow(window, row * SIDE)
         store(out, at, load_narrow(out, at) + gain * change)
+
+
+@helper
+def _subtract(match: Array, patch: Array, fade: float) -> None:
+    """Take the patch from its match; and the change of the light too, if that leaves less."""
+    sums = zeros_like(load_narrow(patch, 0))
+    for at in range(0, AREA, SIDE):
+        difference = load_narrow(match, at) - load_narrow(patch, at)
+        store(match, at, difference)
+        sums += difference
+    mean = total(sums) / AREA
+    if abs(mean - fade) < abs(mean):
+        for at in range(0, AREA, SIDE):
+            store(match, at, load_narrow(match, at) - fade)
 
 
 @kernel
@@ -109,6 +127,7 @@ def _merge(
     frames: Array,
     order: Array,
     paths: Array,
+    fades: Array,
     precision: Array,
     variances: Array,
     tables: Array,
@@ -130,8 +149,7 @@ def _merge(
             for k in range(len(paths)):
                 y, x = top + np.float64(paths[k, i, j, 0]), left + np.float64(paths[k, i, j, 1])
                 read_patch(frames[order[k + 1]], y, x, difference)
-                for at in range(0, AREA, SIDE):
-                    store(difference, at, load_narrow(difference, at) - load_narrow(patch, at))
+                _subtract(difference, patch, fades[k, i, j])
                 count += _weigh(precision, 0.5 / variances[i, j], tables, room)
             for at in range(AREA):
                 weights[at] = np.float32(1) / weights[at]
@@ -145,17 +163,34 @@ def _merge(
             _add_patch(out[1], top, left, plain, tables[_WINDOW], -1 / count)
 
 
-def merge(frames: Array, order: list[int], paths: Array, powers: Array, variances: Array) -> Merged:
+def lighting(frames: Array) -> Array:
+    """Return the mean brightness of the wide surroundings of each patch of mirrored frames."""
+    rows, columns = (
+        STEP * (count + 1) for count in patch_counts(frames[0, RIM:-RIM, RIM:-RIM].shape)
+    )
+    inner = frames[:, FIRST : FIRST + rows, FIRST : FIRST + columns]
+    cells = inner.reshape(len(frames), -1, STEP, columns).mean(axis=2)
+    cells = cells.reshape(*cells.shape[:2], -1, STEP).mean(axis=3)
+    return np.asarray(ndimage.uniform_filter(cells, (1, _LIGHT, _LIGHT))[:, 1:, 1:])
+
+
+def merge(
+    frames: Array, lights: Array, order: list[int], paths: Array, powers: Array, variances: Array
+) -> Merged:
     """Average one of some mirrored ``frames`` with others, along the ``paths`` to those.
 
-    ``order`` holds its index, and then theirs. The noise of a patch's cosines has the (16, 16)
-    ``powers`` times that patch's variance.
+    ``lights`` is their :func:`lighting`, and ``order`` holds the one's index and then the others'.
+    The noise of a patch's cosines has the (16, 16) ``powers`` times that patch's variance.
     """
     out = np.zeros((2, *frames.shape[1:]), np.float32)
     out[0], left_over = frames[order[0]], np.empty(variances.shape, np.float32)
     telling = powers / (1 + (_RADIUS / SIDE) ** 2)  # A denoiser minds coarse noise more.
     precision = np.array([1 / powers, telling / telling.sum()], np.float32).ravel()
-    indices = np.array(order, np.intp)
-    _merge(frames, indices, paths, precision, variances, _tables(), scratch(8), out, left_over)
+    indices, fades, room = (
+        np.array(order, np.intp),
+        lights[order[1:]] - lights[order[0]],
+        scratch(8),
+    )
+    _merge(frames, indices, paths, fades, precision, variances, _tables(), room, out, left_over)
     frame, departure = out[:, RIM:-RIM, RIM:-RIM]
     return Merged(frame, np.sqrt(left_over), departure)

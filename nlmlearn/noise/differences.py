@@ -51,7 +51,10 @@ def without_texture(pair: Array) -> Array:
     known = ~np.isnan(mean)
     # The blur of the mean brings coarse noise of its own, so as much is taken from the difference.
     noise -= (1 - math.sqrt(0.5)) * _blurred(_blurred(noise, known), known)
-    picture, blank = (_blurred(mean, known) + noise)[:, None], constant_regions(first[:, None], _BLANK)
+    picture, blank = (
+        (_blurred(mean, known) + noise)[:, None],
+        constant_regions(first[:, None], _BLANK),
+    )
     return picture if blank is None else np.where(blank, first[:, None], picture)
 
 

@@ -58,7 +58,7 @@ def measured_line(values: Array, truth: Array) -> tuple[float, float] | None:
 def _traits(noise: Array, variances: Array) -> Array:
     """Measure (blocks, channels, 8, 8) of about unit level, which had these variances.
 
-    Tails and skewness count by the variance. Else the rare photons of one dark corner would set them.
+    Tails and skewness count by the variance, or the rare photons of a dark corner would set them.
     """
     spectra = cosines(noise)
     light, pairs, colour = (part.mean(axis=0) for part in powers(spectra))

@@ -22,7 +22,7 @@ _MOST_ROWS = 2048  # Of a taller picture, only some are read.
 # A quantile that edges leave alone, and its value for the size of unit Gaussian numbers.
 _CALM, _CALM_GAUSSIAN = 0.3, 0.385
 _STANDARD_ERRORS = 3.0
-# Bars and gratings have an excess kurtosis of −1.5 or less, and a sensor's offsets one of 0 or more.
+# Bars and gratings have an excess kurtosis of −1.5 or less, and a sensor's offsets 0 or more.
 _LEAST_KURTOSIS = -0.8
 _LARGEST_SWING = 10  # Between even and odd columns, in standard deviations of the other offsets.
 _SCENE_SHARES = np.geomspace(1e-3, 30, 10)  # Tried for the scene's part in each step's variance.
