@@ -88,7 +88,7 @@ def tiny_images() -> dict[str, float]:
     crops = np.stack(data.images("train400"))[:, :140, :140].reshape(400, 5, 28, 5, 28)
     stack = add_noise(crops.swapaxes(2, 3).reshape(-1, 28, 28), 25, random_state=0)
     large, as_bytes = data.timing_pair()[0], peers.to_bytes(stack)
-    runs = {
+    runs: dict[str, Callable[[Array], object]] = {
         "NonlocalDenoiser()": NonlocalDenoiser(sigma=25, n_threads=2).fit(large).transform,
         "fast": partial(denoise, sigma=25, preset="fast", n_threads=2),
     }

@@ -1,10 +1,17 @@
-"""Simulated films: layers of photographs that move, and things that blink and bleach."""
+"""Simulated films: layers of photographs that move, and things that blink and bleach.
+
+``python -m training.films`` scores ``film=True`` on those of the held-out scenes.
+"""
+
+import os
+from pathlib import Path
 
 import cv2
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
+from nlmlearn import denoise
 from nlmlearn._types import Array
 from training import shots
 from training.noise import dark_scene
@@ -88,3 +95,20 @@ def clean_film(rng: Generator, scenes: Scenes, frames: int, side: int) -> Array:
         gains = rng.normal(0, 0.015) * np.arange(frames) + rng.normal(0, 0.01, frames)
         film *= np.exp(gains, dtype=np.float32)[:, None, None]
     return film
+
+
+def main(count: int = 50, frames: int = 15, side: int = 128) -> None:
+    """Print the mean gain in the middle frame. The noise is told with an error, as it is found."""
+    scenes, rng = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))[1], np.random.default_rng(0)
+    gains, middle = [], frames // 2
+    for sigma in rng.uniform(8, 30, count):
+        clean = clean_film(rng, scenes, frames, side)
+        noisy = clean + sigma * rng.lognormal(0, 0.08) * rng.normal(size=clean.shape)
+        results = denoise(noisy[middle], sigma), denoise(noisy, sigma, film=True)[middle]
+        alone, helped = (np.mean((a - clean[middle]) ** 2) + 0.01 * sigma**2 for a in results)
+        gains.append(10 * np.log10(alone / helped))
+    print(f"film=True gains {np.mean(gains):.2f} dB over single frames.")
+
+
+if __name__ == "__main__":
+    main()

@@ -188,6 +188,18 @@ def body(rng: Generator, like: Array) -> Array:
     return spread(field > np.quantile(field[::4, ::4], rng.uniform(0.08, 0.75)), like)
 
 
+def cells(rng: Generator, clean: Array) -> Shot:
+    """Count the photons of stained cells in the dark, with a detector that adds little noise."""
+    field = smooth_field(rng, len(clean), int(rng.integers(3, 9)))
+    inside = spread(field > np.quantile(field[::4, ::4], 1 - log_uniform(rng, 0.03, 0.7)), clean)
+    stain = inside * (60 + np.float32(rng.uniform(0, 1) ** 2) * np.maximum(clean, 0))
+    stain = blur(stain, log_uniform(rng, 0.3, 2)).reshape(clean.shape)
+    gain, light = log_uniform(rng, 1.5, 20), stain * (log_uniform(rng, 3, 100) / stain.max())
+    noisy = gain * rng.poisson(light) + log_uniform(rng, 0.3, 3) * white(rng, light)
+    noisy = np.rint(noisy) if rng.random() < 0.7 else noisy
+    return Shot(noisy, gain * light, "poisson-gaussian", faintest=0.1)
+
+
 def magnitude(rng: Generator, clean: Array) -> Shot:
     """Take the magnitude of a complex image, as MRI does, of a body in empty space."""
     inside = body(rng, clean).astype(np.float32)

@@ -15,7 +15,7 @@ from training.textures import extreme, specimen, woven
 
 #: The chances of each source of noise, for a denoiser.
 GREY = {
-    "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.14,
+    "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.125, "cells": 0.015,
     "speckle": 0.05, "magnitude": 0.03, "faint": 0.03,
 }  # fmt: skip
 COLOUR = {"white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.05, "faint": 0.03}
@@ -86,10 +86,6 @@ def _noisy(rng: Generator, clean: Array, source: str) -> Shot:
         return instruments.gaussian(rng, clean, sigma)
     if source in ("mixed", "speckle") and rng.random() < 0.15:  # Not only MRI has empty space.
         clean = np.where(instruments.body(rng, clean), clean + 30, np.float32(rng.uniform(0, 15)))
-    if source == "photons" and rng.random() < 0.2:  # Cells, perhaps evenly stained, in the dark.
-        inside = instruments.body(rng, clean)
-        inside = inside if rng.random() < 0.5 else ~inside
-        clean = inside * (60 + np.float32(rng.uniform(0, 1) ** 2) * clean)
     return _faint(rng, clean) if source == "faint" else getattr(instruments, source)(rng, clean)
 
 

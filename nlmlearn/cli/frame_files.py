@@ -74,7 +74,7 @@ class FrameFiles(Dataset):
 
     def _read(self, window: Window) -> Array:
         frames = [self._frame(path, window[1:]) for path in self.paths[window[0]]]
-        return (np.ma if any(map(np.ma.isMaskedArray, frames)) else np).stack(frames)  # type: ignore[no-any-return]
+        return (np.ma if any(map(np.ma.isMaskedArray, frames)) else np).stack(frames)
 
     def holds(self, suffix: str) -> bool:
         return False

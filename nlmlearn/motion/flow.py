@@ -65,7 +65,7 @@ def _dot(first: Array, second: Array) -> float:
     sums = zeros_like(load_narrow(first, 0))
     for at in range(0, AREA, SIDE):
         sums += load_narrow(first, at) * load_narrow(second, at)
-    return total(sums)  # type: ignore[no-any-return]
+    return total(sums)
 
 
 @kernel
@@ -184,10 +184,8 @@ def flow(frame: list[Array], other: list[Array]) -> Array:
 
 def continued(frame: Array, other: Array, path: Array, count: int, last_step: Array) -> Array:
     """Extend a ``path`` of ``count`` frames to the ``other``, given the flow into that one."""
-    rows, columns = (
-        np.rint(own + path[..., axis] / STEP).astype(int).clip(0, path.shape[axis] - 1)
-        for axis, own in enumerate(np.indices(path.shape[:2], sparse=True))
-    )
+    places = np.moveaxis(np.indices(path.shape[:2]), 0, 2) + np.rint(path / STEP).astype(int)
+    rows, columns = (places[..., axis].clip(0, path.shape[axis] - 1) for axis in (0, 1))
     return refined(
         frame, other, [path * (1 + 1 / count), path + last_step[rows, columns]], _STEPS_ON_A_PATH
     )

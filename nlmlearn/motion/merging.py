@@ -2,10 +2,10 @@
 
 As in the burst photography of Hasinoff and others (2016), each spatial frequency of a match has its
 own weight, which falls where it differs from the patch by more than noise can. So a flash keeps its
-brightness while the texture under it is still averaged, and a bad match adds nothing.
+brightness while the texture under it is still averaged, and a bad match adds little.
 
 A distance is a mean squared difference in units of what noise alone gives. The constants did best
-on simulated films.
+on the simulated films of ``training/``.
 """
 
 from functools import cache

@@ -95,12 +95,16 @@ def _constant_boxes(across: Array, down: Array, height: int, width: int) -> Arra
     return rows if height == 1 else rows & _run_starts(down, 1, height - 1)[..., : 1 - width]
 
 
-def constant_regions(image: Array, side: int = 5) -> Array | None:
-    """Return the (z, y, x) mask of regions that hold a constant square or a long line, if any."""
+def constant_regions(image: Array, side: int = 5, thin: int = 1) -> Array | None:
+    """Return the (z, y, x) mask of regions that hold a constant square, if there are any.
+
+    A line of as many pixels counts too, and so does a strip that is ``thin`` pixels wide.
+    """
     across = (image[..., 1:] == image[..., :-1]).all(axis=0)
     down = (image[:, :, 1:] == image[:, :, :-1]).all(axis=0)
     marks, (rows, columns) = np.zeros(image.shape[1:], bool), image.shape[2:]
-    for height, width in (side, side), (1, side * side), (side * side, 1):
+    for height in {side, 1, side * side, thin, side * side // thin}:
+        width = side * side // height
         fits = height <= rows and width <= columns
         if fits and (corners := _constant_boxes(across, down, height, width)).any():
             rim = [(0, 0), (height - 1,) * 2, (width - 1,) * 2]

@@ -46,9 +46,9 @@ def batches_of(model: Model, scenes: Sequence[Scene], most: int, threads: int) -
             key = noisy.shape, noisy.dtype, scene.origin, _identity(scene.noise)
         alike.setdefault(key, []).append(index)
     batches = []
-    for key, group in alike.items():
+    for shared, group in alike.items():
         first = scenes[group[0]]
-        fits = key and model.separable and first.handling.restoration is None
+        fits = shared and model.separable and first.handling.restoration is None
         size = min(most, _BATCH) // math.prod(first.shape)
         if not (fits and size and all(map(_is_uniform, kinds(first.noise)))):
             size = 1

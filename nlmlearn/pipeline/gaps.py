@@ -27,6 +27,7 @@ _WILD = 1e5  # Values this many spreads from the median would exhaust float32.
 _ORDINARY = 2e3  # A picture that spans fewer noise levels needs no care for its precision.
 # JPEG makes flat blocks of noise, and darkness makes runs of no counts.
 _SIDE, _SIDE_IN_JPEG, _SIDE_IN_DARKNESS = 5, 9, 17
+_STRIP = 3  # A constant border so wide is recognised within any tile's overlap.
 _MANY = 0.01  # With this share of scattered holes, a second pass sees better patches.
 
 
@@ -66,7 +67,8 @@ def _either(*masks: Array | None) -> Array | None:
 def _constants(image: Array, noise: Noise) -> tuple[Array | None, Array | None]:
     """Return the constant regions to keep, and those of them that this noise cannot explain."""
     if isinstance(noise, NoiseMap | Correlated):
-        regions = validity.constant_regions(image, _SIDE_IN_JPEG)
+        thin = _STRIP if isinstance(noise, NoiseMap) else 1
+        regions = validity.constant_regions(image, _SIDE_IN_JPEG, thin)
         if regions is None:
             return None, None
         floor, ceiling = map(per_channel, noise.limits.T)

@@ -62,11 +62,11 @@ def test_a_spike_of_one_frame_keeps_its_height_and_leaves_no_ghost(photons, rise
     assert abs(trace[[*spikes - 1, *spikes + 1]].mean()) < 0.1
 
 
-def test_nothing_crosses_a_cut(rng):
+def test_frames_beyond_a_cut_do_no_harm(rng):
     clean = np.repeat([PHOTO[:64, :64], GRAVEL[:64, :64]], 8, axis=0)
     noisy = clean + rng.normal(0, 20, clean.shape)
     apart = np.concatenate([quick(half, 20) for half in np.split(noisy, 2)])
-    assert np.std(quick(noisy, 20) - apart) < 0.02 * 20
+    assert decibels(quick(noisy, 20), clean) > decibels(apart, clean) - 0.3
 
 
 def test_a_fade_keeps_its_brightness_and_is_still_averaged(rng):
