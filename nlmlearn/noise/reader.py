@@ -28,6 +28,8 @@ KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
 ROUNDS, HEADS = 3, 2
 FILE = Path(__file__).with_name("reader.npz")
 _NEGLIGIBLE = 0.04  # A field whose logarithms span less is not worth the time to apply it.
+_BRIGHT = 3  # So many knots lie in the upper part of the range, however few pixels do.
+_RAYLEIGH = (1.4, 1.7)  # Means in deviations that refute a magnitude, and that bear it out.
 _FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
@@ -144,6 +146,27 @@ def _multiply(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ij,jk", left, right)) if small else product(left, right)
 
 
+def _line_under(knots: Array, variances: Array) -> Array:
+    """Fit a straight line to a curve, and evaluate it at the knots."""
+    gain, intercept = fit_variance_line(knots, variances)
+    # A quiet background can outvote all other knots, but the line must reach a bright one.
+    chords = (variances - variances[0])[-_BRIGHT:] / (knots - knots[0] + 1e-300)[-_BRIGHT:]
+    least = variances[0] + chords.min() * (knots - knots[0])
+    return np.asarray(np.maximum(gain * knots + intercept, least) + 1e-300)
+
+
+def _like_rayleigh(blocks: Array) -> float:
+    """Say from 0 to 1 whether the darkest blocks lie as far above the least value as magnitudes do.
+
+    Magnitudes of noise have a mean of 1.9 deviations. Clipped noise, as in CT's air, has less.
+    """
+    flat = blocks.reshape(len(blocks), -1)[:: len(blocks) // 400 + 1]
+    flat = flat[np.ptp(flat, axis=1) > 0] - blocks.min()
+    darkest = flat[np.argsort(flat.mean(axis=1))[: len(flat) // 10 + 1]]
+    ratios = darkest.mean(axis=1) / (darkest.std(axis=1) + 1e-300)
+    return float(np.interp(np.median(ratios), _RAYLEIGH, (0, 1))) if len(ratios) else 0.0
+
+
 def last_outputs(reader: Reader, seen: Evidence) -> Outputs:
     """Run a reader on the evidence of a grey or an RGB image."""
     prefix = "grey/" if seen.channel.shape[1] == 1 else "colour/"
@@ -160,14 +183,14 @@ def read_noise(reader: Reader, sample: Sample) -> NoiseMap:
     seen, knots, limits = evidence(sample)
     curve, field, traits, logits = (a[:, 0].astype(float) for a in last_outputs(reader, seen)[:4])
     chances = dict(zip(KINDS, special.softmax(logits), strict=True))
+    chances["rician"] *= _like_rayleigh(sample.blocks)
     traits[MAGNITUDE] = chances["rician"]
     even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
     placed = (None, None) if even else (field.reshape(GRID, GRID), sample.frame)
     level = 0 if not even else np.log(np.mean(np.exp(seen.by_place @ field)))
     deviations = np.exp(curve + level) * np.ptp(limits)
     # The variance of white and photon noise is a straight line, and only texture rises above it.
-    gain, intercept = fit_variance_line(knots, deviations**2)
-    excess = np.maximum(deviations**2 / (gain * knots + intercept + 1e-300), 1).clip(None, 4)
+    excess = np.clip(deviations**2 / _line_under(knots, deviations**2), 1, 4)
     deviations /= excess ** ((chances["gaussian"] + chances["poisson-gaussian"]) / 2)
-    kind = KINDS[int(np.argmax(logits))]
+    kind = max(KINDS, key=chances.__getitem__)
     return NoiseMap(knots[None], deviations[None], traits, limits[None], kind, *placed)

@@ -118,3 +118,11 @@ def test_faint_noise_that_is_removed_raises_no_warning(rng):
     noisy = ramp + rng.normal(0, 40, ramp.shape)
     with warnings.catch_warnings(action="error", category=FaintNoiseWarning):
         assert np.std(denoise(noisy) - ramp) < 0.5 * 40
+
+
+def test_a_clipped_background_is_not_taken_for_a_magnitude(rng):
+    clean = (PHOTO + 400) * (np.hypot(*np.mgrid[-128:128, -128:128]) < 100) + 8
+    noise = ndimage.gaussian_filter(rng.normal(size=clean.shape), 0.8)
+    noisy = np.rint(clean + np.sqrt(clean + 150) * noise / noise.std()).clip(0)
+    assert estimate_noise(noisy).kind != "rician"
+    assert denoise(noisy)[:30, :30].mean() > 6
