@@ -29,7 +29,7 @@ ROUNDS, HEADS = 3, 2
 FILE = Path(__file__).with_name("reader.npz")
 _NEGLIGIBLE = 0.04  # A field whose logarithms span less is not worth the time to apply it.
 _BRIGHT = 3  # So many knots lie in the upper part of the range, however few pixels do.
-_RAYLEIGH = (1.4, 1.7)  # Means in deviations that refute a magnitude, and that bear it out.
+_RAYLEIGH = (0.02, 0.04)  # Shares of low values that bear out a magnitude, and refute it.
 _FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
@@ -156,15 +156,15 @@ def _line_under(knots: Array, variances: Array) -> Array:
 
 
 def _like_rayleigh(blocks: Array) -> float:
-    """Say from 0 to 1 whether the darkest blocks lie as far above the least value as magnitudes do.
+    """Say from 0 to 1 whether the darkest blocks avoid the least value, as magnitudes of noise do.
 
-    Magnitudes of noise have a mean of 1.9 deviations. Clipped noise, as in CT's air, has less.
+    Of those, 0.8% lie under a tenth of their mean. Clipped noise, as in CT's air, piles up there.
     """
     flat = blocks.reshape(len(blocks), -1)[:: len(blocks) // 400 + 1]
     flat = flat[np.ptp(flat, axis=1) > 0] - blocks.min()
     darkest = flat[np.argsort(flat.mean(axis=1))[: len(flat) // 10 + 1]]
-    ratios = darkest.mean(axis=1) / (darkest.std(axis=1) + 1e-300)
-    return float(np.interp(np.median(ratios), _RAYLEIGH, (0, 1))) if len(ratios) else 0.0
+    low = np.mean(darkest < darkest.mean() / 10) if darkest.size else 1
+    return float(np.interp(low, _RAYLEIGH, (1, 0)))
 
 
 def last_outputs(reader: Reader, seen: Evidence) -> Outputs:
