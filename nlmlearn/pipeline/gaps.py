@@ -28,6 +28,8 @@ _ORDINARY = 2e3  # A picture that spans fewer noise levels needs no care for its
 # JPEG makes flat blocks of noise, and darkness makes runs of no counts.
 _SIDE, _SIDE_IN_JPEG, _SIDE_IN_DARKNESS = 5, 9, 17
 _STRIP = 3  # A constant border so wide is recognised within any tile's overlap.
+# A blind network also judges the noise by eye, and a patch lacks the texture that a scene adds.
+_ROUGHER = 1.2
 _MANY = 0.01  # With this share of scattered holes, a second pass sees better patches.
 
 
@@ -203,6 +205,7 @@ def _grain(piece: Piece, noise: Noise, hidden: Array) -> Array | float:
         *(first + np.arange(n) for first, n in zip((0, *piece.origin), hidden.shape, strict=True))
     )
     unit = texture[(y + 37 * c) % len(texture), (x + 29 * z) % len(texture)]
+    unit *= _ROUGHER if isinstance(noise, NoiseMap) else 1
     return np.asarray(
         wide * unit * np.sqrt(np.maximum(noise.variance(piece.image), 0)), piece.image.dtype
     )
