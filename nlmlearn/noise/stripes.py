@@ -14,10 +14,9 @@ from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import as_floats
 
 _SHORTEST = 48  # Pixels. In a smaller picture, offsets cannot be told from the scene.
-_BANDS, _PARTS = (
-    32,
-    4,
-)  # A column is averaged in so many bands, which are compared in so many parts.
+# A column is averaged in so many bands, which are compared in so many parts.
+_BANDS, _PARTS = 32, 4
+_AT_ONCE = 1 << 19  # Pixels.
 _MOST_ROWS = 2048  # Of a taller picture, only some are read.
 # A quantile that edges leave alone, and its value for the size of unit Gaussian numbers.
 _CALM, _CALM_GAUSSIAN = 0.3, 0.385
@@ -50,8 +49,12 @@ class Stripes(NamedTuple):
 def _band_steps(plane: Array) -> Array:
     """Return the (bands, x − 1) steps between columns; NaN where there is no noisy data."""
     height = len(plane) // _BANDS
-    bands = plane[: height * _BANDS].reshape(_BANDS, height, -1)
-    steps = np.diff(bands.mean(axis=1, dtype=float))
+    rows, means = height * max(_AT_ONCE // (height * plane.shape[1]), 1), []
+    for first in range(0, height * _BANDS, rows):
+        part = plane[first : min(first + rows, height * _BANDS)]
+        part = without_fill_values(as_floats(part)[None])[0]
+        means.append(part.reshape(-1, height, plane.shape[1]).mean(axis=1, dtype=float))
+    steps = np.diff(np.concatenate(means))
     still = steps == 0
     if still.any():
         steps[ndimage.minimum_filter1d(still, 5)] = np.nan
@@ -131,7 +134,7 @@ def _white_level(steps: Array) -> float:
 
 
 def column_offsets(plane: Array) -> Array | None:
-    """Return the offset of each column of a picture with NaN in its holes; None if it has none."""
+    """Return the offset of each column of a picture, which may have holes; None if it has none."""
     bands = _band_steps(plane)
     # Two amplifiers may read every other column. No lens passes so fine a pattern.
     signs = 1.0 - 2 * (np.arange(plane.shape[1]) % 2)
@@ -165,12 +168,9 @@ def find_stripes(image: Array) -> Stripes | None:
     columns = np.zeros((channels, depth, 1, width), np.float32)
     steps = [-(-n // _MOST_ROWS) for n in (height, width)]
 
-    def data(plane: Array) -> Array:
-        return without_fill_values(as_floats(plane)[None])[0]
-
     for place in np.ndindex(channels, depth):
-        down = data(image[place][:: steps[0]])
-        across = down if max(steps) == 1 else data(image[place][:, :: steps[1]])
+        down = image[place][:: steps[0]]
+        across = image[place][:, :: steps[1]]
         for out, plane in (columns[place][0], down), (rows[place][:, 0], across.T):
             offsets = column_offsets(plane)
             out[...] = 0 if offsets is None else offsets

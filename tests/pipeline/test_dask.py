@@ -80,6 +80,7 @@ def test_a_bad_pixel_in_a_lazy_array_is_named(pair):
 def test_a_cluster_gives_the_local_result_and_keeps_the_images(
     estimator, client, pairs, monkeypatch
 ):
+    monkeypatch.setattr("nlmlearn.learning.stacking._STACK", 2 * pairs[0][0].size)
     local = clone(estimator).set_params(n_jobs=None).fit(*pairs)
     requests, send = [], Workers._send
 
