@@ -88,7 +88,7 @@ def test_volume_means_z_and_channels_stay_apart(run, flavour):
     run("in.tif", "out.tif", "--volume")
     result = tifffile.imread("out.tif")
     for channel, scale in enumerate((1, 30)):
-        expected = denoise(stack[:, :, channel], 12 * scale, preset="fast", spatial_ndim=3)
+        expected = denoise(stack[:, :, channel], preset="fast", spatial_ndim=3)
         assert np.abs(result[:, :, channel] - expected).mean() < 0.2 * scale
 
 
