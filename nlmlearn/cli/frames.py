@@ -33,7 +33,7 @@ def _given_axes(series: Series, given: str) -> str:
 
 def _array_axes(series: Series, options: argparse.Namespace) -> str:
     """Name the axes of an NPY file, whose last ones are one image."""
-    letters, channel = list("Z" * options.volume + "YX"), options.channel_axis
+    letters, channel = list("ZYX"[not options.volume :]), options.channel_axis
     if channel is None and len(series.shape) > len(letters) and series.shape[-1] in (3, 4):
         raise ValueError(f"Its shape {series.shape} looks like colour. Pass --channel-axis -1.")
     if channel is not None and -len(letters) - 1 <= channel <= len(letters):

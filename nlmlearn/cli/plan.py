@@ -155,7 +155,8 @@ def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
     outputs: list[tuple[Path | None, Path]] = [*islice(targets.items(), 1 if to_file else None)]
     check_apart(outputs + [(None, options.report)] * bool(options.report), [*names, options.model])
     left = [p for p in names if not (options.skip_existing and os.path.lexists(targets[p]))]
-    groups = [film for film in films if set(film) & set(left)] if films else _by_series(left)
+    due = set(left)
+    groups = [film for film in films if due.intersection(film)] if films else _by_series(left)
     jobs = [
         Job(files, targets[files[0]].parent, True)
         if files[1:] and not to_file

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.models.cascade.model import mix_channels
 from nlmlearn.models.cascade.units import in_noise_units
 from nlmlearn.models.protocol import Model
 from nlmlearn.motion.events import events, support
@@ -37,8 +38,8 @@ class _Film:
         counts = patch_counts(unit.shape)
         self._variances = np.ones(counts, np.float32) if share is None else at_patches(share) ** 2
         coarse = float(np.sqrt(powers[0, : SIDE // 2, : SIDE // 2].mean()))
-        self._pyramids = thread_map(lambda frame: pyramid(frame / coarse), list(unit[0]), threads)
-        self._flow = cache(lambda t, to: flow(self._pyramids[t], self._pyramids[to]))
+        pyramids = thread_map(lambda frame: pyramid(frame / coarse), list(unit[0]), threads)
+        self._pyramids, self._flow = pyramids, cache(lambda t, to: flow(pyramids[t], pyramids[to]))
 
     def _paths(self, t: int) -> Iterator[tuple[int, Array]]:
         """Yield the frames within reach, each with the motion to it."""
@@ -70,10 +71,6 @@ class _Film:
             shares.append(share**2)
         left = np.sqrt(np.average(shares, axis=0, weights=self._powers.mean(axis=(1, 2))))
         return np.stack(planes), at_pixels(left, own.shape)
-
-    def release(self) -> None:
-        """Free the frames now; the cache of flows refers back to this object."""
-        vars(self).clear()
 
 
 def _after_merging(told: Told, left: Array) -> tuple[Told, float]:
@@ -125,18 +122,17 @@ class Film:
         channels, depth, first = *piece.image.shape[:2], piece.origin[0]
         wanted = [t for t in range(depth) if piece.wanted is None or first + t in piece.wanted]
         basis = OPPONENT if channels == 3 else fft.dct(np.eye(channels), axis=0, norm="ortho")
-        basis = basis.astype(np.float32)
         threads = min(piece.threads, max(depth // FRAMES_PER_THREAD, 1))
         told = piece.told or Told(np.zeros(trait_count(3 if channels == 3 else 1)), None, 0, 0)
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
             powers = cosine_powers(told.traits, channels, SIDE)
-            mixed = unit if channels == 1 else np.einsum("ij,j...->i...", basis, unit)
+            mixed = mix_channels(basis, unit)
             film, change = _Film(mixed, powers, told.share, threads), np.zeros_like(piece.image)
 
             def frame(t: int) -> Pullback | None:
                 merged, left = film.merged(t)
-                moved = np.einsum("ji,j...->i...", basis, merged - mixed[:, t])[:, None]
+                moved = mix_channels(basis.T, merged - mixed[:, t])[:, None]
                 image = piece.image[:, t, None] + piece.level * moved.astype(piece.image.dtype)
                 ends = float(image.min()) - piece.level, float(image.max()) + piece.level
                 known = told if piece.told else told._replace(floor=ends[0], ceiling=ends[1])
@@ -153,7 +149,6 @@ class Film:
                 return back if piece.differentiate else None
 
             backs = thread_map(frame, wanted, threads)
-            film.release()
 
             def pullback(by_change: Array) -> Array:
                 pairs = zip(wanted, backs, strict=True)

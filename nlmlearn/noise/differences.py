@@ -45,7 +45,7 @@ def _blurred(frame: Array, known: Array) -> Array:
 
 def without_texture(pair: Array) -> Array:
     """Return a blur of (channels, 2, y, x) frames, with noise like that of one of them."""
-    first, second = without_fill_values(np.array(as_data(pair, float))).swapaxes(0, 1)
+    first, second = without_fill_values(as_data(pair, float)).swapaxes(0, 1)
     second = _aligned(first, second)
     mean, noise = (first + second) / 2, (first - second) / math.sqrt(2)
     known = ~np.isnan(mean)

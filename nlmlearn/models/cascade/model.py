@@ -58,7 +58,8 @@ def run_cascade(
     return result, pullback
 
 
-def _mixed(matrix: Array, image: Array) -> Array:
+def mix_channels(matrix: Array, image: Array) -> Array:
+    """Multiply an image's channels by a matrix."""
     if matrix.shape == (1, 1):
         return image
     return np.asarray(np.einsum("ij,j...->i...", matrix.astype(image.dtype), image))
@@ -155,7 +156,7 @@ class CascadeModel:
             level *= np.sqrt(3)
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
-            mixed = _mixed(basis, unit)
+            mixed = mix_channels(basis, unit)
             change, tape = np.zeros_like(mixed), []
             for view in _VIEWS[: design.views]:
                 context = self._context(piece, level, view) if design.correlated else None
@@ -168,10 +169,12 @@ class CascadeModel:
                     del back
 
             def pullback(by_change: Array) -> Array:
-                by_mixed = _mixed(inverse.T, by_change) / design.views
+                by_mixed = mix_channels(inverse.T, by_change) / design.views
                 return np.asarray(sum(back(by_mixed[part]) for part, back in tape))
 
-            return _mixed(inverse, change if design.views == 1 else change / design.views), pullback
+            return mix_channels(
+                inverse, change if design.views == 1 else change / design.views
+            ), pullback
 
         return in_noise_units(denoise, piece.image, float(level), parameters, piece.axes)
 
