@@ -8,6 +8,19 @@ from nlmlearn.noise.conditioning import Conditioning
 from nlmlearn.noise.legacy.spectrum import Spectrum
 
 
+class Neighbours(NamedTuple):
+    """What the frames about it show, for a frame that has been merged with them.
+
+    Attributes
+    ----------
+    differences : (channels, spans, z, y, x); the mean of each span of frames, less the merged frame
+    noise : (z, y, x); the standard deviation of one frame's noise, before merging
+    """
+
+    differences: Array
+    noise: Array
+
+
 class Piece(NamedTuple):
     """A part of an image on its way to a model.
 
@@ -22,6 +35,7 @@ class Piece(NamedTuple):
     differentiate : whether the pullback will be called
     separate : whether the slices are unrelated pictures, none with awkward pixels
     wanted : the frames of the whole film whose results will be used, or None for all
+    neighbours : for a network for films, in units of the level; None if the frame is alone
     """
 
     image: Array
@@ -35,6 +49,7 @@ class Piece(NamedTuple):
     conditioning: Conditioning | None = None
     separate: bool = False
     wanted: range | None = None
+    neighbours: Neighbours | None = None
 
     @property
     def axes(self) -> Shape:

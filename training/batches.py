@@ -11,9 +11,11 @@ from nlmlearn._types import Array, Window
 from nlmlearn.models.cascade.design import Design
 from nlmlearn.noise.block_features import own_channel, spread_knots
 from nlmlearn.noise.conditioning import MAGNITUDE
+from nlmlearn.noise.lattice import lattice
 from nlmlearn.noise.network import NoiseNetwork, read_noise
 from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.spectrum import OPPONENT, Context
+from nlmlearn.protocol import Neighbours
 from training import shots
 from training.instruments import Shot, heavy_tailed
 from training.scenes import Scenes, blur
@@ -34,7 +36,8 @@ class Batch(NamedTuple):
 
     ``context`` has a row of numbers per picture. A ``target`` stands in for ``clean`` in gradients.
     Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
-    Errors of a picture's mean are ``forgiven`` in part.
+    Errors of a picture's mean are ``forgiven`` in part. A film's frames are merged with their
+    ``neighbours``, and then divided by ``factors``, so that the noise that is left has unit level.
     """
 
     noisy: Array
@@ -43,6 +46,8 @@ class Batch(NamedTuple):
     target: Array | None = None
     noises: list[NoiseMap] | None = None
     forgiven: Array | None = None
+    neighbours: Neighbours | None = None
+    factors: Array | None = None
 
 
 def opponent(image: Array, back: bool = False) -> Array:
@@ -97,17 +102,21 @@ def _misjudged(rng: Generator, noise: NoiseMap, error: float) -> NoiseMap:
     return replace(noise, deviations=noise.deviations * factors, traits=traits)
 
 
-def _told(rng: Generator, shot: Shot, noise_network: NoiseNetwork | None) -> NoiseMap | None:
-    """Return the estimated noise, or the true one with errors; None if all is blank."""
+def told(
+    rng: Generator, shot: Shot, noise_network: NoiseNetwork | None, seen: Array | None = None
+) -> NoiseMap | None:
+    """Return the estimated noise, or the true one with errors; None if all is blank.
+
+    The estimate is made on what is ``seen``, or else on the noisy picture.
+    """
     sample, noise = sampled(shot, _BLOCKS)
     busy = np.ptp(sample.blocks, axis=(2, 3)).max(axis=1) > 0
     if busy.mean() < 0.05:
         return None
     easy = shot.kind.endswith("gaussian")  # Its level is seldom misread.
     if noise_network is not None and rng.random() < _READ:
-        return _misjudged(
-            rng, read_noise(noise_network, sample), rng.exponential(0.08 if easy else 0.25)
-        )
+        found = read_noise(noise_network, sample if seen is None else lattice(seen, _BLOCKS))
+        return _misjudged(rng, found, rng.exponential(0.08 if easy else 0.25))
     knots = spread_knots(own_channel(sample.blocks).mean(axis=(1, 2))[busy])
     truth = true_noise(shot, sample, noise, knots)[0]
     return _misjudged(rng, truth, rng.exponential(0.35) if easy else rng.uniform(0.3, 1.5))
@@ -121,8 +130,9 @@ def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
     return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven)
 
 
-def _joined(crops: list[Batch]) -> Batch:
-    noisy, clean, contexts, _, noises, forgiven = zip(*crops, strict=True)
+def joined(crops: list[Batch]) -> Batch:
+    """Stack the crops of a blind network, each with RGB or one channel."""
+    noisy, clean, contexts, _, noises, forgiven, *_ = zip(*crops, strict=True)
     shares, maps, numbers = zip(*contexts, strict=True)
     local = [np.ones_like(maps[0][0]) if share is None else share for share in shares]
     return Batch(
@@ -147,16 +157,16 @@ def _blind(
     while design.slices > 1:
         source = shots.draw_source(rng, shots.VOLUME)
         shot = shots.volume_shot(rng, scenes, _SLICES, _VOLUME_SIDE, source)
-        if noise := _told(rng, shot, noise_network):
+        if noise := told(rng, shot, noise_network):
             yield _crop(shot, noise, (slice(0, _SLICES), *[slice(0, _VOLUME_SIDE)] * 2))
     while True:
         source = shots.draw_source(rng, shots.GREY if design.channels == 1 else shots.COLOUR)
         shot = shots.picture_shot(rng, scenes, 2 * side, design.channels, source, 0.02)
-        if noise := _told(rng, shot, noise_network):
+        if noise := told(rng, shot, noise_network):
             halves = slice(0, side), slice(side, 2 * side)
             pool += [_crop(shot, noise, (slice(0, 1), y, x)) for y in halves for x in halves]
         while len(pool) > _POOL:
-            yield _joined([pool.pop(rng.integers(len(pool))) for _ in range(crops)])
+            yield joined([pool.pop(rng.integers(len(pool))) for _ in range(crops)])
 
 
 def batches(

@@ -4,6 +4,7 @@ import pickle
 import signal
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,8 @@ from nlmlearn.models.cascade.presets import FOLDER, read_network, write_network
 from nlmlearn.noise.network import shipped_noise_network
 from nlmlearn.optimize.momentum import Momentum, trapezoid
 from nlmlearn.runtime.atomic import atomic_file
-from training.batches import batches
+from training.batches import SIDE, batches
+from training.film_batches import film_batches
 from training.loss import assess
 from training.recipes import RECIPES
 from training.scenes import Scenes, log_uniform
@@ -125,15 +127,22 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     scenes, held_out = Scenes.load(root)
     designs, kinds, rng = recipe.designs, list(recipe.designs), state.rng
     noise_network = shipped_noise_network() if cycle.noise_network else None
+    draw = film_batches if designs[kinds[0]].film else batches
     streams = {
-        k: batches(rng, scenes, designs[k], recipe.crops, recipe.side, noise_network) for k in kinds
+        k: draw(rng, scenes, designs[k], recipe.crops, recipe.side, noise_network) for k in kinds
     }
     for kind in kinds:
         if cycle.teacher and kind != "volume":
             streams[kind] = taught(rng, streams[kind], kind)
+    fresh = partial(film_batches, uses=1) if draw is film_batches else batches
     validation = {
-        k: list(islice(batches(np.random.default_rng(0), held_out, d, 8), _VALIDATION_BATCHES))
-        for k, d in designs.items()
+        kind: list(
+            islice(
+                fresh(np.random.default_rng(0), held_out, design, 8, SIDE, None),
+                _VALIDATION_BATCHES,
+            )
+        )
+        for kind, design in designs.items()
     }
     rates = {kind: _rates(design) for kind, design in designs.items()}
 

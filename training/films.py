@@ -3,21 +3,28 @@
 ``python -m training.films`` scores ``film=True`` on those of the held-out scenes.
 """
 
+import math
 import os
 from pathlib import Path
 
 import cv2
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage
+from scipy import signal
 
 from nlmlearn import denoise
 from nlmlearn._types import Array
-from training import shots
-from training.noise import dark_scene
-from training.scenes import Scenes, blur, log_uniform, smooth_field
+from training import instruments, shots
+from training.instruments import Shot
+from training.noise import coloured, dark_scene, photograph, scene, white
+from training.scenes import Scenes, blur, grey, log_uniform, smooth_field
 
 _MARGIN = 40
+# The chances of each source of noise.
+_GREY = {
+    "white": 0.36, "detector": 0.28, "photons": 0.1, "mixed": 0.13, "camera": 0.08, "speckle": 0.05
+}  # fmt: skip
+_COLOUR = {"white": 0.42, "camera": 0.42, "detector": 0.08, "mixed": 0.08}
 
 
 def _places(rng: Generator, frames: int, side: int, speed: float, supple: float) -> Array:
@@ -34,67 +41,142 @@ def _places(rng: Generator, frames: int, side: int, speed: float, supple: float)
 
 
 def _seen(picture: Array, places: Array) -> Array:
+    """Return the (frames, y, x, channels) that a picture shows at some places."""
     x, y = places.swapaxes(0, 1).reshape(2, -1, places.shape[-1])
     seen = cv2.remap(picture, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
-    return np.asarray(seen).reshape(places[:, 0].shape)
+    return np.asarray(seen).reshape(*places[:, 0].shape, -1)
 
 
-def _events(rng: Generator, film: Array) -> None:
-    """Add spots that flash for one frame or fade over several, and some that fly."""
+def _flashes(rng: Generator, film: Array, sigma: float) -> None:
+    """Add spots that flash for one frame or fade over several, and some that fly.
+
+    Most are faint beside noise of ``sigma``: those are the ones that averaging loses.
+    """
     frames, side = film.shape[:2]
     y, x = np.indices((side, side), np.float32)
-    for _ in range(rng.integers(1, 25)):
-        first, radius, place = (
-            rng.integers(frames),
-            log_uniform(rng, 1, 10),
-            rng.uniform(0, side, 2),
-        )
-        height, lasts = log_uniform(rng, 8, 120), rng.random() < 0.5
-        velocity = rng.normal(0, 5, 2) * (rng.random() < 0.3)
-        for age, frame in enumerate(film[first : first + 1 + 4 * lasts]):
+    for _ in range(rng.integers(1, 2 * frames + 1)):
+        first, radius = rng.integers(frames), log_uniform(rng, 1, 14)
+        score = log_uniform(rng, 4, 30) * rng.choice([1, 1, 1, -1])  # Of its whole area.
+        height = score * sigma / (1.77 * radius) * rng.uniform(0.6, 1.2, film.shape[3])
+        place, velocity = rng.uniform(0, side, 2), rng.normal(0, 5, 2) * (rng.random() < 0.25)
+        softness = rng.choice([0.3, 0.7, radius / 3])
+        for age, frame in enumerate(film[first : first + rng.choice([1, 1, 2, 5])]):
             top, left = (place + age * velocity).tolist()
             spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)
-            frame += height * 0.7**age * blur(spot, 0.7)
+            frame += blur(spot, softness)[..., None] * np.float32(height * 0.7**age)
+
+
+def _firing(rng: Generator, frames: int, side: int) -> Array:
+    """Draw (frames, y, x) of small sources that light up at once and decay, about 1 at most."""
+    width, decay = log_uniform(rng, 0.6, 2.5), np.exp(-1 / log_uniform(rng, 0.2, 8))
+    count = int(side**2 / width**2 * log_uniform(rng, 0.001, 0.06)) + 1
+    rises = rng.exponential(1, (frames + 16, count))
+    rises *= rng.random(rises.shape) < log_uniform(rng, 0.01, 0.3)
+    traces = signal.lfilter([1], [1, -decay], rises * rng.lognormal(-1, 0.6, count), axis=0)
+    sources = np.zeros((side, side, frames), np.float32)
+    sources[*rng.integers(side, size=(2, count))] = traces[16:].T * 2 * np.pi * width**2
+    return np.atleast_3d(blur(sources, width)).transpose(2, 0, 1)
 
 
 def _activity(rng: Generator, frames: int, side: int) -> Array:
     """Draw factors that wax and wane from place to place, as living cells do."""
     width, lasts = log_uniform(rng, 0.6, 5), log_uniform(rng, 1, 10)
-    field = rng.standard_normal((frames + 40, side, side), np.float32)
-    field = ndimage.gaussian_filter(field, (lasts, width, width), truncate=2.5)[20:-20]
-    return np.asarray(np.exp(field * (log_uniform(rng, 0.03, 0.3) / field.std())))
+    times = np.arange(-2.5 * lasts, frames + 2.5 * lasts, lasts)
+    mixing = np.exp(-0.5 * (np.subtract.outer(times, np.arange(frames)) / lasts) ** 2)
+    field = blur(rng.standard_normal((side, side, len(times)), np.float32), width)
+    field = (field @ mixing.astype(np.float32)).transpose(2, 0, 1)
+    return np.asarray(np.exp(field * (log_uniform(rng, 0.02, 0.25) / field.std())))
 
 
-def clean_film(rng: Generator, scenes: Scenes, frames: int, side: int) -> Array:
-    """Draw a grey (frames, y, x) film."""
-    size, specimen = side + 2 * _MARGIN, rng.random() < 0.25
-    speed = log_uniform(rng, 0.15, 3) * (rng.random() < (0.5 if specimen else 0.85))
+def clean_film(
+    rng: Generator, scenes: Scenes, frames: int, side: int, channels: int, sigma: float
+) -> Array:
+    """Draw (frames, y, x, channels), with events that noise of ``sigma`` would partly hide."""
+    size, specimen = side + 2 * _MARGIN, rng.random() < (0.42 if channels == 1 else 0.12)
+    speed = log_uniform(rng, 0.15, 3) * (rng.random() < (0.4 if specimen else 0.85))
 
     def picture() -> Array:
-        drawn = (
-            dark_scene(rng, scenes, size)
-            if specimen
-            else shots.sharp_photograph(rng, scenes, size, 1)
-        )
+        if not specimen:
+            drawn = (shots.sharp_photograph if rng.random() < 0.8 else scene)(
+                rng, scenes, size, channels
+            )
+            return np.ascontiguousarray(drawn, np.float32)
+        drawn = np.dstack([dark_scene(rng, scenes, size) for _ in range(channels)])
+        if rng.random() < 0.5:  # Detail down to the pixel, as at low magnification.
+            grain = blur(white(rng, drawn[..., 0]), log_uniform(rng, 0.4, 1.2))
+            drawn *= np.exp(grain * (rng.uniform(0.05, 0.35) / grain.std()))[..., None]
         return np.ascontiguousarray(drawn, np.float32)
 
     film = _seen(picture(), _places(rng, frames, side, speed, rng.exponential(0.05)))
-    for _ in range(rng.choice(3, p=[0.7, 0.3, 0] if specimen else [0.3, 0.4, 0.3])):
+    for _ in range(rng.choice(3, p=[0.8, 0.2, 0] if specimen else [0.3, 0.4, 0.3])):
         places = _places(rng, frames, side, log_uniform(rng, 0.3, 4), rng.exponential(0.2))
         outline = smooth_field(rng, size, int(rng.integers(3, 9))) - rng.uniform(0, 1.2)
         cover = _seen(np.clip(outline * log_uniform(rng, 5, 40), 0, 1), places)
         film += cover * (_seen(picture(), places) - film)
-    if rng.random() < (0.7 if specimen else 0.2):
-        film *= _activity(rng, frames, side)
-    if rng.random() < 0.06:  # A cut.
+    if rng.random() < (0.6 if specimen else 0.12):
+        film *= _activity(rng, frames, side)[..., None]
+    if rng.random() < (0.55 if specimen else 0.04):
+        light = np.float32(log_uniform(rng, 2, 12) * sigma) if rng.random() < 0.4 else film
+        film += _firing(rng, frames, side)[..., None] * light
+    if frames > 1 and rng.random() < 0.06:  # A cut.
         first = int(rng.integers(1, frames))
         film[first:] = _seen(picture(), _places(rng, frames, side, speed, 0))[first:]
-    if rng.random() < (0.8 if specimen else 0.2):
-        _events(rng, film)
+    if rng.random() < (0.6 if specimen else 0.3):
+        _flashes(rng, film, sigma)
     if rng.random() < 0.3:
         gains = rng.normal(0, 0.015) * np.arange(frames) + rng.normal(0, 0.01, frames)
-        film *= np.exp(gains, dtype=np.float32)[:, None, None]
+        film *= np.exp(gains, dtype=np.float32)[:, None, None, None]
     return film
+
+
+def _detected(rng: Generator, clean: Array, sigma: float) -> Array:
+    """Count photons through a multiplier, whose gain is random, and perhaps a slow amplifier."""
+    gain, excess = sigma**2 / clean.mean(), log_uniform(rng, 1, 30)
+    noise = gain * rng.standard_gamma(excess * rng.poisson(clean / gain)) / excess - clean
+    noise = (noise + sigma * log_uniform(rng, 0.02, 0.7) * white(rng, clean)).astype(np.float32)
+    choice = rng.random()
+    if choice < 0.35:
+        noise = np.atleast_3d(blur(noise, *rng.uniform(0.3, 0.6, 2)))
+    elif choice < 0.5:
+        noise = np.atleast_3d(coloured(rng, noise))
+    return np.asarray(clean + noise)
+
+
+def _filmed(rng: Generator, clean: Array) -> tuple[Array, Array]:
+    """Pass (frames, y, x, 3) through one camera, laid out as one square picture."""
+    frames, side = clean.shape[:2]
+    across = math.isqrt(frames - 1) + 1
+    sheet = clean[np.arange(across**2) % frames].reshape(across, across, side, side, 3)
+    sheet = sheet.swapaxes(1, 2).reshape(across * side, -1, 3).clip(0, 255)
+    noisy, clean = (
+        half.reshape(across, side, across, side, 3).swapaxes(1, 2).reshape(-1, side, side, 3)
+        for half in photograph(rng, sheet, registered=False)
+    )
+    return noisy[:frames], clean[:frames]
+
+
+def film_shot(rng: Generator, scenes: Scenes, frames: int, side: int, channels: int) -> Shot:
+    """Draw a noisy (channels, frames, y, x) film."""
+    source = shots.draw_source(rng, _GREY if channels == 1 else _COLOUR)
+    sigma = shots.usual_sigma(rng) if source == "white" else log_uniform(rng, 4, 35)
+    clean = clean_film(rng, scenes, frames, side, 3 if source == "camera" else channels, sigma)
+    if source == "camera":
+        pair = (half if channels == 3 else grey(half)[..., None] for half in _filmed(rng, clean))
+        shot = Shot(*(half.transpose(1, 2, 0, 3) for half in pair), kind="correlated")
+    else:
+        planes = np.ascontiguousarray(clean.transpose(1, 2, 0, 3)).reshape(side, side, -1)
+        if source == "white":
+            shot = instruments.gaussian(rng, planes, sigma)
+        elif source == "detector":
+            planes = np.maximum(planes, 0) + log_uniform(rng, 0.3, 20)
+            shot = Shot(_detected(rng, planes, sigma), planes, "poisson-gaussian")
+        else:
+            shot = getattr(instruments, source)(rng, planes)
+    noisy, clean = (
+        half.reshape(side, side, frames, -1).transpose(3, 2, 0, 1).astype(np.float32, "C")
+        for half in shot[:2]
+    )
+    return shot._replace(noisy=noisy, clean=clean)
 
 
 def main(count: int = 50, frames: int = 15, side: int = 128) -> None:
@@ -102,7 +184,7 @@ def main(count: int = 50, frames: int = 15, side: int = 128) -> None:
     scenes, rng = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))[1], np.random.default_rng(0)
     gains, middle = [], frames // 2
     for sigma in rng.uniform(8, 30, count):
-        clean = clean_film(rng, scenes, frames, side)
+        clean = clean_film(rng, scenes, frames, side, 1, sigma)[..., 0]
         noisy = clean + sigma * rng.lognormal(0, 0.08) * rng.normal(size=clean.shape)
         results = denoise(noisy[middle], sigma), denoise(noisy, sigma, film=True)[middle]
         alone, helped = (np.mean((a - clean[middle]) ** 2) + 0.01 * sigma**2 for a in results)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.models.cascade.design import Design
@@ -20,6 +21,9 @@ _FLOOR, _BLIND_FLOOR, _CAMERA_FLOOR = 0.05, 0.035, 0.015
 _USUAL_SPAN, _LEAST_WEIGHT = 100, 0.15
 # A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
 _MEAN_DISCOUNT = 0.6
+# Users measure the brightness of cells from frame to frame, which PSNR hardly minds. So in films
+# and volumes the error of a Gaussian mean of this width, in pixels, counts so many times more.
+_TRACE_WIDTH, _TRACE_WEIGHT = 3.0, 2.0
 
 
 class Assessment(NamedTuple):
@@ -34,9 +38,8 @@ def forward(
 ) -> tuple[Array, Pullback]:
     """Denoise a batch; without the ``solve``, the result is the network's corrected data."""
     if solve:
-        return run_cascade(
-            design, parameters, Piece(batch.noisy, differentiate=learn), batch.context
-        )
+        piece = Piece(batch.noisy, differentiate=learn, neighbours=batch.neighbours)
+        return run_cascade(design, parameters, piece, batch.context)
     network = Network(design, design.unpack(parameters), learn)
     problem, _, back = network.set_up(batch.noisy, batch.context)
 
@@ -58,14 +61,21 @@ def _differences(result: Array, batch: Batch) -> tuple[Array, Array | float]:
         return result - batch.clean, 1.0
     differences, slopes, count = [], [], len(batch.noises)
     parts = (np.split(a, count, 1) for a in (opponent(result, back=True), batch.clean))
-    for noise, stable, clean in zip(batch.noises, *parts, strict=True):
+    factors = np.ones(count, np.float32) if batch.factors is None else batch.factors
+    for noise, factor, stable, clean in zip(batch.noises, factors, *parts, strict=True):
         share = noise.share(*stable.shape[2:])
-        restored, slope = noise.restore(stable, share)
+        restored, slope = noise.restore(stable * factor, share)
+        slope = slope * factor
         level = slope if share is None else slope * share
         unit = np.sqrt(level * np.sqrt(np.mean(level**2)))
         differences.append((restored - clean) / unit)
         slopes.append(slope / unit)
     return np.concatenate(differences, 1), np.concatenate(slopes, 1)
+
+
+def _local_means(error: Array) -> Array:
+    width = _TRACE_WIDTH * np.sqrt(2)  # The blur, and then its transpose.
+    return np.asarray(ndimage.gaussian_filter(error, width, truncate=2.5, axes=(2, 3)))
 
 
 def assess(
@@ -79,6 +89,8 @@ def assess(
     if batch.forgiven is not None:
         discount = np.float32(_MEAN_DISCOUNT) * batch.forgiven[:, None, None]
         steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
+    if design.film or design.slices > 1:
+        steady = steady + _TRACE_WEIGHT * _local_means(steady)
     errors = np.mean(
         difference * (steady if batch.target is None else difference), axes, keepdims=True
     )

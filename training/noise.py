@@ -111,8 +111,8 @@ def wavelet_compressed(rng: Generator, picture: Array) -> Array:
     return np.asarray(Image.open(file), np.float32)
 
 
-def photograph(rng: Generator, clean: Array) -> Pair:
-    """Take a picture with a camera, from a bare conversion to a processed JPEG."""
+def photograph(rng: Generator, clean: Array, registered: bool = True) -> Pair:
+    """Take a picture with a camera, bare or processed; it may then be ``registered``."""
     if rng.random() < 0.43:
         noisy, clean = camera.expose(rng, clean, log_uniform(rng, 3, 60))
         compress = rng.random() < 0.12
@@ -124,7 +124,7 @@ def photograph(rng: Generator, clean: Array) -> Pair:
         if rng.random() < 0.7:
             noisy, clean = camera.sharpen(rng, noisy, clean)
         compress = rng.random() < 0.8
-    if rng.random() < 0.08:
+    if rng.random() < 0.08 and registered:
         noisy, clean = resample(rng, noisy, clean)
     noisy = jpeg(rng, noisy, 60) if compress else np.rint(noisy)
     return noisy.clip(0, 255), clean.clip(0, 255)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from nlmlearn._types import Shape
 from nlmlearn.models.cascade.design import Design
 from training.batches import SIDE
 
@@ -93,4 +94,18 @@ RECIPES |= {
     "best-blind-colour": _blind(
         "colour", replace(_BEST_BLIND, search=(0, 4, 4)), 6, "balanced-blind-colour"
     ),
+}
+
+
+def _film(preset: str, kind: str, **changes: Shape) -> Recipe:
+    """Merged frames have little noise left, so a film's network may be shallower."""
+    name = f"{preset}-blind-{kind}"
+    design = replace(RECIPES[name].designs[kind], film=True, **changes)
+    return Recipe({kind: design}, {kind: 1}, 6, name)
+
+
+RECIPES |= {
+    f"{preset}-film-{kind}": _film(preset, kind, **changes)
+    for preset, changes in (("fast", {}), ("balanced", {"blocks": (1, 1, 2), "search": (0, 4, 4)}))
+    for kind in ("grey", "colour")
 }

@@ -15,6 +15,8 @@ _GAINS = {
     "descend": 0.7,
     "ascend": 0.3,
     "head": 0.01,
+    "temporal": 0.02,
+    "gates": 0.01,
 }
 
 

@@ -17,7 +17,7 @@ _CUT = 0.05
 
 def sampled(shot: Shot, count: int) -> tuple[Sample, Sample]:
     """Cut the same blocks from a shot, and from its noise."""
-    deep = shot.noisy.shape[1] > 1
+    deep = shot.noisy.shape[1] > 1 and len(shot.noisy) == 1
     return lattice(shot.noisy, count, deep), lattice(shot.noisy - shot.clean, count, deep)
 
 

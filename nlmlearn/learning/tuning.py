@@ -16,7 +16,8 @@ from nlmlearn.learning.windows import centred, read_middle
 from nlmlearn.models.cascade.design import Design
 from nlmlearn.models.cascade.legacy.design import StagedDesign
 from nlmlearn.models.cascade.ridges import RidgeModel
-from nlmlearn.models.film import REACH, Film
+from nlmlearn.models.film import Film
+from nlmlearn.motion.footage import REACH
 from nlmlearn.noise.blocks import roughness
 from nlmlearn.noise.policy import typical_deviation
 from nlmlearn.optimize.momentum import Momentum, trapezoid

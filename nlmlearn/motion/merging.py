@@ -37,6 +37,8 @@ _COARSE_ALLOWED, _COARSE_RATE = 1.7, 4.0
 _NEAR, _COARSE = 1.8, 2.2  # The widths of Gaussians over the cosines' indices.
 _NEGLIGIBLE = 1e-3  # A match with less weight is left out.
 _LIGHT = 8  # Steps of the lattice. A fade or a flicker is a change over at least so many.
+#: The spans of time end so many frames away.
+SPAN_ENDS = (1, 3, 7)
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE)))
 _COSINES, _INVERSE, _MEANS, _MEANS_TRANSPOSED, _WINDOW, _COARSE_MEAN, _COARSE_REACH = range(7)
 
@@ -48,11 +50,13 @@ class Merged(NamedTuple):
     ----------
     share : the share of the noise's level that is left in each patch
     departure : the frame as it came, less the mean of its matches with one weight for each
+    spans : the plain means of the matches in each span of time, less the frame as it came
     """
 
     frame: Array
     share: Array
     departure: Array
+    spans: Array
 
 
 @cache
@@ -128,6 +132,8 @@ def _merge(
     order: Array,
     paths: Array,
     fades: Array,
+    spans: Array,
+    sizes: Array,
     precision: Array,
     variances: Array,
     tables: Array,
@@ -136,7 +142,7 @@ def _merge(
     left_over: Array,
 ) -> None:
     patch, difference, between = room[0], room[1], room[3]
-    sums, weights, plain = room[5], room[6], room[7]
+    sums, weights, plain, means = room[5], room[6], room[7], room[8:]
     for i in range(left_over.shape[0]):
         for j in range(left_over.shape[1]):
             top, left, count = FIRST + STEP * i, FIRST + STEP * j, 1.0
@@ -146,11 +152,16 @@ def _merge(
                 store(sums, at, zero)
                 store(plain, at, zero)
                 store(weights, at, zero + 1)
+                for span in range(len(means)):
+                    store(means, span * means.shape[1] + at, zero)
             for k in range(len(paths)):
                 y, x = top + np.float64(paths[k, i, j, 0]), left + np.float64(paths[k, i, j, 1])
                 read_patch(frames[order[k + 1]], y, x, difference)
                 _subtract(difference, patch, fades[k, i, j])
                 count += _weigh(precision, 0.5 / variances[i, j], tables, room)
+                for at in range(0, AREA, SIDE):
+                    to = spans[k] * means.shape[1] + at
+                    store(means, to, load_narrow(means, to) + load_narrow(difference, at))
             for at in range(AREA):
                 weights[at] = np.float32(1) / weights[at]
             for at in range(0, AREA, SIDE):
@@ -161,6 +172,9 @@ def _merge(
             multiply_patches(between, tables[_COSINES], sums)
             _add_patch(out[0], top, left, sums, tables[_WINDOW], 1.0)
             _add_patch(out[1], top, left, plain, tables[_WINDOW], -1 / count)
+            for span in range(len(means)):
+                gain = 1 / max(sizes[span], 1)
+                _add_patch(out[2 + span], top, left, means[span], tables[_WINDOW], gain)
 
 
 def lighting(frames: Array) -> Array:
@@ -182,15 +196,14 @@ def merge(
     ``lights`` is their :func:`lighting`, and ``order`` holds the one's index and then the others'.
     The noise of a patch's cosines has the (16, 16) ``powers`` times that patch's variance.
     """
-    out = np.zeros((2, *frames.shape[1:]), np.float32)
+    out = np.zeros((2 + len(SPAN_ENDS), *frames.shape[1:]), np.float32)
     out[0], left_over = frames[order[0]], np.empty(variances.shape, np.float32)
     telling = powers / (1 + (_RADIUS / SIDE) ** 2)  # A denoiser minds coarse noise more.
     precision = np.array([1 / powers, telling / telling.sum()], np.float32).ravel()
-    indices, fades, room = (
-        np.array(order, np.intp),
-        lights[order[1:]] - lights[order[0]],
-        scratch(8),
-    )
-    _merge(frames, indices, paths, fades, precision, variances, _tables(), room, out, left_over)
-    frame, departure = out[:, RIM:-RIM, RIM:-RIM]
-    return Merged(frame, np.sqrt(left_over), departure)
+    indices, fades = np.array(order, np.intp), lights[order[1:]] - lights[order[0]]
+    spans = np.searchsorted(SPAN_ENDS[:-1], np.abs(indices[1:] - indices[0]))
+    matches = indices, paths, fades, spans, np.bincount(spans, minlength=len(SPAN_ENDS))
+    room = scratch(8 + len(SPAN_ENDS))
+    _merge(frames, *matches, precision, variances, _tables(), room, out, left_over)
+    inside = out[:, RIM:-RIM, RIM:-RIM]
+    return Merged(inside[0], np.sqrt(left_over), inside[1], inside[2:])

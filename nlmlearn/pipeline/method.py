@@ -47,7 +47,7 @@ class Preset:
     def model(self, shape: Shape, noise: Noise | None) -> Model:
         """Return the model for an image's shape and noise; for unknown noise, the widest."""
         if self.film:  # Merging leaves noise whose level varies, which a blind network is told.
-            return Film(PresetModel(self.name, self.search, volume=False, blind=True))
+            return Film(PresetModel(self.name, self.search, volume=False, blind=True, film=True))
         blind = noise is None or any(isinstance(part, NoiseMap) for part in kinds(noise))
         return PresetModel(self.name, self.search, shape[0] > 1, blind)
 

@@ -26,9 +26,12 @@ LARGEST_FEATURE = 32.0
 PER_KIND = (
     "analysis", "context", "spectrum", "head", "head_bias",
     "guide_gain", "fidelity", "profile", "centre", "bias", "scale",
+    "temporal", "gates", "gates_bias",
 )  # fmt: skip
 #: A network for ridges is told three maps: contrast, coarser contrast, and brightness.
 RIDGE_MAPS = 3
+#: A network for films sees the means of so many spans of frames; the first is the frame itself.
+SPANS = 4
 _LARGEST_SIZE = 100  # Of any radius or count of blocks in a file's design.
 
 
@@ -48,6 +51,7 @@ class Design:
     solver_tol : the relative residual at which the solve stops
     ridges : whether the network draws a fingerprint's ridges, instead of correcting the image
     blind : whether it takes any noise, once that is stabilised, and is told all its traits
+    film : whether it also reads a frame's neighbours, and weighs them into the problem's data
     """
 
     widths: Shape
@@ -61,6 +65,7 @@ class Design:
     solver_tol: float = 0.03
     ridges: bool = False
     blind: bool = False
+    film: bool = False
 
     @property
     def cell(self) -> int:
@@ -89,6 +94,7 @@ class Design:
             or not all(isinstance(n, int) and 0 <= n <= _LARGEST_SIZE for n in sizes)
             or design.channels not in (1, 3)
             or design.slices % 2 == 0
+            or (design.film and not (design.blind and design.correlated and design.slices == 1))
             or design.views not in range(1, 5)
         ):
             raise ValueError(f"This is not a valid design: {text}")
@@ -123,7 +129,10 @@ class Design:
         if self.correlated or self.ridges:
             maps, numbers = (RIDGE_MAPS, 1) if self.ridges else context_sizes(channels)
             numbers += EXTRA_TRAITS * self.blind
-            shapes |= {"context": (1, 1, maps, first), "spectrum": (numbers, first)}
+            shapes |= {"context": (1, 1, maps + self.film, first), "spectrum": (numbers, first)}
+        if self.film:
+            shapes["temporal"] = (channels, SPANS, ANALYSIS_SIZE, ANALYSIS_SIZE, first)
+            shapes |= {"gates": (3, 3, first, SPANS * 4), "gates_bias": (SPANS * 4,)}
         for scale, width in enumerate(self.widths):
             for block in self.block_names(scale, "down") + self.block_names(scale, "up"):
                 for layer in "expand", "reduce":

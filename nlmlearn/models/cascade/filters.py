@@ -244,13 +244,18 @@ def add_maps(
 
 
 def analyse(
-    images: Array, weights: Array, base: Array | None, threads: int = 1, rimmed: bool = False
+    images: Array,
+    weights: Array,
+    base: Array | None,
+    threads: int = 1,
+    rimmed: bool = False,
+    zero_mean: bool = True,
 ) -> tuple[Array, Callable[[Array, bool], tuple[Array | None, Array]]]:
     """Turn images into features by (channels, z, 6, 6, out) ``weights``, and add ``base``.
 
-    Each filter's mean is removed, so that features ignore brightness. ``rimmed`` images come with
-    the outer slices that the filters read. The pullback gives the derivatives by images (if asked)
-    and weights.
+    With ``zero_mean`` each filter's mean is removed, so that features ignore brightness. ``rimmed``
+    images come with the outer slices that the filters read. The pullback gives the derivatives by
+    images (if asked) and weights.
     """
     groups, channels, depth, height, width = images.shape
     size, count, rim = weights.shape[1:4], weights.shape[4], ANALYSIS_SIZE // 2 - 1
@@ -262,14 +267,14 @@ def analyse(
     interior(padded, widths)[...] = images
     mirror(padded, widths)
     inputs = _patches(padded, size)
-    matrix = (weights - weights.mean(axis=(1, 2, 3), keepdims=True)).reshape(-1, count)
+    matrix = (weights - zero_mean * weights.mean(axis=(1, 2, 3), keepdims=True)).reshape(-1, count)
     cells = (groups * depth, (height + 1) // 2 + 2, (width + 1) // 2 + 2)
     out = _framed((*cells, count), images.dtype)
     _product(inputs, dense(matrix), _cells(out), base=base, threads=threads)
 
     def pullback(by_out: Array, need_images: bool) -> tuple[Array | None, Array]:
         by_weights = _weight_gradient(inputs, by_out).reshape(weights.shape)
-        by_weights -= by_weights.mean(axis=(1, 2, 3), keepdims=True)
+        by_weights -= zero_mean * by_weights.mean(axis=(1, 2, 3), keepdims=True)
         if not need_images:
             return None, by_weights
         transposed = np.zeros((count, round_up(len(matrix), NARROW_LANES)), images.dtype)

@@ -9,7 +9,7 @@ from scipy import fft
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.graph.grid import half_window
-from nlmlearn.models.cascade.design import CELL, Design
+from nlmlearn.models.cascade.design import CELL, SPANS, Design
 from nlmlearn.models.cascade.network import Network, whole_cells
 from nlmlearn.models.cascade.presets import load_preset
 from nlmlearn.models.cascade.problem import Setting, solve_problem
@@ -17,16 +17,33 @@ from nlmlearn.models.cascade.units import in_noise_units
 from nlmlearn.noise.conditioning import DEPTH, Conditioning, trait_count
 from nlmlearn.noise.legacy.spectrum import Spectrum
 from nlmlearn.noise.spectrum import OPPONENT, Context, context_sizes, white_share
-from nlmlearn.protocol import Piece, Pullback
+from nlmlearn.protocol import Neighbours, Piece, Pullback
 from nlmlearn.runtime.winograd import working_bytes
 
 # Two threads can share a small picture; larger tiles save little.
 _TILE_PIXELS = (160_000, 420_000)
 _TILE_VOXELS = 2_000_000  # The same for volumes.
+# Noise levels. A neighbour that differs by more shows something else, and is cut off here.
+_FARTHEST = 4
 _VIEWS = [
     (slice(None), slice(None, None, y), slice(None, None, x))
     for y, x in ((1, 1), (-1, -1), (1, -1), (-1, 1))
 ]
+
+
+def _for_film(piece: Piece, context: Context, view: Window) -> tuple[Neighbours, Context]:
+    """Return a piece's neighbours, and its context with a map of the noise that merging left."""
+    channels, *shape = piece.image.shape
+    local = 1.0 if context.local is None else context.local
+    if piece.neighbours is None:
+        zeros, ones = np.zeros((channels, SPANS, *shape)), np.ones(shape)
+        differences, noise, left = zeros, ones, np.zeros_like(context.maps[0])
+    else:
+        differences, noise = piece.neighbours
+        differences = np.clip(differences, -_FARTHEST * noise, _FARTHEST * noise)
+        left = np.log(local / whole_cells(noise[None])[0, :, ::2, ::2][view])
+    neighbours = Neighbours(*(np.asarray(a, piece.image.dtype) for a in (differences, noise)))
+    return neighbours, context._replace(maps=np.concatenate([context.maps, left[None]]))
 
 
 def run_cascade(
@@ -41,7 +58,10 @@ def run_cascade(
     The network sees it through ``view``, which may mirror it. The pullback costs one more solve.
     """
     p = design.unpack(parameters)
-    network = Network(design, p, piece.differentiate, piece.threads, view)
+    neighbours = None
+    if design.film and context is not None:
+        neighbours, context = _for_film(piece, context, view)
+    network = Network(design, p, piece.differentiate, piece.threads, view, neighbours)
     problem, local, back_network = network.set_up(piece.image, context)
     if not piece.differentiate:
         del back_network
@@ -163,12 +183,16 @@ class CascadeModel:
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
             mixed = mix_channels(basis, unit)
-            change, tape = np.zeros_like(mixed), []
+            change, tape, near = np.zeros_like(mixed), [], piece.neighbours
+            if near is not None:
+                differences = mix_channels(basis, near.differences * (piece.level / level))
+                near = near._replace(differences=differences)
             for view in _VIEWS[: design.views]:
                 context = self._context(piece, level, view) if design.correlated else None
                 for first in range(0, len(mixed), design.channels):
                     part = slice(first, first + design.channels)
-                    some = piece._replace(image=mixed[part])
+                    own = near and near._replace(differences=near.differences[part])
+                    some = piece._replace(image=mixed[part], neighbours=own)
                     result, back = run_cascade(design, parameters, some, context, view)
                     change[part] += result - mixed[part]
                     tape += [(part, back)] * piece.differentiate
@@ -186,11 +210,11 @@ class CascadeModel:
 
 
 def shipped(
-    preset: str, search: Shape | None, channels: int, volume: bool, blind: bool
+    preset: str, search: Shape | None, channels: int, volume: bool, blind: bool, film: bool = False
 ) -> tuple[CascadeModel, Array]:
     """Return the preset's network for a kind of image, and for any noise or for white noise."""
     kind = "volume" if volume else "colour" if channels == 3 else "grey"
-    design, parameters = load_preset(preset, kind, blind)
+    design, parameters = load_preset(preset, kind, blind, film)
     return CascadeModel(design if search is None else design.with_search(search)), parameters
 
 
@@ -202,6 +226,7 @@ class PresetModel:
     search: Shape | None
     volume: bool
     blind: bool
+    film: bool = False
     cell, shares_threads = CELL, True
 
     @property
@@ -210,7 +235,7 @@ class PresetModel:
         return not self.volume
 
     def _widest(self, channels: int) -> CascadeModel:
-        return shipped(self.preset, self.search, channels, self.volume, self.blind)[0]
+        return shipped(self.preset, self.search, channels, self.volume, self.blind, self.film)[0]
 
     @property
     def halo(self) -> Shape:
@@ -241,5 +266,5 @@ class PresetModel:
         # Only the network for colour knows noise that colours share. It takes slices one by one.
         rgb = piece.conditioning is not None and len(piece.conditioning.traits) == trait_count(3)
         volume = self.volume and not rgb
-        model, parameters = shipped(self.preset, self.search, len(piece.image), volume, blind)
+        model, parameters = shipped(self.preset, self.search, len(piece.image), volume, blind, self.film)
         return model.run(parameters, piece)

@@ -14,11 +14,13 @@ from nlmlearn.models.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.models.cascade.filters import add_maps, analyse, ascend, convolve, descend, unfold
 from nlmlearn.models.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
+from nlmlearn.protocol import Neighbours
 from nlmlearn.runtime.threads import thread_map
 
 #: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
 Back = Callable[[Array, Named], Array]
 _SLAB_PIXELS = 150_000  # Their features stay in the caches.
+_GATE_GAIN = 0.2  # A span's weight per unit of its map, so that it learns as fast as the others.
 
 
 def whole_cells(image: Array, rim: int = 0, cell: int = CELL) -> Array:
@@ -32,7 +34,7 @@ class Network:
     """A design with its parameters. Without ``differentiate``, no layer's input is kept.
 
     ``view`` may mirror the image for the network. It mirrors whole cells, so that all tiles of an
-    image keep one lattice.
+    image keep one lattice. A design for films has ``neighbours``, in the units of the image.
     """
 
     design: Design
@@ -40,6 +42,7 @@ class Network:
     differentiate: bool = False
     threads: int = 1
     view: Window = (slice(None),) * 3
+    neighbours: Neighbours | None = None
 
     def _block(self, name: str, features: Array) -> tuple[Array, Back]:
         p, expand, reduce = self.p, f"{name}.expand", f"{name}.reduce"
@@ -91,6 +94,15 @@ class Network:
 
         return features, pullback
 
+    def _with_neighbours(
+        self, neighbours: Neighbours, features: Array
+    ) -> tuple[Array, Callable[[Array, bool], tuple[Array | None, Array]]]:
+        """Add the features of the differences, each in units of one frame's noise."""
+        scores = neighbours.differences / neighbours.noise
+        planes = whole_cells(scores.reshape(-1, *scores.shape[2:]))[:, *self.view]
+        frames = np.moveaxis(planes.reshape(*scores.shape[:2], *planes.shape[1:]), 2, 0)
+        return analyse(frames, self.p["temporal"], features, self.threads, True, zero_mean=False)
+
     def _first_features(
         self, image: Array, context: Context | None
     ) -> tuple[Array, Callable[[Array, Named], None]]:
@@ -100,6 +112,8 @@ class Network:
         if context is not None and context.local is not None:
             inverse = np.pad(1 / context.local.astype(dtype), [(0, 0), (1, 1), (1, 1)])[..., None]
             features *= inverse
+        if self.neighbours is not None:
+            features, back_temporal = self._with_neighbours(self.neighbours, features)
         passed = np.abs(features) < LARGEST_FEATURE if self.differentiate else None
         np.clip(features, -LARGEST_FEATURE, LARGEST_FEATURE, out=features)
         if context is not None:
@@ -111,6 +125,8 @@ class Network:
             if context is not None:
                 g["context"][...], by_biases = back_maps(by_features)
                 g["spectrum"][...] = np.einsum("zi,zj->ij", numbers, by_biases)
+            if self.neighbours is not None:
+                g["temporal"][...] = back_temporal(by_features * passed, False)[1]
             if inverse is not None:
                 by_features = by_features * inverse
             g["analysis"][...] = back_analyse(by_features * passed, False)[1]
@@ -123,12 +139,19 @@ class Network:
         """Return the maps of all but the outer slices, which only the first filters read."""
         features, back_first = self._first_features(image, context)
         features, back_trunk = self._scale(0, features)
-        head, bias = self.p["head"], self.p["head_bias"]
+        heads = ["head", "gates"] if self.design.film else ["head"]
+        head, bias = (
+            np.concatenate([self.p[name + part] for name in heads], -1) for part in ("", "_bias")
+        )
         cells, back_head = convolve(features, head, bias, threads=self.threads)
         maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
 
         def pullback(by_maps: Array, g: Named) -> None:
-            by_features, g["head"][...], g["head_bias"][...] = back_head(back_unfold(by_maps[None]))
+            by_features, *by_parts = back_head(back_unfold(by_maps[None]))
+            for part, by_part in zip(("", "_bias"), by_parts, strict=True):
+                each = np.split(by_part, [len(self.p["head_bias"])], -1)
+                for name, by_head in zip(heads, each, strict=False):
+                    g[name + part][...] = by_head
             back_first(back_trunk(by_features, g), g)
 
         return maps[0], pullback
@@ -140,7 +163,7 @@ class Network:
         depth, rim = image.shape[1], self.design.slices // 2
         image = whole_cells(image, rim, self.design.cell)[:, *self.view]
         step = max(_SLAB_PIXELS // image[0, 0].size, 1)
-        if self.differentiate or depth <= step:
+        if self.differentiate or self.design.film or depth <= step:
             maps, pullback = self._slab(image, context)
             return maps, pullback if self.differentiate else None
         maps = np.empty((MAPS * len(image), depth, *image.shape[2:]), image.dtype)
@@ -163,13 +186,16 @@ class Network:
         maps, back_maps = self._maps(image, context)
         seen: Window = (slice(None), *self.view)
         inside = (..., slice(shape[1]), slice(shape[2]))
-        raw, log_fidelity, guides = np.split(maps[seen][inside], [channels, 2 * channels])
+        ends = [channels, 2 * channels, MAPS * channels]
+        raw, log_fidelity, guides, gates = np.split(maps[seen][inside], ends)
         correction, local = np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION), None
         if context is not None and context.local is not None:
             local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
             correction *= local
             guides *= local
         data = correction if self.design.ridges else image + correction
+        if self.neighbours is not None:
+            data += _GATE_GAIN * np.einsum("szyx,cszyx->czyx", gates, self.neighbours.differences)
         gains = p["guide_gain"][..., None, None, None]
         guides[:channels] += gains[0] * data
         guides[channels:] += gains[1] * image
@@ -179,9 +205,13 @@ class Network:
             terms = by_first * data, by_second * image
             g["guide_gain"][...] = [term.sum(axis=(1, 2, 3)) for term in terms]
             share = 1 if local is None else local
-            by_raw = (by.data + gains[0] * by_first) * (np.abs(raw) < LARGEST_CORRECTION) * share
-            by_maps = np.zeros_like(maps)
-            by_maps[seen][inside] = np.concatenate([by_raw, by.log_fidelity, by.guides * share])
+            by_data = by.data + gains[0] * by_first
+            by_raw = by_data * (np.abs(raw) < LARGEST_CORRECTION) * share
+            by_maps, parts = np.zeros_like(maps), [by_raw, by.log_fidelity, by.guides * share]
+            if self.neighbours is not None:
+                differences = self.neighbours.differences
+                parts.append(_GATE_GAIN * np.einsum("czyx,cszyx->szyx", by_data, differences))
+            by_maps[seen][inside] = np.concatenate(parts)
             assert back_maps is not None
             back_maps(by_maps, g)
 

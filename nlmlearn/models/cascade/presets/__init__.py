@@ -44,12 +44,12 @@ def write_network(
 
 
 @cache
-def load_preset(preset: str, kind: str, blind: bool = False) -> tuple[Design, Array]:
+def load_preset(preset: str, kind: str, blind: bool = False, film: bool = False) -> tuple[Design, Array]:
     """Return a preset's design and its parameters, which are shared and so read-only."""
     if preset == "best" and kind == "volume":
         design, parameters = load_preset("balanced", kind, blind)
         return replace(design, views=_VIEWS), parameters
-    names = [f"blind-{kind}"] if blind else [kind, "white"]
+    names = [f"film-{kind}"] * film + ([f"blind-{kind}"] if blind else [kind, "white"])
     path = next(path for name in names if (path := FOLDER / f"{preset}-{name}.npz").exists())
     design, named = read_network(path)[0][kind]
     parameters = design.pack(named)

@@ -1,0 +1,102 @@
+"""Batches of merged frames with their neighbours, for the networks for films."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from nlmlearn._types import Array
+from nlmlearn.models.cascade.design import Design
+from nlmlearn.models.film import merged_frames
+from nlmlearn.motion.footage import REACH
+from nlmlearn.noise.differences import without_texture
+from nlmlearn.noise.network import NoiseNetwork
+from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.protocol import Neighbours, Piece
+from training.batches import Batch, joined, opponent, told
+from training.films import film_shot
+from training.scenes import Scenes
+
+_TAKEN = 3  # Frames of each film.
+_SHORT = 0.25  # The share of films whose frames lack some of their neighbours.
+_POOL = 1500  # Frames. Merging costs more than learning, so each is used several times.
+_USES = 6
+_FEWEST = 8  # Batches' worth of frames with which the pool starts.
+_LEVEL_ERROR = 0.07  # Motion and activity make a level from differences less sure.
+
+
+class _Frame(NamedTuple):
+    """A stabilised frame after merging, its clean copy, and the noise of its film."""
+
+    piece: Piece
+    clean: Array
+    noise: NoiseMap
+    forgiven: bool
+
+
+def _frames(
+    rng: Generator, scenes: Scenes, channels: int, side: int, noise_network: NoiseNetwork | None
+) -> list[_Frame]:
+    """Simulate a film, find its noise as ``denoise`` would, and merge some of its frames."""
+    count, first = 2 * REACH + _TAKEN, REACH
+    if rng.random() < _SHORT:
+        count = int(rng.integers(4, 2 * REACH))
+        first = rng.choice([0, rng.integers(count - _TAKEN + 1)])
+    shot = film_shot(rng, scenes, count, side, channels)
+    pairs = [without_texture(shot.noisy[:, t : t + 2]) for t in range(0, count - 1, 5)]
+    seen = np.concatenate(pairs, 1)
+    seen = np.where(np.isnan(seen), shot.noisy[:, : count - 1 : 5], seen).astype(np.float32)
+    if (noise := told(rng, shot, noise_network, seen)) is None:
+        return []
+    noise = replace(noise, limits=np.array([[shot.noisy.min(), shot.noisy.max()]]))
+    noise = noise.scaled(rng.lognormal(0, _LEVEL_ERROR))
+    stable = noise.stabilise(shot.noisy)
+    piece = Piece(stable, conditioning=noise.conditioning(side, side))
+    merged, forgiven = merged_frames(piece, stable - stable.mean()), shot.kind == "correlated"
+    # Few films have one frame, but then there is nothing to merge.
+    if rng.random() < 0.02:
+        piece, clean = piece._replace(image=stable[:, :1]), shot.clean[:, :1]
+        return [_Frame(merged_frames(piece, piece.image)(0), clean.copy(), noise, forgiven)]
+    return [
+        _Frame(merged(t), shot.clean[:, [t]], noise, forgiven) for t in range(first, first + _TAKEN)
+    ]
+
+
+def _mirrored(rng: Generator, frame: _Frame) -> tuple[Batch, Neighbours]:
+    piece, noise = frame.piece, frame.noise
+    assert piece.conditioning is not None and piece.neighbours is not None
+    y, x = (slice(None, None, way) for way in rng.choice([-1, 1], 2))
+    if noise.field is not None:  # It would have to be mirrored too.
+        y = x = slice(None)
+    context = piece.conditioning.context(piece.image, piece.level, (slice(None), y, x))
+    noisy, clean = piece.image[..., y, x] / np.float32(piece.level), frame.clean[..., y, x]
+    batch = Batch(noisy, clean, context, None, [noise], np.array([frame.forgiven]))
+    return batch, Neighbours(*(part[..., y, x] for part in piece.neighbours))
+
+
+def film_batches(
+    rng: Generator,
+    scenes: Scenes,
+    design: Design,
+    crops: int,
+    side: int,
+    noise_network: NoiseNetwork | None,
+    uses: int = _USES,
+) -> Iterator[Batch]:
+    """Yield batches of ``crops`` frames for ever; on average each frame has so many ``uses``."""
+    pool: list[_Frame] = []
+    owed = float(_FEWEST * crops)
+    while True:
+        while owed > 0:
+            frames = _frames(rng, scenes, design.channels, side, noise_network)
+            pool, owed = [*pool, *frames][-_POOL:], owed - len(frames)
+        chosen = [pool[index] for index in rng.choice(len(pool), crops, replace=False)]
+        batches, neighbours = zip(*(_mirrored(rng, frame) for frame in chosen), strict=True)
+        differences, noise = (np.concatenate(part, -3) for part in zip(*neighbours, strict=True))
+        yield joined(list(batches))._replace(
+            neighbours=Neighbours(opponent(differences), noise),
+            factors=np.array([frame.piece.level for frame in chosen], np.float32),
+        )
+        owed += crops / uses
