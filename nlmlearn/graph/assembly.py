@@ -12,7 +12,7 @@ from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.laplacian import Laplacian
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.memory import aligned, recycled
-from nlmlearn.runtime.simd import LANES, exp, keep_above, load, store, total, zeros_like
+from nlmlearn.runtime.simd import LANES, exp, keep_above, load, prefetch, store, total, zeros_like
 from nlmlearn.runtime.threads import thread_map
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
@@ -100,6 +100,7 @@ def _assemble(
         shift, bias, scale = edges.shifts[k], edges.bias[k], edges.scale[k]
         patch_distances(guides, shift, low, high, passes, rows, origin)
         for x in range(low, high, LANES):
+            prefetch(weights, (k + 1) * weights.shape[1] + x)
             distance = load(rows, last + x)
             if edges.centre:
                 distance += edges.centre * load(rows, origin + x)

@@ -12,6 +12,9 @@ from nlmlearn.runtime.memory import aligned
 from nlmlearn.runtime.padding import mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, round_up
 
+_ALIGNMENT = 8  # The floats in an AVX2 register.
+_LONG_ROW = 16 * _ALIGNMENT  # Pixels. A shorter row would lose more by a wider gap than it gains.
+
 
 def box_offsets(radii: Shape) -> Array:
     """List every (dz, dy, dx) within ``radii``, in C order."""
@@ -61,6 +64,8 @@ class Grid:
             for rho, epsilon in zip(patch, reach, strict=True)
         ]
         gaps[0] = 2 * patch[0]
+        if shape[2] >= _LONG_ROW:  # Vectors one row apart are then aligned alike, and load sooner.
+            gaps[2] += -(shape[2] + gaps[2]) % _ALIGNMENT
         self._box = tuple(n + gap for n, gap in zip(shape, gaps, strict=True))
         self._widths = [(rho, rho) for rho in patch]
         # Slices start on whole vectors, so that each can be solved as it would be alone.

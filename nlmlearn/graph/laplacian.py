@@ -5,7 +5,7 @@ from functools import cached_property
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.simd import LANES, element, load, prefetch, store
+from nlmlearn.runtime.simd import LANES, element, load, prefetch, store, zeros_like
 from nlmlearn.runtime.threads import thread_map
 
 _SHORTEST_RUN = 20_000  # Pixels per task. Results do not depend on it.
@@ -25,13 +25,14 @@ def multiply_range(
     for first in range(0, len(shifts), _GROUP):
         for x in range(low, high, LANES):
             here, value = load(vector, x), load(out, x)
+            behind = zeros_like(value)  # A second sum, so that neither waits for the other.
             for k in range(first, min(first + _GROUP, len(shifts))):
                 shift, at = element(shifts, 0, k), k * size + x
                 prefetch(weights, at + _AHEAD)
                 # Differences first: η·v − Γv would cancel badly in float32.
                 value += load(weights, at) * (here - load(vector, x + shift))
-                value += load(weights, at - shift) * (here - load(vector, x - shift))
-            store(out, x, value)
+                behind += load(weights, at - shift) * (here - load(vector, x - shift))
+            store(out, x, value + behind)
 
 
 @kernel

@@ -18,9 +18,9 @@ from nlmlearn.runtime.threads import thread_map
 
 #: A piece has room to work on one frame at a time for each so many that it holds.
 FRAMES_PER_THREAD = 8
-_MOTION = 32  # Pixels. Tiles overlap by so much more, for what moves in from outside.
+_MOTION = 16  # Pixels. Tiles overlap by so much more, for what moves in from outside.
 _BYTES = 8  # For each pixel of each frame.
-_BYTES_PER_CHANNEL = 28  # And for each of its channels.
+_BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
 def merged_frames(piece: Piece, unit: Array) -> Callable[[int], Piece]:

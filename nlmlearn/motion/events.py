@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.motion.patches import SIDE
+from nlmlearn.runtime.separable import filtered
 
 _SIGNIFICANT = (4.6, 4.25, 3.9)  # Standard deviations, on a frame and its halvings; each as rare.
 _RAMP = 0.6  # So many more, and an event counts fully.
@@ -17,11 +18,7 @@ _BLUR = np.array([1, 4, 6, 4, 1], np.float32) / 16  # The binomial filter.
 
 
 def _blurred(plane: Array) -> Array:
-    plane = np.pad(plane, 2, "symmetric")
-    for _ in range(2):
-        ends, inner = plane[:-4] + plane[4:], plane[1:-3] + plane[3:-1]
-        plane = (_BLUR[0] * ends + _BLUR[1] * inner + _BLUR[2] * plane[2:-2]).T
-    return plane
+    return filtered(plane, _BLUR)
 
 
 def _doubled(plane: Array, like: Array) -> Array:

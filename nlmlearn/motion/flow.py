@@ -19,6 +19,7 @@ from nlmlearn.motion.patches import (
     scratch,
 )
 from nlmlearn.runtime.jit import helper, kernel
+from nlmlearn.runtime.separable import filtered
 from nlmlearn.runtime.simd import load_narrow, store, total, zeros_like
 
 #: The scales of the search. The coarsest has one pixel for 8 × 8.
@@ -32,19 +33,14 @@ _NEARBY = 2  # Patches on each side with which a vector is pooled.
 _REFUTED = 20.0  # A vector that would add this much to a patch's squared misfit counts a quarter.
 _STEPS = 3  # Of refinement, on each level of the pyramid.
 _STEPS_ON_A_PATH = 2  # The same where a path goes on to one more frame.
-
-
-def _smoothed(frame: Array) -> Array:
-    frame = np.pad(frame, 1, "edge")
-    frame = frame[:-2] + 2 * frame[1:-1] + frame[2:]
-    return np.asarray((frame[:, :-2] + 2 * frame[:, 1:-1] + frame[:, 2:]) / 16)
+_BINOMIAL = np.array([1, 2, 1]) / 4
 
 
 def pyramid(frame: Array) -> list[Array]:
     """Return a (y, x) frame on each scale, smoothed and mirrored out, the finest first."""
     scales, frame = [], frame.astype(np.float32)
     for _ in range(SCALES):
-        frame = _smoothed(frame)
+        frame = filtered(frame, _BINOMIAL)
         scales.append(mirrored(frame))
         frame = 3 * frame[::2, ::2]  # That keeps the noise at about one level.
     return scales

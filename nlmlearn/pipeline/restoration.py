@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+import scipy  # It imports ``signal``, which is slow to load, at the first use.
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.pipeline.inpainting import interpolated
@@ -41,7 +41,7 @@ class Restoration:
         holes, widths, axes = np.isnan(image), [(r, r) for r in self.radii], (1, 2, 3)
         data = interpolated(image, holes) if holes.any() else image
         padded = np.pad(data.astype(float), [(0, 0), *widths], "reflect")
-        filtered = signal.fftconvolve(padded, np.flip(self.taps, axes), "valid", axes)
+        filtered = scipy.signal.fftconvolve(padded, np.flip(self.taps, axes), "valid", axes)
         channel = np.arange(len(image)).reshape(-1, 1, 1, 1) % len(self.taps)
         first, step = self.knots[channel, 0], np.diff(self.knots)[channel, 0]
         place = (filtered - first) / step
@@ -51,6 +51,7 @@ class Restoration:
 
         def pullback(by_result: Array) -> Array:
             by_filtered = np.where(holes, 0, by_result) * rise / step
-            return mirror_adjoint(signal.fftconvolve(by_filtered, self.taps, "full", axes), widths)
+            by_padded = scipy.signal.fftconvolve(by_filtered, self.taps, "full", axes)
+            return mirror_adjoint(by_padded, widths)
 
         return result.astype(image.dtype), pullback

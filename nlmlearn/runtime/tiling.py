@@ -7,6 +7,7 @@ from typing import NamedTuple
 from nlmlearn._types import Shape, Window
 
 _SMALLEST_CORE = 8
+_THINNEST_SLAB = 4
 
 
 class Tile(NamedTuple):
@@ -63,9 +64,9 @@ def tiles(
 
     while math.prod(map(padded, range(3))) > most_pixels:
         axes = [axis for axis in range(3) if core(axis) > _SMALLEST_CORE]
+        axes = [0] if slabs and core(0) > _THINNEST_SLAB else axes
         if not axes:
             break
-        axes = [0] if slabs and 0 in axes else axes
         counts[max(axes, key=lambda axis: core(axis) / (halo[axis] + 1))] += 1
     cuts = (
         [slice(n * i // count, n * (i + 1) // count) for i in range(count)]

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba.core.errors import TypingError
+from scipy import ndimage
 
 from nlmlearn import NonlocalDenoiser
-from nlmlearn.runtime import memory
+from nlmlearn.runtime import memory, separable
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.matmul import Indexed, dense, multiply
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
@@ -157,3 +158,13 @@ def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, request):
     with pytest.raises(TypingError):
         kernel(lambda number: number.no_such_field)(1)
     assert gc.isenabled() == enabled
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 12))
+def test_a_separable_filter_is_scipys(rows, columns, rim):
+    rng = np.random.default_rng(rim)
+    image, taps = rng.normal(size=(2, rows, columns)), rng.normal(size=2 * rim + 1)
+    expected = ndimage.correlate1d(ndimage.correlate1d(image, taps, 1), taps, 2)
+    np.testing.assert_allclose(separable.filtered(image, taps), expected, atol=1e-11)
+    blurred = ndimage.gaussian_filter(image, (0, 2, 2), truncate=3)
+    np.testing.assert_allclose(separable.gaussian(image, 2, 3), blurred, atol=1e-12)

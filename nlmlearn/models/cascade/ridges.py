@@ -17,6 +17,7 @@ from nlmlearn.models.cascade.network import whole_cells
 from nlmlearn.models.cascade.presets import load_preset
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.protocol import Piece, Pullback
+from nlmlearn.runtime.separable import gaussian
 
 #: The result where nothing is known. A ridge is 0, and a valley twice this.
 MID_GREY = 127.5
@@ -37,7 +38,7 @@ def _cell_means(image: Array) -> Array:
 
 
 def _smooth(cells: Array, width: float = _NEIGHBOURHOOD) -> Array:
-    return np.asarray(ndimage.gaussian_filter(cells, width, truncate=3, axes=(-2, -1)))
+    return gaussian(cells, width, truncate=3)
 
 
 def _enlarged(cells: Array) -> Array:
@@ -73,8 +74,9 @@ def resampled(image: Array, zoom: float | Shape) -> Array:
 def ridge_contrast(image: Array) -> float:
     """Return the local standard deviation in the clearest parts of a (channels, z, y, x) print."""
     grey = whole_cells(image.mean(axis=0, keepdims=True, dtype=float), cell=2)
-    deviation = np.sqrt(_detail(grey - grey.min())[2])
-    return float(max(np.quantile(deviation, _CONTRAST_QUANTILE), deviation.max() / 4))
+    span = float(np.ptp(grey)) or 1.0
+    deviation = np.sqrt(_detail(((grey - grey.min()) / span).astype(np.float32))[2])
+    return span * float(max(np.quantile(deviation, _CONTRAST_QUANTILE), deviation.max() / 4))
 
 
 def levelled(image: Array) -> tuple[Array, Context]:

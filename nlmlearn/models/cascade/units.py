@@ -34,7 +34,10 @@ def in_noise_units(
     centred = np.subtract(image, middle, dtype=np.result_type(image, precision))
     if extreme:
         np.clip(centred, -reach, reach, out=centred)
-    change, pullback = denoise((centred / level).astype(precision, order="C", copy=False))
-    scale = level * (np.abs(centred) < reach) if extreme else level
-    result = image + np.multiply(change, scale, dtype=centred.dtype)
+    scale, wide = level * (np.abs(centred) < reach) if extreme else level, centred.dtype
+    unit = (centred / level).astype(precision, order="C", copy=False)
+    del centred
+    change, pullback = denoise(unit)
+    result = np.multiply(change, scale, dtype=wide)
+    result += image
     return result, lambda by_result: pullback(by_result * (scale / level)) * np.float64(level)
