@@ -1,7 +1,7 @@
 """The scripts that train the shipped networks."""
 
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ pytest.importorskip("cv2", reason="needs the extra 'train'")
 from training import shots
 from training.batches import Batch, batches
 from training.examples import Example
+from training.film_batches import film_batches
 from training.loss import assess, forward
 from training.recipes import RECIPES
 from training.scenes import Scenes
@@ -28,11 +29,17 @@ from training.teacher import taught
 SCENES = Scenes([data.astronaut(), data.chelsea()], [])
 
 
-@pytest.mark.parametrize("kind", ["grey", "colour", "volume"])
-@pytest.mark.parametrize("blind", [False, True])
-def test_a_step_against_the_gradient_lowers_the_errors(kind, blind, rng):
-    design, parameters = load_preset("fast", kind, blind)
-    batch = next(batches(rng, SCENES, design, 3, 32, network.shipped_noise_network()))
+@pytest.mark.parametrize(
+    ("kind", "blind", "film"),
+    [
+        *product(["grey", "colour", "volume"], [False, True], [False]),
+        *product(["grey", "colour"], [True], [True]),
+    ],
+)
+def test_a_step_against_the_gradient_lowers_the_errors(kind, blind, film, rng):
+    design, parameters = load_preset("fast", kind, blind, film)
+    draw = film_batches if film else batches
+    batch = next(draw(rng, SCENES, design, 3, 32, network.shipped_noise_network()))
     errors, gradient = assess(design, parameters, batch, True)
     moved = parameters - np.float32(0.01 / np.linalg.norm(gradient)) * gradient
     after = assess(design, moved, batch, False).errors

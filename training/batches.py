@@ -38,6 +38,7 @@ class Batch(NamedTuple):
     Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
     Errors of a picture's mean are ``forgiven`` in part. A film's frames are merged with their
     ``neighbours``, and then divided by ``factors``, so that the noise that is left has unit level.
+    Errors count more in the (z, y, x) pixels of ``events``.
     """
 
     noisy: Array
@@ -48,6 +49,7 @@ class Batch(NamedTuple):
     forgiven: Array | None = None
     neighbours: Neighbours | None = None
     factors: Array | None = None
+    events: Array | None = None
 
 
 def opponent(image: Array, back: bool = False) -> Array:
@@ -82,12 +84,12 @@ def _white(rng: Generator, scenes: Scenes, design: Design, crops: int, side: int
         ]
         noisy, clean = (opponent(np.stack(half, 1)) for half in zip(*pairs, strict=True))
         return Batch(noisy, clean)
-    clean = shots.clean_volume(rng, scenes, _SLICES, _VOLUME_SIDE)[None]
-    clean /= np.float32(shots.usual_sigma(rng))
+    clean, events = shots.clean_volume(rng, scenes, _SLICES, _VOLUME_SIDE)
+    clean = clean[None] / np.float32(shots.usual_sigma(rng))
     if rng.random() < 0.05:
         depth = blur(rng.random((_SLICES, 1), np.float32) ** 4, 0.5)[..., None]
         clean += np.float32(extreme(rng, _VOLUME_SIDE) * depth)
-    return Batch(*_mistold(rng, clean - np.median(clean)))
+    return Batch(*_mistold(rng, clean - np.median(clean)), events=events)
 
 
 def _misjudged(rng: Generator, noise: NoiseMap, error: float) -> NoiseMap:
@@ -127,7 +129,8 @@ def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
     stable = noise.stabilise(noisy)
     context = noise.conditioning(*noisy.shape[2:]).context(stable, 1.0, _WHOLE)
     forgiven = np.array([shot.kind == "correlated"])
-    return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven)
+    events = None if shot.events is None else shot.events[window]
+    return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven, events=events)
 
 
 def joined(crops: list[Batch]) -> Batch:

@@ -21,6 +21,7 @@ from training.scenes import Scenes
 
 _TAKEN = 3  # Frames of each film.
 _SHORT = 0.25  # The share of films whose frames lack some of their neighbours.
+_ALONE = 0.03  # And of those that have one frame.
 _POOL = 1500  # Frames. Merging costs more than learning, so each is used several times.
 _USES = 6
 _FEWEST = 8  # Batches' worth of frames with which the pool starts.
@@ -32,6 +33,7 @@ class _Frame(NamedTuple):
 
     piece: Piece
     clean: Array
+    events: Array
     noise: NoiseMap
     forgiven: bool
 
@@ -55,13 +57,11 @@ def _frames(
     stable = noise.stabilise(shot.noisy)
     piece = Piece(stable, conditioning=noise.conditioning(side, side))
     merged, forgiven = merged_frames(piece, stable - stable.mean()), shot.kind == "correlated"
-    # Few films have one frame, but then there is nothing to merge.
-    if rng.random() < 0.02:
-        piece, clean = piece._replace(image=stable[:, :1]), shot.clean[:, :1]
-        return [_Frame(merged_frames(piece, piece.image)(0), clean.copy(), noise, forgiven)]
-    return [
-        _Frame(merged(t), shot.clean[:, [t]], noise, forgiven) for t in range(first, first + _TAKEN)
-    ]
+    times = range(first, first + _TAKEN)
+    if rng.random() < _ALONE:
+        merged, times = merged_frames(piece._replace(image=stable[:, :1]), stable[:, :1]), range(1)
+    assert shot.events is not None
+    return [_Frame(merged(t), shot.clean[:, [t]], shot.events[[t]], noise, forgiven) for t in times]
 
 
 def _mirrored(rng: Generator, frame: _Frame) -> tuple[Batch, Neighbours]:
@@ -73,6 +73,7 @@ def _mirrored(rng: Generator, frame: _Frame) -> tuple[Batch, Neighbours]:
     context = piece.conditioning.context(piece.image, piece.level, (slice(None), y, x))
     noisy, clean = piece.image[..., y, x] / np.float32(piece.level), frame.clean[..., y, x]
     batch = Batch(noisy, clean, context, None, [noise], np.array([frame.forgiven]))
+    batch = batch._replace(events=frame.events[:, y, x])
     return batch, Neighbours(*(part[..., y, x] for part in piece.neighbours))
 
 
@@ -98,5 +99,6 @@ def film_batches(
         yield joined(list(batches))._replace(
             neighbours=Neighbours(opponent(differences), noise),
             factors=np.array([frame.piece.level for frame in chosen], np.float32),
+            events=np.concatenate([batch.events for batch in batches]),
         )
         owed += crops / uses

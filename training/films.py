@@ -20,6 +20,7 @@ from training.noise import coloured, dark_scene, photograph, scene, white
 from training.scenes import Scenes, blur, grey, log_uniform, smooth_field
 
 _MARGIN = 40
+_CLEAR = 6  # Standard deviations, by which an event's whole area stands out of the noise.
 # The chances of each source of noise.
 _GREY = {
     "white": 0.36, "detector": 0.28, "photons": 0.1, "mixed": 0.13, "camera": 0.08, "speckle": 0.05
@@ -47,13 +48,13 @@ def _seen(picture: Array, places: Array) -> Array:
     return np.asarray(seen).reshape(*places[:, 0].shape, -1)
 
 
-def _flashes(rng: Generator, film: Array, sigma: float) -> None:
-    """Add spots that flash for one frame or fade over several, and some that fly.
+def _flashes(rng: Generator, film: Array, sigma: float) -> Array:
+    """Add spots that flash for one frame or fade over several, and some that fly; mark clear ones.
 
     Most are faint beside noise of ``sigma``: those are the ones that averaging loses.
     """
     frames, side = film.shape[:2]
-    y, x = np.indices((side, side), np.float32)
+    (y, x), marks = np.indices((side, side), np.float32), np.zeros(film.shape[:3], bool)
     for _ in range(rng.integers(1, 2 * frames + 1)):
         first, radius = rng.integers(frames), log_uniform(rng, 1, 14)
         score = log_uniform(rng, 4, 30) * rng.choice([1, 1, 1, -1])  # Of its whole area.
@@ -64,6 +65,8 @@ def _flashes(rng: Generator, film: Array, sigma: float) -> None:
             top, left = (place + age * velocity).tolist()
             spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)
             frame += blur(spot, softness)[..., None] * np.float32(height * 0.7**age)
+            marks[first + age] |= (spot > 0) & (abs(score) * 0.7**age > _CLEAR)
+    return marks
 
 
 def _firing(rng: Generator, frames: int, side: int) -> Array:
@@ -90,8 +93,8 @@ def _activity(rng: Generator, frames: int, side: int) -> Array:
 
 def clean_film(
     rng: Generator, scenes: Scenes, frames: int, side: int, channels: int, sigma: float
-) -> Array:
-    """Draw (frames, y, x, channels), with events that noise of ``sigma`` would partly hide."""
+) -> tuple[Array, Array]:
+    """Draw (frames, y, x, channels), and mark its events that stand out of noise of ``sigma``."""
     size, specimen = side + 2 * _MARGIN, rng.random() < (0.42 if channels == 1 else 0.12)
     speed = log_uniform(rng, 0.15, 3) * (rng.random() < (0.4 if specimen else 0.85))
 
@@ -121,12 +124,12 @@ def clean_film(
     if frames > 1 and rng.random() < 0.06:  # A cut.
         first = int(rng.integers(1, frames))
         film[first:] = _seen(picture(), _places(rng, frames, side, speed, 0))[first:]
-    if rng.random() < (0.6 if specimen else 0.3):
-        _flashes(rng, film, sigma)
+    flashing = rng.random() < (0.6 if specimen else 0.4)
+    events = _flashes(rng, film, sigma) if flashing else np.zeros(film.shape[:3], bool)
     if rng.random() < 0.3:
         gains = rng.normal(0, 0.015) * np.arange(frames) + rng.normal(0, 0.01, frames)
         film *= np.exp(gains, dtype=np.float32)[:, None, None, None]
-    return film
+    return film, events
 
 
 def _detected(rng: Generator, clean: Array, sigma: float) -> Array:
@@ -159,7 +162,8 @@ def film_shot(rng: Generator, scenes: Scenes, frames: int, side: int, channels: 
     """Draw a noisy (channels, frames, y, x) film."""
     source = shots.draw_source(rng, _GREY if channels == 1 else _COLOUR)
     sigma = shots.usual_sigma(rng) if source == "white" else log_uniform(rng, 4, 35)
-    clean = clean_film(rng, scenes, frames, side, 3 if source == "camera" else channels, sigma)
+    colours = 3 if source == "camera" else channels
+    clean, events = clean_film(rng, scenes, frames, side, colours, sigma)
     if source == "camera":
         pair = (half if channels == 3 else grey(half)[..., None] for half in _filmed(rng, clean))
         shot = Shot(*(half.transpose(1, 2, 0, 3) for half in pair), kind="correlated")
@@ -176,7 +180,7 @@ def film_shot(rng: Generator, scenes: Scenes, frames: int, side: int, channels: 
         half.reshape(side, side, frames, -1).transpose(3, 2, 0, 1).astype(np.float32, "C")
         for half in shot[:2]
     )
-    return shot._replace(noisy=noisy, clean=clean)
+    return shot._replace(noisy=noisy, clean=clean, events=events)
 
 
 def main(count: int = 50, frames: int = 15, side: int = 128) -> None:
@@ -184,7 +188,7 @@ def main(count: int = 50, frames: int = 15, side: int = 128) -> None:
     scenes, rng = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))[1], np.random.default_rng(0)
     gains, middle = [], frames // 2
     for sigma in rng.uniform(8, 30, count):
-        clean = clean_film(rng, scenes, frames, side, 1, sigma)[..., 0]
+        clean = clean_film(rng, scenes, frames, side, 1, sigma)[0][..., 0]
         noisy = clean + sigma * rng.lognormal(0, 0.08) * rng.normal(size=clean.shape)
         results = denoise(noisy[middle], sigma), denoise(noisy, sigma, film=True)[middle]
         alone, helped = (np.mean((a - clean[middle]) ** 2) + 0.01 * sigma**2 for a in results)

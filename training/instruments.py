@@ -16,7 +16,7 @@ class Shot(NamedTuple):
 
     ``kind`` is one of ``KINDS``, "clean", or "" if no name fits. The noise is ``uneven``
     if its level depends on the place, and is as good as none below ``faintest``. Parts of a
-    ``masked`` picture are constant.
+    ``masked`` picture are constant. ``events`` marks the (z, y, x) pixels of brief, clear events.
     """
 
     noisy: Array
@@ -25,6 +25,7 @@ class Shot(NamedTuple):
     uneven: bool = False
     faintest: float = 0.3
     masked: bool = False
+    events: Array | None = None
 
 
 def spread(plane: Array, like: Array) -> Array:

@@ -24,6 +24,8 @@ _MEAN_DISCOUNT = 0.6
 # Users measure the brightness of cells from frame to frame, which PSNR hardly minds. So in films
 # and volumes the error of a Gaussian mean of this width, in pixels, counts so many times more.
 _TRACE_WIDTH, _TRACE_WEIGHT = 3.0, 2.0
+# The least squared error would flatten a brief event by a quarter. Its pixels count so much more.
+_EVENT_WEIGHT = np.float32(5)
 
 
 class Assessment(NamedTuple):
@@ -89,8 +91,9 @@ def assess(
     if batch.forgiven is not None:
         discount = np.float32(_MEAN_DISCOUNT) * batch.forgiven[:, None, None]
         steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
-    if design.film or design.slices > 1:
+    if batch.events is not None:
         steady = steady + _TRACE_WEIGHT * _local_means(steady)
+        steady += _EVENT_WEIGHT * batch.events * difference
     errors = np.mean(
         difference * (steady if batch.target is None else difference), axes, keepdims=True
     )

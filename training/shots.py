@@ -157,8 +157,8 @@ def _tissue_volume(rng: Generator, slices: int, side: int) -> Array:
     return np.asarray(rng.uniform(5, 60) + log_uniform(rng, 25, 100) * shaped, np.float32)
 
 
-def clean_volume(rng: Generator, scenes: Scenes, slices: int, side: int) -> Array:
-    """Draw (z, y, x). Some are still, and some have features that last for one slice only."""
+def clean_volume(rng: Generator, scenes: Scenes, slices: int, side: int) -> tuple[Array, Array]:
+    """Draw (z, y, x), at times still; and mark its features that last for one slice only."""
     choice = rng.random()
     if choice < 0.15:
         volume = _tissue_volume(rng, slices, side)
@@ -168,20 +168,23 @@ def clean_volume(rng: Generator, scenes: Scenes, slices: int, side: int) -> Arra
         volume = still + drift * np.arange(slices, dtype=np.float32)[:, None, None]
     else:
         volume = scenes.volume(rng, slices, side)
+    events = np.zeros(volume.shape, bool)
     for _ in range(rng.integers(1, 8) * (rng.random() < 0.5)):
         y, x = np.indices((side, side)) - rng.uniform(0, side, (2, 1, 1))
-        spot = blur((np.hypot(y, x) < log_uniform(rng, 1.5, 14)).astype(np.float32), 0.6)
-        plane = volume[rng.integers(slices)]
-        plane += spot * log_uniform(rng, 6, 90) * rng.choice([1, 1, -0.5])
-    return volume
+        z, spot = rng.integers(slices), np.hypot(y, x) < log_uniform(rng, 1.5, 14)
+        height = log_uniform(rng, 6, 90) * rng.choice([1, 1, -0.5])
+        volume[z] += blur(spot.astype(np.float32), rng.uniform(0.3, 0.8)) * height
+        events[z] |= spot
+    return volume, events
 
 
 def volume_shot(
     rng: Generator, scenes: Scenes, slices: int, side: int, source: str, blanks: float = 0
 ) -> Shot:
     """Draw a (1, slices, side, side) volume, of more than three slices."""
-    clean = np.ascontiguousarray(clean_volume(rng, scenes, slices, side).transpose(1, 2, 0))
-    shot = _noisy(rng, clean, source)
+    clean, events = clean_volume(rng, scenes, slices, side)
+    shot = _noisy(rng, np.ascontiguousarray(clean.transpose(1, 2, 0)), source)
+    shot = shot._replace(events=events)
     return _laid_out(_blanked(rng, shot) if rng.random() < blanks else shot, True)
 
 

@@ -256,7 +256,9 @@ class NonlocalCascadeRegressor(Regressor, FittedCascade):
             found = [(policy.noise_of(image), image) for image in spread_over(images, 8)]
             channels, blind, rgb = commonest_part(found)
             volume, blind = images[0].shape[1] > 1 and not (rgb or self.film), blind or self.film
-            model, parameters = shipped(self.preset, self._search, channels, volume, blind, self.film)
+            model, parameters = shipped(
+                self.preset, self._search, channels, volume, blind, self.film
+            )
         network = {"design_": model.design.to_json(), "parameters_": parameters, "strength_": 1.0}
         return network | {"preset_": self.preset, "noise_calibration_": calibration}
 

@@ -55,9 +55,10 @@ def test_files_of_every_version_keep_their_results(kind, version):
         )
 
 
-def test_a_version_3_cascade_for_correlated_noise_keeps_its_results():
-    model = load_model(FIXTURES / "v3-correlated.npz")
-    with np.load(FIXTURES / "v3-correlated-results.npz") as results:
+@pytest.mark.parametrize("name", ["v3-correlated", "v4-film", "v5-film"])
+def test_cascades_for_correlated_noise_and_for_films_keep_their_results(name):
+    model = load_model(FIXTURES / f"{name}.npz")
+    with np.load(FIXTURES / f"{name}-results.npz") as results:
         np.testing.assert_allclose(model.transform(results["input"]), results["result"], atol=0.1)
 
 

@@ -42,13 +42,15 @@ def test_flow_finds_a_shift(shift, rng):
 
 def merged_plainly(frames, fades, paths, powers, variances):
     means, _, window, coarse, reach = merging._tables()[2:].reshape(-1, 16, 16).astype(float)
-    out = frames[0].astype(float)
+    out, spans = frames[0].astype(float), np.zeros((3, *frames.shape[1:]))
     for i, j in np.ndindex(variances.shape):
         top, left = RIM - 8 + 8 * i, RIM - 8 + 8 * j
         sums, weights = 0, 1
-        for frame, (y, x), fade in zip(frames[1:], paths[:, i, j], fades[:, i, j], strict=True):
+        matches = zip(frames[1:], paths[:, i, j], fades[:, i, j], (0, 1, 1), strict=True)
+        for frame, (y, x), fade, span in matches:
             difference = patch_at(frame, top + y, left + x) - patch_at(frames[0], top, left)
             difference -= fade * (abs(difference.mean() - fade) < abs(difference.mean()))
+            spans[span, top : top + 16, left : left + 16] += window * difference / (1 + span)
             spectrum = fft.dctn(difference, norm="ortho")
             squares = spectrum**2 / (2 * powers * variances[i, j])
             whole, near = squares.ravel()[1:].mean(), means @ squares @ means.T
@@ -58,7 +60,7 @@ def merged_plainly(frames, fades, paths, powers, variances):
             weight = np.exp(-logarithm - merging._COARSE_RATE * broad * reach)
             sums, weights = sums + weight * spectrum, weights + weight
         out[top : top + 16, left : left + 16] += window * fft.idctn(sums / weights, norm="ortho")
-    return out[RIM:-RIM, RIM:-RIM]
+    return out[RIM:-RIM, RIM:-RIM], spans[:, RIM:-RIM, RIM:-RIM]
 
 
 def test_merging_is_the_weighted_mean_that_it_says(rng):
@@ -69,8 +71,9 @@ def test_merging_is_the_weighted_mean_that_it_says(rng):
     frames[3] += 0.5
     lights = merging.lighting(frames)
     merged = merging.merge(frames, lights, [0, 1, 2, 3], paths, powers, variances)
-    expected = merged_plainly(frames, lights[1:] - lights[0], paths, powers, variances)
+    expected, spans = merged_plainly(frames, lights[1:] - lights[0], paths, powers, variances)
     np.testing.assert_allclose(merged.frame, expected, atol=0.01)
+    np.testing.assert_allclose(merged.spans, spans, atol=1e-4)
     assert 0.5 <= merged.share.min() < merged.share.max() <= 1
 
 

@@ -1,22 +1,18 @@
 """``film=True``: frames help each other, and what happens in one stays there."""
 
 import tracemalloc
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import check_gradient
 from scipy import ndimage
 from skimage import data
 
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import denoise, estimate_noise, load_model
-from nlmlearn.models.cascade.model import shipped
-from nlmlearn.models.film import Film
-from nlmlearn.protocol import Piece
+from nlmlearn._choices import PRESETS
 
 PHOTO, GRAVEL = data.camera()[60:260, 150:350].astype(float), data.gravel().astype(float)
 
@@ -52,12 +48,16 @@ def test_motion_is_followed(blur, rng):
 
 
 @pytest.mark.parametrize(("photons", "rise"), [(20, 0.2), (100, 0.1)])
-def test_a_spike_of_one_frame_keeps_its_height_and_leaves_no_ghost(photons, rise, rng):
+@pytest.mark.parametrize(
+    "options", [{"film": True, "preset": "fast"}, {"film": True}, {"spatial_ndim": 3}], ids=str
+)
+def test_a_spike_of_one_frame_keeps_its_height_and_leaves_no_ghost(options, photons, rise, rng):
     cell = np.hypot(*np.mgrid[-32:32, -32:32]) < 6
     light, spikes = np.repeat([photons * (0.3 + 0.7 * cell)], 40, axis=0), np.arange(4, 40, 6)
     light[spikes] += cell * photons * rise
     noisy = rng.poisson(light) + rng.normal(0, 1, light.shape)
-    raw, trace = ((a[:, cell].mean(axis=1) / photons - 1) / rise for a in (noisy, quick(noisy)))
+    films = noisy, denoise(noisy, **options)
+    raw, trace = ((a[:, cell].mean(axis=1) / photons - 1) / rise for a in films)
     assert trace[spikes].mean() > 0.85 * raw[spikes].mean()
     assert abs(trace[[*spikes - 1, *spikes + 1]].mean()) < 0.1
 
@@ -167,18 +167,26 @@ def test_what_is_no_film_is_refused(frames, options, message):
         quick(frames, **options)
 
 
-def test_the_gradient(rng):
-    model, parameters = shipped("fast", None, 1, False, True)
-    film = Film(replace(model, design=replace(model.design, solver_tol=1e-12)))
-    piece, by = Piece(NOISY[None, :3, :16, :16], level=20.0), rng.normal(size=(1, 3, 16, 16))
-    gradient = film.run(parameters.astype(float), piece._replace(differentiate=True))[1](by)
-    check_gradient(
-        lambda p: np.sum(film.run(p, piece)[0] * by),
-        parameters.astype(float),
-        gradient,
-        step=1e-7,
-        rtol=1e-4,
-    )
+def test_larger_presets_are_better():
+    scores = [decibels(quick(NOISY[:8], preset=name), MOVING[:8]) for name in PRESETS]
+    assert scores == sorted(scores)
+
+
+def test_a_network_for_films_takes_a_picture_as_a_film_of_one_frame():
+    model = Cascade("fast", film=True, sigma=20, max_iter=0).fit(NOISY)
+    alone = model.transform(NOISY[:1])
+    np.testing.assert_allclose(model.set_params(film=False).transform(NOISY[:1]), alone, atol=1e-2)
+    assert decibels(alone, MOVING[0]) > decibels(quick(NOISY[0], 20, film=False), MOVING[0]) - 0.3
+
+
+def test_a_blinking_molecule_stays_in_its_frame(rng):
+    clean, places = np.full((24, 48, 48), 100.0), rng.integers(6, 42, (2, 8))
+    frames, spots = np.arange(1, 24, 3), np.zeros_like(clean)
+    spots[frames, *places] = 2 * np.pi * 1.2**2 * 50
+    clean += ndimage.gaussian_filter(spots, (0, 1.2, 1.2))
+    result = denoise(clean + rng.normal(0, 10, clean.shape), film=True) - 100
+    assert result[frames, *places].mean() > 0.85 * 50
+    assert max(abs(result[frames + way, *places].mean()) for way in (-1, 1)) < 0.05 * 50
 
 
 @pytest.mark.slow

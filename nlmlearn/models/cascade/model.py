@@ -266,5 +266,7 @@ class PresetModel:
         # Only the network for colour knows noise that colours share. It takes slices one by one.
         rgb = piece.conditioning is not None and len(piece.conditioning.traits) == trait_count(3)
         volume = self.volume and not rgb
-        model, parameters = shipped(self.preset, self.search, len(piece.image), volume, blind, self.film)
+        model, parameters = shipped(
+            self.preset, self.search, len(piece.image), volume, blind, self.film
+        )
         return model.run(parameters, piece)

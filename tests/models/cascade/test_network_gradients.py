@@ -11,6 +11,7 @@ from nlmlearn.models.cascade.filters import analyse, ascend, convolve, descend, 
 from nlmlearn.models.cascade.legacy.design import StagedDesign
 from nlmlearn.models.cascade.legacy.model import run_stages
 from nlmlearn.models.cascade.model import CascadeModel
+from nlmlearn.models.film import Film
 from nlmlearn.noise.conditioning import trait_count
 from nlmlearn.noise.legacy.models import Correlated
 from nlmlearn.noise.legacy.spectrum import Spectrum
@@ -119,6 +120,8 @@ SMALL = Design((16, 16, 32), (1, 1, 1), (0, 2, 2), solver_tol=1e-13)
         ({"correlated": True, "blind": True, "views": 4}, (1, 1, 9, 10)),
         ({"correlated": True, "blind": True, "channels": 3}, (3, 1, 9, 10)),
         ({"correlated": True, "blind": True, "search": (1, 1, 1), "slices": 3}, (1, 3, 6, 7)),
+        ({"correlated": True, "blind": True, "film": True, "views": 2}, (1, 3, 9, 10)),
+        ({"correlated": True, "blind": True, "film": True, "channels": 3}, (3, 2, 9, 10)),
     ],
     ids=str,
 )
@@ -138,7 +141,8 @@ def test_every_cascade_parameter(changes, shape, rng):
     design.unpack(parameters)["profile"][...] -= 1
 
     def run(vector):
-        return run_scene(CascadeModel(design), vector, Scene(image, noise), True)
+        model = Film(CascadeModel(design)) if design.film else CascadeModel(design)
+        return run_scene(model, vector, Scene(image, noise), True)
 
     by_parameters = run(parameters)[1](probe)
     for places in design.unpack(np.arange(design.size)).values():

@@ -17,7 +17,7 @@ from nlmlearn.models.cascade.design import Design
 from nlmlearn.runtime.atomic import atomic_file
 
 FOLDER = Path(__file__).parent
-# For volumes `best` has no network of its own, and averages so many mirrored views of `balanced`.
+# For volumes and films `best` has no network, and averages so many mirrored views of `balanced`.
 _VIEWS = 4
 
 
@@ -40,14 +40,16 @@ def write_network(
     header = {"designs": {kind: d.to_json() for kind, d in designs.items()}, "effort": effort}
     halves: dict[str, Any] = {key: value.astype(np.float16) for key, value in arrays.items()}
     with atomic_file(path, overwrite=True) as file:
-        np.savez(file, header=json.dumps(header), **halves)
+        np.savez_compressed(file, header=json.dumps(header), **halves)
 
 
 @cache
-def load_preset(preset: str, kind: str, blind: bool = False, film: bool = False) -> tuple[Design, Array]:
+def load_preset(
+    preset: str, kind: str, blind: bool = False, film: bool = False
+) -> tuple[Design, Array]:
     """Return a preset's design and its parameters, which are shared and so read-only."""
-    if preset == "best" and kind == "volume":
-        design, parameters = load_preset("balanced", kind, blind)
+    if preset == "best" and (film or kind == "volume"):
+        design, parameters = load_preset("balanced", kind, blind, film)
         return replace(design, views=_VIEWS), parameters
     names = [f"film-{kind}"] * film + ([f"blind-{kind}"] if blind else [kind, "white"])
     path = next(path for name in names if (path := FOLDER / f"{preset}-{name}.npz").exists())
