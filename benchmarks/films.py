@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import bm4d
 import cv2
@@ -15,13 +16,14 @@ from benchmarks.checkpoint import step
 from benchmarks.page import table
 from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians
-from nlmlearn import denoise
+from nlmlearn import NonlocalCascadeRegressor, denoise
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
 from nlmlearn.metrics import psnr
 
 _CLIPS, _SIGMA, _SCORED, _INSIDE = ("calendar", "walk"), 25, 7, np.s_[16:-16, 16:-16]
 _STILL_FRAMES, _LADDER = 32, 1.2
+_SPIKES, _SPIKE_FILMS = ((20, 0.2), (100, 0.1)), 8  # Photons a pixel, and the share that is added.
 
 
 def _film(name: str) -> Array:
@@ -80,6 +82,30 @@ def calcium_scores() -> dict[str, float]:
             score(ndimage.gaussian_filter(given, (time, side, side))) for time, side in widths
         ),
         "`film=True`": score(denoise(given, film=True)),
+        'After `fit` with `loss="self"`': score(
+            NonlocalCascadeRegressor(film=True, loss="self", random_state=0).fit_transform(given)
+        ),
+    }
+
+
+@step
+def spike_heights(photons: int, rise: float) -> dict[str, float]:
+    """Return the per cent of its height that a cell's flash of one frame keeps."""
+    cell, spikes = np.hypot(*np.mgrid[-32:32, -32:32]) < 6, np.arange(4, 28, 6)
+    rest = np.setdiff1d(np.arange(28), [spikes - 1, spikes, spikes + 1])
+    light = np.repeat([photons * (0.3 + 0.7 * cell)], 28, axis=0)
+    light[spikes] += cell * photons * rise
+    rng = np.random.default_rng(0)
+    noisy = [rng.poisson(light) + rng.normal(0, 1, light.shape) for _ in range(_SPIKE_FILMS)]
+
+    def kept(**options: Any) -> float:
+        trace = np.mean([denoise(film, **options)[:, cell] for film in noisy], axis=(0, 2))
+        return float(100 * (trace[spikes].mean() - trace[rest].mean()) / (photons * rise))
+
+    return {
+        "Frame by frame": kept(),
+        "`spatial_ndim=3`": kept(spatial_ndim=3),
+        "`film=True`": kept(film=True),
     }
 
 
@@ -121,11 +147,18 @@ def films() -> str:
     at_least("gain on a still scene", gain, 5)
     at_most("a frame's time beside a picture's", ours / single, 2)
     at_least("a frame beside OpenCV's", theirs / ours, 1)
+    spikes = [spike_heights(*spike) for spike in _SPIKES]
+    for method in "`spatial_ndim=3`", "`film=True`":
+        at_least(f"height of a spike, {method}", min(kept[method] for kept in spikes), 85)
     header = ["σ = 25, dB", *(f"`{name}`" for name in _CLIPS), "Mean"]
     parts = (
         table(header, ([method, *scores, means[method]] for method, scores in clips.items())),
         f"{_STILL_FRAMES} frames of a still picture gain {gain:.2f} dB over single frames.",
         table(["`calcium`", "dB"], calcium.items()),
+        table(
+            ["Height of a spike, %", *(f"{rise:.0%} of {n} photons" for n, rise in _SPIKES)],
+            ([method, *(f"{kept[method]:.0f}" for kept in spikes)] for method in spikes[0]),
+        ),
         f"At 512 × 512 a frame takes {ours / single:.1f}× the time of one picture. OpenCV takes "
         f"{theirs / ours:.1f}× as long for a frame from five.",
     )

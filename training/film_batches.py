@@ -45,7 +45,7 @@ def _frames(
     count, first = 2 * REACH + _TAKEN, REACH
     if rng.random() < _SHORT:
         count = int(rng.integers(4, 2 * REACH))
-        first = rng.choice([0, rng.integers(count - _TAKEN + 1)])
+        first = int(rng.integers(count - _TAKEN + 1)) * (rng.random() < 0.5)
     shot = film_shot(rng, scenes, count, side, channels)
     pairs = [without_texture(shot.noisy[:, t : t + 2]) for t in range(0, count - 1, 5)]
     seen = np.concatenate(pairs, 1)

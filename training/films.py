@@ -166,7 +166,8 @@ def film_shot(rng: Generator, scenes: Scenes, frames: int, side: int, channels: 
     clean, events = clean_film(rng, scenes, frames, side, colours, sigma)
     if source == "camera":
         pair = (half if channels == 3 else grey(half)[..., None] for half in _filmed(rng, clean))
-        shot = Shot(*(half.transpose(1, 2, 0, 3) for half in pair), kind="correlated")
+        noisy, clean = (half.transpose(1, 2, 0, 3) for half in pair)
+        shot = Shot(noisy, clean, "correlated")
     else:
         planes = np.ascontiguousarray(clean.transpose(1, 2, 0, 3)).reshape(side, side, -1)
         if source == "white":

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from nlmlearn._types import Shape
 from nlmlearn.models.cascade.design import Design
 from training.batches import SIDE
 
@@ -97,15 +96,17 @@ RECIPES |= {
 }
 
 
-def _film(preset: str, kind: str, **changes: Shape) -> Recipe:
-    """Merged frames have little noise left, so a film's network may be shallower."""
-    name = f"{preset}-blind-{kind}"
-    design = replace(RECIPES[name].designs[kind], film=True, **changes)
-    return Recipe({kind: design}, {kind: 1}, 6, name)
+def _film(preset: str, kind: str) -> Recipe:
+    """Merged frames have little noise left, so the network of `balanced` may be shallower."""
+    parent = f"{preset}-blind-{kind}"
+    design = replace(RECIPES[parent].designs[kind], film=True)
+    if preset == "balanced":
+        design = replace(design, blocks=(1, 1, 2), search=(0, 4, 4))
+    return Recipe({kind: design}, {kind: 1}, 6, parent)
 
 
 RECIPES |= {
-    f"{preset}-film-{kind}": _film(preset, kind, **changes)
-    for preset, changes in (("fast", {}), ("balanced", {"blocks": (1, 1, 2), "search": (0, 4, 4)}))
+    f"{preset}-film-{kind}": _film(preset, kind)
+    for preset in ("fast", "balanced")
     for kind in ("grey", "colour")
 }

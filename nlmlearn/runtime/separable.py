@@ -42,7 +42,7 @@ def filtered(image: Array, taps: Array) -> Array:
 
     The result is that of ``scipy.ndimage.correlate1d`` along each, several times sooner.
     """
-    planes = np.require(image, requirements="CW").reshape(-1, *image.shape[-2:])
+    planes = np.require(image, requirements=["C", "W"]).reshape(-1, *image.shape[-2:])
     rows, columns = (_mirrored_indices(n, len(taps) // 2) for n in image.shape[-2:])
     out, line = np.zeros_like(planes), np.empty(len(columns), image.dtype)
     _filter(planes, taps.astype(image.dtype), rows, columns, line, out)
