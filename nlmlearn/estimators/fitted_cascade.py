@@ -52,7 +52,8 @@ class FittedCascade(NonlocalEstimator):
             raise ValueError(
                 "This model's network cannot take a film. Fit it again with film=True (--film)."
             )
-        return Film(model)
+        # Model format 4 ran networks for pictures on films, and followed any motion.
+        return Film(model) if model.design.film else Film(model, evidence=0.0)
 
     @property
     def _policy(self) -> NoisePolicy:

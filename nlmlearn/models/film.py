@@ -9,6 +9,7 @@ from scipy import fft
 from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.model import mix_channels
 from nlmlearn.models.cascade.units import in_noise_units
+from nlmlearn.motion.flow import LEAST_EVIDENCE
 from nlmlearn.motion.footage import REACH, Footage
 from nlmlearn.motion.patches import SIDE
 from nlmlearn.noise.conditioning import DEPTH, SKEW, TAILS, Conditioning, trait_count
@@ -23,7 +24,9 @@ _BYTES = 8  # For each pixel of each frame.
 _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
-def merged_frames(piece: Piece, unit: Array) -> Callable[[int], Piece]:
+def merged_frames(
+    piece: Piece, unit: Array, evidence: float = LEAST_EVIDENCE
+) -> Callable[[int], Piece]:
     """Return a function from a frame's index to that frame after merging, as a piece of its own.
 
     ``unit`` is the piece's image in units of its noise, about any middle.
@@ -32,7 +35,7 @@ def merged_frames(piece: Piece, unit: Array) -> Callable[[int], Piece]:
     basis = OPPONENT if channels == 3 else fft.dct(np.eye(channels), axis=0, norm="ortho")
     traits = np.zeros(trait_count(3 if channels == 3 else 1)) if given is None else given.traits
     share, mixed = None if given is None else given.share, mix_channels(basis, unit)
-    footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, piece.threads)
+    footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, evidence, piece.threads)
 
     def frame(t: int) -> Piece:
         merged, left, differences = footage.merged(t)
@@ -60,9 +63,13 @@ def merged_frames(piece: Piece, unit: Array) -> Callable[[int], Piece]:
 
 @dataclass(frozen=True)
 class Film:
-    """A blind ``model`` for pictures, made into one for films, whose frames lie along z."""
+    """A blind ``model`` for single frames, made into one for films, whose frames lie along z.
+
+    Motion needs so much ``evidence`` to count.
+    """
 
     model: Model
+    evidence: float = LEAST_EVIDENCE
     shares_threads, separable = True, False
 
     @property
@@ -101,7 +108,7 @@ class Film:
         threads = min(piece.threads, max(depth // FRAMES_PER_THREAD, 1))
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
-            merged = merged_frames(piece._replace(threads=threads), unit)
+            merged = merged_frames(piece._replace(threads=threads), unit, self.evidence)
             change = np.zeros_like(piece.image)
 
             def frame(t: int) -> Pullback | None:

@@ -24,6 +24,9 @@ from nlmlearn.runtime.simd import load_narrow, store, total, zeros_like
 
 #: The scales of the search. The coarsest has one pixel for 8 × 8.
 SCALES = 4
+#: Motion that is fitted to the noise blurs a still scene. So it must remove at least this much
+#: squared misfit from the pooled patches, as in a Wald test.
+LEAST_EVIDENCE = 20.0
 # A later candidate must leave less than this share of the misfit. Noise alone seldom gives that.
 _CLEARLY_BETTER = 0.85
 _SAME = 0.25  # Pixels. Candidates so near each other are refined to the same vector.
@@ -133,8 +136,11 @@ def _search(
 
 
 @kernel
-def _pool(vectors: Array, tensors: Array, out: Array) -> None:
-    """Average each vector with those nearby that its patch does not refute, by their precision."""
+def _pool(vectors: Array, tensors: Array, least: float, out: Array) -> None:
+    """Average each vector with those nearby that its patch does not refute, by their precision.
+
+    A mean that removes no more than the ``least`` squared misfit from those patches becomes zero.
+    """
     rows, columns = vectors.shape[:2]
     for i in range(rows):
         for j in range(columns):
@@ -152,20 +158,22 @@ def _pool(vectors: Array, tensors: Array, out: Array) -> None:
                     by_y, by_x = by_y + aa * v + ab * u, by_x + ab * v + bb * u
             yy, xx = yy * 1.001 + 1e-3, xx * 1.001 + 1e-3
             size = yy * xx - xy * xy
-            out[i, j, 0] = y + (xx * by_y - xy * by_x) / size
-            out[i, j, 1] = x + (yy * by_x - xy * by_y) / size
+            v, u = y + (xx * by_y - xy * by_x) / size, x + (yy * by_x - xy * by_y) / size
+            evidence = yy * v * v + xx * u * u + 2 * xy * v * u
+            kept = 1 - (least / evidence) ** 2 if evidence > least else 0.0
+            out[i, j, 0], out[i, j, 1] = kept * v, kept * u
 
 
-def refined(frame: Array, other: Array, candidates: list[Array], steps: int) -> Array:
+def refined(frame: Array, other: Array, candidates: list[Array], steps: int, least: float) -> Array:
     """Return the (patches down, across, 2) vectors from one scale of a frame to that of another."""
     out = np.empty(candidates[0].shape, np.float32)
     found, tensors = np.empty_like(out), np.empty((*out.shape[:2], 3), np.float32)
     _search(frame, other, np.array(candidates, np.float32), steps, scratch(5), found, tensors)
-    _pool(found, tensors, out)
+    _pool(found, tensors, least, out)
     return out
 
 
-def flow(frame: list[Array], other: list[Array]) -> Array:
+def flow(frame: list[Array], other: list[Array], least: float = LEAST_EVIDENCE) -> Array:
     """Return the motion between the pyramids of two neighbouring frames."""
     vectors = np.zeros((1, 1, 2), np.float32)
     for mine, theirs in zip(frame[::-1], other[::-1], strict=True):
@@ -175,14 +183,15 @@ def flow(frame: list[Array], other: list[Array]) -> Array:
             for n, last in zip(counts, vectors.shape, strict=False)
         )
         parents = [2 * vectors[y][:, x] for y in rows for x in columns]
-        vectors = refined(mine, theirs, [0 * parents[0], *parents], _STEPS)
+        vectors = refined(mine, theirs, [0 * parents[0], *parents], _STEPS, least)
     return vectors
 
 
-def continued(frame: Array, other: Array, path: Array, count: int, last_step: Array) -> Array:
+def continued(
+    frame: Array, other: Array, path: Array, count: int, last_step: Array, least: float
+) -> Array:
     """Extend a ``path`` of ``count`` frames to the ``other``, given the flow into that one."""
     places = np.moveaxis(np.indices(path.shape[:2]), 0, 2) + np.rint(path / STEP).astype(int)
     rows, columns = (places[..., axis].clip(0, path.shape[axis] - 1) for axis in (0, 1))
-    return refined(
-        frame, other, [path * (1 + 1 / count), path + last_step[rows, columns]], _STEPS_ON_A_PATH
-    )
+    candidates = [path * (1 + 1 / count), path + last_step[rows, columns]]
+    return refined(frame, other, candidates, _STEPS_ON_A_PATH, least)

@@ -33,9 +33,14 @@ class MergedFrame(NamedTuple):
 
 
 class Footage:
-    """(channels, frames, y, x) with unit noise; the first channel is the luminance."""
+    """(channels, frames, y, x) with unit noise; the first channel is the luminance.
 
-    def __init__(self, unit: Array, powers: Array, share: Array | None, threads: int) -> None:
+    Motion needs so much ``evidence`` to count; see :data:`.flow.LEAST_EVIDENCE`.
+    """
+
+    def __init__(
+        self, unit: Array, powers: Array, share: Array | None, evidence: float, threads: int
+    ) -> None:
         self._unit, self._powers, self._frames = unit, powers, mirrored(unit)
         self._share = 1.0 if share is None else share
         self._lights = list(map(lighting, self._frames))
@@ -43,7 +48,8 @@ class Footage:
         self._variances = np.ones(counts, np.float32) if share is None else at_patches(share) ** 2
         coarse = float(np.sqrt(powers[0, : SIDE // 2, : SIDE // 2].mean()))
         pyramids = thread_map(lambda frame: pyramid(frame / coarse), list(unit[0]), threads)
-        self._pyramids, self._flow = pyramids, cache(lambda t, to: flow(pyramids[t], pyramids[to]))
+        self._pyramids, self._evidence = pyramids, evidence
+        self._flow = cache(lambda t, to: flow(pyramids[t], pyramids[to], evidence))
 
     def _paths(self, t: int) -> Iterator[tuple[int, Array]]:
         """Yield the frames within reach, each with the motion to it."""
@@ -55,7 +61,7 @@ class Footage:
                     path = self._flow(t, to)
                 else:
                     ends = self._pyramids[t][0], self._pyramids[to][0]
-                    path = continued(*ends, path, count, self._flow(to - way, to))
+                    path = continued(*ends, path, count, self._flow(to - way, to), self._evidence)
                 yield to, path
 
     def merged(self, t: int) -> MergedFrame:

@@ -82,3 +82,9 @@ def test_values_of_patches_are_spread_over_any_frame(rows, columns):
     middles = 8.0 * np.indices(patch_counts((rows, columns)))
     expected = np.indices((rows, columns)) + 0.5
     np.testing.assert_allclose([at_pixels(a, (rows, columns)) for a in middles], expected)
+
+
+def test_noise_alone_is_seldom_taken_for_motion(rng):
+    scene = ndimage.gaussian_filter(data.gravel()[:160, :160] / 20, 1)
+    vectors = flow(*(pyramid(scene + rng.normal(size=scene.shape)) for _ in range(2)))
+    assert np.mean(vectors == 0) > 0.9
