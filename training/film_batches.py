@@ -61,7 +61,9 @@ def _frames(
     if rng.random() < _ALONE:
         merged, times = merged_frames(piece._replace(image=stable[:, :1]), stable[:, :1]), range(1)
     assert shot.events is not None
-    return [_Frame(merged(t), shot.clean[:, [t]], shot.events[[t]], noise, forgiven) for t in times]
+    return [
+        _Frame(merged(t)[0], shot.clean[:, [t]], shot.events[[t]], noise, forgiven) for t in times
+    ]
 
 
 def _mirrored(rng: Generator, frame: _Frame) -> tuple[Batch, Neighbours]:

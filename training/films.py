@@ -55,12 +55,12 @@ def _flashes(rng: Generator, film: Array, sigma: float) -> Array:
     """
     frames, side = film.shape[:2]
     (y, x), marks = np.indices((side, side), np.float32), np.zeros(film.shape[:3], bool)
-    for _ in range(rng.integers(1, 2 * frames + 1)):
-        first, radius = rng.integers(frames), log_uniform(rng, 1, 14)
-        score = log_uniform(rng, 4, 30) * rng.choice([1, 1, 1, -1])  # Of its whole area.
+    for _ in range(rng.integers(1, 4 * frames + 1)):
+        first, radius = rng.integers(frames), log_uniform(rng, 1.2, 14)
+        score = log_uniform(rng, 5, 25) * rng.choice([1, 1, 1, -1])  # Of its whole area.
         height = score * sigma / (1.77 * radius) * rng.uniform(0.6, 1.2, film.shape[3])
         place, velocity = rng.uniform(0, side, 2), rng.normal(0, 5, 2) * (rng.random() < 0.25)
-        softness = rng.choice([0.3, 0.7, radius / 3])
+        softness = rng.choice([0.2, 0.6, radius / 4])
         for age, frame in enumerate(film[first : first + rng.choice([1, 1, 2, 5])]):
             top, left = (place + age * velocity).tolist()
             spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)

@@ -24,8 +24,9 @@ _MEAN_DISCOUNT = 0.6
 # Users measure the brightness of cells from frame to frame, which PSNR hardly minds. So in films
 # and volumes the error of a Gaussian mean of this width, in pixels, counts so many times more.
 _TRACE_WIDTH, _TRACE_WEIGHT = 3.0, 2.0
-# The least squared error would flatten a brief event by a quarter. Its pixels count so much more.
-_EVENT_WEIGHT = np.float32(5)
+# The least squared error would flatten a brief event by a quarter. So its pixels count so much more
+# again, and so does its mean.
+_EVENT_WEIGHT, _EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
 
 
 class Assessment(NamedTuple):
@@ -93,7 +94,8 @@ def assess(
         steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
     if batch.events is not None:
         steady = steady + _TRACE_WEIGHT * _local_means(steady)
-        steady += _EVENT_WEIGHT * batch.events * difference
+        within = batch.events * difference
+        steady += _EVENT_WEIGHT * within + _EVENT_TRACE_WEIGHT * batch.events * _local_means(within)
     errors = np.mean(
         difference * (steady if batch.target is None else difference), axes, keepdims=True
     )

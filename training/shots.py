@@ -169,7 +169,7 @@ def clean_volume(rng: Generator, scenes: Scenes, slices: int, side: int) -> tupl
     else:
         volume = scenes.volume(rng, slices, side)
     events = np.zeros(volume.shape, bool)
-    for _ in range(rng.integers(1, 8) * (rng.random() < 0.5)):
+    for _ in range(rng.integers(1, 12) * (rng.random() < 0.6)):
         y, x = np.indices((side, side)) - rng.uniform(0, side, (2, 1, 1))
         z, spot = rng.integers(slices), np.hypot(y, x) < log_uniform(rng, 1.5, 14)
         height = log_uniform(rng, 6, 90) * rng.choice([1, 1, -0.5])

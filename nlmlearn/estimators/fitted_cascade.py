@@ -52,8 +52,7 @@ class FittedCascade(NonlocalEstimator):
             raise ValueError(
                 "This model's network cannot take a film. Fit it again with film=True (--film)."
             )
-        # Model format 4 ran networks for pictures on films, and followed any motion.
-        return Film(model) if model.design.film else Film(model, evidence=0.0)
+        return Film(model, legacy=not model.design.film)
 
     @property
     def _policy(self) -> NoisePolicy:

@@ -9,8 +9,10 @@ from scipy import fft
 from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.model import mix_channels
 from nlmlearn.models.cascade.units import in_noise_units
+from nlmlearn.motion.events import shrinkage
 from nlmlearn.motion.flow import LEAST_EVIDENCE
 from nlmlearn.motion.footage import REACH, Footage
+from nlmlearn.motion.merging import SPAN_ENDS
 from nlmlearn.motion.patches import SIDE
 from nlmlearn.noise.conditioning import DEPTH, SKEW, TAILS, Conditioning, trait_count
 from nlmlearn.noise.spectrum import OPPONENT, cosine_powers
@@ -20,14 +22,15 @@ from nlmlearn.runtime.threads import thread_map
 #: A piece has room to work on one frame at a time for each so many that it holds.
 FRAMES_PER_THREAD = 8
 _MOTION = 16  # Pixels. Tiles overlap by so much more, for what moves in from outside.
+_SPAN_SHARES = np.diff([0, *SPAN_ENDS]).astype(np.float32) / REACH  # Of the frames within reach.
 _BYTES = 8  # For each pixel of each frame.
 _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
 def merged_frames(
     piece: Piece, unit: Array, evidence: float = LEAST_EVIDENCE
-) -> Callable[[int], Piece]:
-    """Return a function from a frame's index to that frame after merging, as a piece of its own.
+) -> Callable[[int], tuple[Piece, Array]]:
+    """Return a function from an index to that frame after merging, and where it has events.
 
     ``unit`` is the piece's image in units of its noise, about any middle.
     """
@@ -37,8 +40,8 @@ def merged_frames(
     share, mixed = None if given is None else given.share, mix_channels(basis, unit)
     footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, evidence, piece.threads)
 
-    def frame(t: int) -> Piece:
-        merged, left, differences = footage.merged(t)
+    def frame(t: int) -> tuple[Piece, Array]:
+        merged, left, differences, eventful = footage.merged(t)
         moved = mix_channels(basis.T, merged - mixed[:, t])[:, None]
         image = piece.image[:, t, None] + piece.level * moved.astype(piece.image.dtype)
         known = given or Conditioning(
@@ -47,7 +50,7 @@ def merged_frames(
         factor, rest = float(left.mean()), traits.copy()
         rest[[TAILS, SKEW, DEPTH]] *= factor**2, factor, 0
         before = np.ones_like(left) if share is None else share
-        return piece._replace(
+        one = piece._replace(
             image=image,
             level=piece.level * factor,
             conditioning=known._replace(traits=rest, share=left / factor * before),
@@ -57,19 +60,32 @@ def merged_frames(
                 before[None] / np.float32(factor),
             ),
         )
+        return one, eventful
 
     return frame
+
+
+def _unshrunk(result: Array, frame: Piece, eventful: Array) -> Array:
+    """Give the events in a merged frame's result their full height."""
+    if frame.neighbours is None or not eventful.any():
+        return result
+    change = ((result - frame.image)[:, 0] / frame.level).astype(np.float32)
+    own, spans = np.split(frame.neighbours.differences[:, :, 0], [1], axis=1)
+    others = np.einsum("s,csyx->cyx", _SPAN_SHARES, spans)
+    lost = eventful * shrinkage(change - others, own[:, 0] - change)
+    return np.asarray(result + frame.level * lost[:, None].astype(result.dtype))
 
 
 @dataclass(frozen=True)
 class Film:
     """A blind ``model`` for single frames, made into one for films, whose frames lie along z.
 
-    Motion needs so much ``evidence`` to count.
+    A ``legacy`` one, as model format 4 ran networks for pictures, follows motion however faint,
+    and does not refit events. Nor does a run that is differentiated.
     """
 
     model: Model
-    evidence: float = LEAST_EVIDENCE
+    legacy: bool = False
     shares_threads, separable = True, False
 
     @property
@@ -108,12 +124,16 @@ class Film:
         threads = min(piece.threads, max(depth // FRAMES_PER_THREAD, 1))
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
-            merged = merged_frames(piece._replace(threads=threads), unit, self.evidence)
+            evidence = 0.0 if self.legacy else LEAST_EVIDENCE
+            merged = merged_frames(piece._replace(threads=threads), unit, evidence)
             change = np.zeros_like(piece.image)
 
             def frame(t: int) -> Pullback | None:
-                one = merged(t)._replace(threads=piece.threads // threads)
+                one, eventful = merged(t)
+                one = one._replace(threads=piece.threads // threads)
                 result, back = self.model.run(parameters, one)
+                if not (self.legacy or piece.differentiate):
+                    result = _unshrunk(result, one, eventful)
                 change[:, t] = (result - piece.image[:, t, None])[:, 0] / piece.level
                 return back if piece.differentiate else None
 

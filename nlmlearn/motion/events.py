@@ -10,10 +10,14 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.motion.patches import SIDE
-from nlmlearn.runtime.separable import filtered
+from nlmlearn.runtime.separable import filtered, gaussian
 
 _SIGNIFICANT = (4.6, 4.25, 3.9)  # Standard deviations, on a frame and its halvings; each as rare.
 _RAMP = 0.6  # So many more, and an event counts fully.
+_SHAPE, _FITTED = (
+    1.0,
+    4.0,
+)  # Pixels: an event's shape is smoothed, and its height fitted, so widely.
 _BLUR = np.array([1, 4, 6, 4, 1], np.float32) / 16  # The binomial filter.
 
 
@@ -47,14 +51,37 @@ def support(departure: Array, powers: Array) -> list[Array]:
     return marks
 
 
-def events(removed: Array, marks: list[Array]) -> Array:
-    """Return the part of what was ``removed`` from a frame that lies within the marks."""
+def _coarse(marks: list[Array]) -> Array:
+    """Join the marks of all scales but the finest, at half the frame's size."""
     coarse = marks[-1]
     for finer in marks[-2:0:-1]:
         coarse = np.maximum(finer, _doubled(coarse, finer))
-    found = 0 * removed
-    if coarse.any():
+    return coarse
+
+
+def region(marks: list[Array]) -> Array:
+    """Return from 0 to 1 where a frame has events that are wider than a few pixels."""
+    coarse = _coarse(marks)
+    return _blurred(_doubled(coarse, marks[0])) if coarse.any() else np.zeros_like(marks[0])
+
+
+def events(removed: Array, marks: list[Array]) -> Array:
+    """Return the part of what was ``removed`` from a frame that lies within the marks."""
+    found, within = 0 * removed, region(marks)
+    if within.any():
         smooth = _blurred(_blurred(removed))
         smooth = 2 * smooth - _blurred(_blurred(smooth))  # It keeps a spot's height better.
-        found = _blurred(_doubled(coarse, removed)) * smooth
+        found = within * smooth
     return found + marks[0] * (removed - found)
+
+
+def shrinkage(event: Array, removed: Array) -> Array:
+    """Return what a denoiser took from the height of events, in (channels, y, x).
+
+    ``event`` is its result less the mean of the other frames, and ``removed`` the frame as it came
+    less that result. The event keeps its shape, and its height is fitted anew by local least
+    squares, which brings back next to no noise. Deledalle and others (2017) call this refitting.
+    """
+    shape = gaussian(event, _SHAPE, truncate=3)
+    lost, energy = gaussian(np.sum([shape * removed, shape * shape], 1), _FITTED, truncate=2.5)
+    return np.asarray(shape * np.clip(lost / np.maximum(energy, 1e-12), 0, 1))

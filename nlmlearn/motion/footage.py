@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.motion.events import events, support
+from nlmlearn.motion.events import events, region, support
 from nlmlearn.motion.flow import continued, flow, pyramid
 from nlmlearn.motion.merging import SPAN_ENDS, lighting, merge
 from nlmlearn.motion.patches import SIDE, at_patches, at_pixels, mirrored, patch_counts
@@ -25,11 +25,13 @@ class MergedFrame(NamedTuple):
     image : (channels, y, x)
     left : the share of the noise's level that is left at each (y, x) pixel
     differences : (channels, spans, y, x); the frame as it came and each span's mean, less the image
+    eventful : from 0 to 1, the (y, x) surroundings of its significant events
     """
 
     image: Array
     left: Array
     differences: Array
+    eventful: Array
 
 
 class Footage:
@@ -70,6 +72,7 @@ class Footage:
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []
         differences = np.empty((len(image), 1 + len(SPAN_ENDS), *image.shape[1:]), np.float32)
+        eventful = np.zeros_like(image[0])
         for channel, powers in enumerate(self._powers):
             frames, lights = self._frames[channel], self._lights[channel]
             plane, share, departure, spans = merge(
@@ -77,8 +80,9 @@ class Footage:
             )
             own, marks = self._unit[channel, t], support(departure / self._share, powers)
             image[channel] = plane + events(own - plane, marks)
+            np.maximum(eventful, region(marks), out=eventful)
             differences[channel, 0] = own - image[channel]
             np.add(spans, differences[channel, 0], out=differences[channel, 1:])
             shares.append(share**2)
         left = np.sqrt(np.average(shares, axis=0, weights=self._powers.mean(axis=(1, 2))))
-        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences)
+        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences, eventful)
