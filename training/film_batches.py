@@ -21,7 +21,7 @@ from training.scenes import Scenes
 
 _TAKEN = 3  # Frames of each film.
 _SHORT = 0.25  # The share of films whose frames lack some of their neighbours.
-_ALONE = 0.03  # And of those that have one frame.
+_ALONE = 0.08  # And of those that have one frame.
 _POOL = 1500  # Frames. Merging costs more than learning, so each is used several times.
 _USES = 6
 _FEWEST = 8  # Batches' worth of frames with which the pool starts.

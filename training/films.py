@@ -121,7 +121,7 @@ def clean_film(
     if rng.random() < (0.55 if specimen else 0.04):
         light = np.float32(log_uniform(rng, 2, 12) * sigma) if rng.random() < 0.4 else film
         film += _firing(rng, frames, side)[..., None] * light
-    if frames > 1 and rng.random() < 0.06:  # A cut.
+    if frames > 1 and rng.random() < 0.14:  # A cut.
         first = int(rng.integers(1, frames))
         film[first:] = _seen(picture(), _places(rng, frames, side, speed, 0))[first:]
     flashing = rng.random() < (0.6 if specimen else 0.4)

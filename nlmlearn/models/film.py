@@ -23,6 +23,8 @@ from nlmlearn.runtime.threads import thread_map
 FRAMES_PER_THREAD = 8
 _MOTION = 16  # Pixels. Tiles overlap by so much more, for what moves in from outside.
 _SPAN_SHARES = np.diff([0, *SPAN_ENDS]).astype(np.float32) / REACH  # Of the frames within reach.
+# Noise levels. Rounding can tip the choice between two motions, so slabs should share their middle.
+_STEP = 64.0
 _BYTES = 8  # For each pixel of each frame.
 _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
@@ -66,13 +68,15 @@ def merged_frames(
 
 
 def _unshrunk(result: Array, frame: Piece, eventful: Array) -> Array:
-    """Give the events in a merged frame's result their full height."""
+    """Give the events in a merged frame's result their full height; sharp ones their own pixels."""
     if frame.neighbours is None or not eventful.any():
         return result
     change = ((result - frame.image)[:, 0] / frame.level).astype(np.float32)
     own, spans = np.split(frame.neighbours.differences[:, :, 0], [1], axis=1)
     others = np.einsum("s,csyx->cyx", _SPAN_SHARES, spans)
-    lost = eventful * shrinkage(change - others, own[:, 0] - change)
+    removed, (wide, sharp) = own[:, 0] - change, eventful
+    lost = wide * shrinkage(change - others, removed)
+    lost += sharp * (removed - lost)
     return np.asarray(result + frame.level * lost[:, None].astype(result.dtype))
 
 
@@ -147,5 +151,5 @@ class Film:
             return change, pullback
 
         return in_noise_units(
-            denoise, piece.image, float(piece.level), parameters, dtype=np.float32
+            denoise, piece.image, float(piece.level), parameters, dtype=np.float32, step=_STEP
         )

@@ -25,7 +25,7 @@ class MergedFrame(NamedTuple):
     image : (channels, y, x)
     left : the share of the noise's level that is left at each (y, x) pixel
     differences : (channels, spans, y, x); the frame as it came and each span's mean, less the image
-    eventful : from 0 to 1, the (y, x) surroundings of its significant events
+    eventful : from 0 to 1, the (2, y, x) surroundings of its wide events and of its sharp ones
     """
 
     image: Array
@@ -72,7 +72,7 @@ class Footage:
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []
         differences = np.empty((len(image), 1 + len(SPAN_ENDS), *image.shape[1:]), np.float32)
-        eventful = np.zeros_like(image[0])
+        eventful = np.zeros((2, *image.shape[1:]), np.float32)
         for channel, powers in enumerate(self._powers):
             frames, lights = self._frames[channel], self._lights[channel]
             plane, share, departure, spans = merge(
@@ -80,7 +80,7 @@ class Footage:
             )
             own, marks = self._unit[channel, t], support(departure / self._share, powers)
             image[channel] = plane + events(own - plane, marks)
-            np.maximum(eventful, region(marks), out=eventful)
+            np.maximum(eventful, [region(marks), marks[0]], out=eventful)
             differences[channel, 0] = own - image[channel]
             np.add(spans, differences[channel, 0], out=differences[channel, 1:])
             shares.append(share**2)

@@ -18,10 +18,13 @@ def in_noise_units(
     parameters: Array,
     axes: Shape = (1, 2, 3),
     dtype: type | None = None,
+    step: float = 0.0,
 ) -> tuple[Array, Pullback]:
     """Apply the change that ``denoise`` returns for the image divided by its noise level.
 
     Each channel of a picture lies along ``axes``. It is given in ``dtype``, or the parameters'.
+    With a ``step``, in noise levels, it is centred on a multiple of that, so that most pieces of
+    one image are rounded alike.
     """
     precision = dtype or parameters.dtype
     lowest, highest = image.min(axes, keepdims=True), image.max(axes, keepdims=True)
@@ -31,6 +34,8 @@ def in_noise_units(
     extreme = float((highest / 2 - lowest / 2).max()) > reach / 100
     if extreme:  # Precision goes to where most pixels are.
         middle = np.median(image, axes, keepdims=True)
+    if step:
+        middle = np.rint(middle / (step * level)) * (step * level)
     centred = np.subtract(image, middle, dtype=np.result_type(image, precision))
     if extreme:
         np.clip(centred, -reach, reach, out=centred)
