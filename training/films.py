@@ -65,7 +65,8 @@ def _flashes(rng: Generator, film: Array, sigma: float) -> Array:
             top, left = (place + age * velocity).tolist()
             spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)
             frame += blur(spot, softness)[..., None] * np.float32(height * 0.7**age)
-            marks[first + age] |= (spot > 0) & (abs(score) * 0.7**age > _CLEAR)
+            beside = slice(max(first + age - 1, 0), first + age + 2)  # A ghost would show there.
+            marks[beside] |= (spot > 0) & (abs(score) * 0.7**age > _CLEAR)
     return marks
 
 

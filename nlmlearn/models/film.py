@@ -10,7 +10,6 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.model import mix_channels
 from nlmlearn.models.cascade.units import in_noise_units
 from nlmlearn.motion.events import shrinkage
-from nlmlearn.motion.flow import LEAST_EVIDENCE
 from nlmlearn.motion.footage import REACH, Footage
 from nlmlearn.motion.merging import SPAN_ENDS
 from nlmlearn.motion.patches import SIDE
@@ -30,7 +29,7 @@ _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
 def merged_frames(
-    piece: Piece, unit: Array, evidence: float = LEAST_EVIDENCE
+    piece: Piece, unit: Array, legacy: bool = False
 ) -> Callable[[int], tuple[Piece, Array]]:
     """Return a function from an index to that frame after merging, and where it has events.
 
@@ -40,7 +39,7 @@ def merged_frames(
     basis = OPPONENT if channels == 3 else fft.dct(np.eye(channels), axis=0, norm="ortho")
     traits = np.zeros(trait_count(3 if channels == 3 else 1)) if given is None else given.traits
     share, mixed = None if given is None else given.share, mix_channels(basis, unit)
-    footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, evidence, piece.threads)
+    footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, legacy, piece.threads)
 
     def frame(t: int) -> tuple[Piece, Array]:
         merged, left, differences, eventful = footage.merged(t)
@@ -84,8 +83,8 @@ def _unshrunk(result: Array, frame: Piece, eventful: Array) -> Array:
 class Film:
     """A blind ``model`` for single frames, made into one for films, whose frames lie along z.
 
-    A ``legacy`` one, as model format 4 ran networks for pictures, follows motion however faint,
-    and does not refit events. Nor does a run that is differentiated.
+    A ``legacy`` one, as model format 4 ran networks for pictures, follows motion however faint
+    and across cuts, and does not refit events. A run that is differentiated does not refit either.
     """
 
     model: Model
@@ -128,8 +127,7 @@ class Film:
         threads = min(piece.threads, max(depth // FRAMES_PER_THREAD, 1))
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
-            evidence = 0.0 if self.legacy else LEAST_EVIDENCE
-            merged = merged_frames(piece._replace(threads=threads), unit, evidence)
+            merged = merged_frames(piece._replace(threads=threads), unit, self.legacy)
             change = np.zeros_like(piece.image)
 
             def frame(t: int) -> Pullback | None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.motion.cuts import is_cut
 from nlmlearn.motion.events import events, region, support
-from nlmlearn.motion.flow import continued, flow, pyramid
+from nlmlearn.motion.flow import LEAST_EVIDENCE, continued, flow, pyramid
 from nlmlearn.motion.merging import SPAN_ENDS, lighting, merge
 from nlmlearn.motion.patches import SIDE, at_patches, at_pixels, mirrored, patch_counts
 from nlmlearn.runtime.threads import thread_map
@@ -37,11 +38,11 @@ class MergedFrame(NamedTuple):
 class Footage:
     """(channels, frames, y, x) with unit noise; the first channel is the luminance.
 
-    Motion needs so much ``evidence`` to count; see :data:`.flow.LEAST_EVIDENCE`.
+    ``legacy`` footage follows motion however faint, and across cuts.
     """
 
     def __init__(
-        self, unit: Array, powers: Array, share: Array | None, evidence: float, threads: int
+        self, unit: Array, powers: Array, share: Array | None, legacy: bool, threads: int
     ) -> None:
         self._unit, self._powers, self._frames = unit, powers, mirrored(unit)
         self._share = 1.0 if share is None else share
@@ -50,14 +51,20 @@ class Footage:
         self._variances = np.ones(counts, np.float32) if share is None else at_patches(share) ** 2
         coarse = float(np.sqrt(powers[0, : SIDE // 2, : SIDE // 2].mean()))
         pyramids = thread_map(lambda frame: pyramid(frame / coarse), list(unit[0]), threads)
+        evidence = 0.0 if legacy else LEAST_EVIDENCE
         self._pyramids, self._evidence = pyramids, evidence
         self._flow = cache(lambda t, to: flow(pyramids[t], pyramids[to], evidence))
+        self._cut_after = cache(
+            lambda t: (
+                not legacy and is_cut(pyramids[t][0], pyramids[t + 1][0], self._flow(t, t + 1))
+            )
+        )
 
     def _paths(self, t: int) -> Iterator[tuple[int, Array]]:
-        """Yield the frames within reach, each with the motion to it."""
+        """Yield the frames of the scene within reach, each with the motion to it."""
         for way in 1, -1:
             for count, to in enumerate(range(t + way, t + way * (REACH + 1), way)):
-                if not 0 <= to < len(self._pyramids):
+                if not 0 <= to < len(self._pyramids) or self._cut_after(min(to, to - way)):
                     break
                 if count == 0:
                     path = self._flow(t, to)

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from skimage import data
 
 from nlmlearn.motion import merging
+from nlmlearn.motion.cuts import is_cut
 from nlmlearn.motion.events import shrinkage
 from nlmlearn.motion.flow import flow, pyramid
 from nlmlearn.motion.patches import RIM, at_pixels, mirrored, patch_counts, read_patch, scratch
@@ -95,3 +96,19 @@ def test_refitting_restores_a_height_without_the_noise(rng):
     spot, noise = np.exp(-np.sum(np.mgrid[-20:20, -20:20] ** 2, 0) / 50), rng.normal(size=(40, 40))
     lost = shrinkage(7 * spot[None], (3 * spot + noise)[None])[0]
     assert np.abs(lost - 3 * spot).max() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("change", "cut"),
+    [
+        (lambda scene: data.camera()[200:296, 200:296] / 10, True),
+        (lambda scene: np.roll(scene, (3, -5), (0, 1)), False),
+        (lambda scene: 2 * scene, False),
+        (lambda scene: scene + 99 * (np.hypot(*np.mgrid[-48:48, -48:48]) < 20), False),
+    ],
+    ids=["another scene", "motion", "a fade", "a flash"],
+)
+def test_only_another_scene_is_a_cut(change, cut, rng):
+    scene = data.gravel()[:96, :96] / 10
+    first, second = (pyramid(a + rng.normal(size=a.shape)) for a in (scene, change(scene)))
+    assert is_cut(first[0], second[0], flow(first, second)) == cut
