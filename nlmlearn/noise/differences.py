@@ -28,7 +28,8 @@ def _aligned(first: Array, second: Array) -> Array:
         return second
     level, middle = np.median(steps[steps > 0]) / _MEDIAN_DIFFERENCE, np.nanmedian(lights[0])
     units = (np.nan_to_num((light - middle) / level).clip(-1e5, 1e5) for light in lights)
-    vectors = np.rint(flow(*map(pyramid, units))).astype(int)
+    own, other = map(pyramid, units)
+    vectors = np.rint(flow(own, other)).astype(int)
     y, x = np.indices(known.shape, sparse=True)
     moves = vectors[(y + STEP // 2) // STEP, (x + STEP // 2) // STEP]
     y, x = y + moves[..., 0], x + moves[..., 1]
