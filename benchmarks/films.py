@@ -16,7 +16,7 @@ from benchmarks.checkpoint import step
 from benchmarks.page import table
 from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians
-from nlmlearn import NonlocalCascadeRegressor, denoise
+from nlmlearn import denoise
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
 from nlmlearn.metrics import psnr
@@ -82,9 +82,6 @@ def calcium_scores() -> dict[str, float]:
             score(ndimage.gaussian_filter(given, (time, side, side))) for time, side in widths
         ),
         "`film=True`": score(denoise(given, film=True)),
-        'After `fit` with `loss="self"`': score(
-            NonlocalCascadeRegressor(film=True, loss="self", random_state=0).fit_transform(given)
-        ),
     }
 
 
