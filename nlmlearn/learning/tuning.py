@@ -29,6 +29,7 @@ USUAL_STEPS = 300
 #: The peak learning rate of such a run.
 USUAL_RATE = 5e-3
 _CROP_SLICES = 6  # The depth of a crop of a volume.
+_PICTURES_PER_CLIP = 4  # A crop of a film counts as so many; its frames are much alike.
 _VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
 _TRIAL_WINDOWS = 12  # How many crops the possible starts are compared on.
 _TRIAL_SHAPE = (12, 192, 192)  # Their largest (z, y, x) size.
@@ -147,10 +148,14 @@ class Schedule(NamedTuple):
         if isinstance(model, RidgeModel):  # It sees twice as far.
             return 1, 2 * self.side, 2 * self.side
         if isinstance(model, Film):
-            return REACH + 1, self.side * 2 // 3, self.side * 2 // 3
+            return REACH + 1, self.side, self.side
         if design.slices == 1:
             return 1, self.side, self.side
         return _CROP_SLICES, self.side * 2 // 3, self.side * 2 // 3
+
+    def crop_count(self, model: Model) -> int:
+        """Return how many crops a step takes."""
+        return math.ceil(self.crops / _PICTURES_PER_CLIP) if isinstance(model, Film) else self.crops
 
     def peak_rate(self, steps: float) -> float:
         """Return the peak rate of a run of so many steps."""
@@ -183,12 +188,13 @@ def tune(
     )
     emphasis = cache(lambda index: _emphasis(objective.scenes[index]) if scaled else 1.0)
     # A validation pixel costs about a third of a training pixel.
-    step_pixels = schedule.crops * math.prod(map(min, regions[0].shape, shape))
+    count = schedule.crop_count(model)
+    step_pixels = count * math.prod(map(min, regions[0].shape, shape))
     fewest_steps = 4 * trainer.validation_pixels / (3 * step_pixels)
     last_step, last_progress = trainer.last_validation()
     while trainer.reason is None:
         rng, step = trainer.generator(len(trainer.history)), len(trainer.history) + 1
-        tasks = [crops.draw(rng) for _ in range(schedule.crops)]
+        tasks = [crops.draw(rng) for _ in range(count)]
         tasks = [task._replace(weight=emphasis(task.scene)) for task in tasks]
         loss, gradient = objective.loss_and_gradient(model, parameters, tasks)
         progress, ahead = trainer.progress(), max(trainer.progress(1), 1e-9)
