@@ -55,11 +55,11 @@ def _frames(
     noise = replace(noise, limits=np.array([[shot.noisy.min(), shot.noisy.max()]]))
     noise = noise.scaled(rng.lognormal(0, _LEVEL_ERROR))
     stable = noise.stabilise(shot.noisy)
-    piece = Piece(stable, conditioning=noise.conditioning(side, side))
-    merged, forgiven = merged_frames(piece, stable - stable.mean()), shot.kind == "correlated"
     times = range(first, first + _TAKEN)
     if rng.random() < _ALONE:
-        merged, times = merged_frames(piece._replace(image=stable[:, :1]), stable[:, :1]), range(1)
+        stable, times = stable[:, :1], range(1)
+    piece = Piece(stable, conditioning=noise.conditioning(side, side))
+    merged, forgiven = merged_frames(piece, stable - stable.mean()), shot.kind == "correlated"
     assert shot.events is not None
     return [
         _Frame(merged(t)[0], shot.clean[:, [t]], shot.events[[t]], noise, forgiven) for t in times

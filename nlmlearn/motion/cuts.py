@@ -3,7 +3,7 @@
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.motion.patches import RIM, STEP
+from nlmlearn.motion.patches import RIM, STEP, destinations
 
 _SPACING = STEP // 2  # Pixels between the points that are compared.
 _CHANGED = 0.75  # The median difference: twice what noise gives on the finest scale of a pyramid.
@@ -18,8 +18,8 @@ def is_cut(frame: Array, other: Array, vectors: Array) -> bool:
     """
     rows, columns = (n - 2 * RIM for n in frame.shape)
     y, x = np.mgrid[:rows:_SPACING, :columns:_SPACING]
-    moves = np.rint(vectors[(y + STEP // 2) // STEP, (x + STEP // 2) // STEP]).astype(int)
-    to = (y + moves[..., 0]).clip(0, rows - 1), (x + moves[..., 1]).clip(0, columns - 1)
+    down, across = destinations(vectors, y, x)
+    to = down.clip(0, rows - 1), across.clip(0, columns - 1)
     a, b = (v - v.mean() for v in (frame[y + RIM, x + RIM], other[to[0] + RIM, to[1] + RIM]))
     changed = np.median(np.abs(a - b - np.median(a - b))) > _CHANGED
     return bool(changed and np.sum(a * b) < _RELATED * np.sqrt(np.sum(a * a) * np.sum(b * b)))

@@ -5,6 +5,8 @@ significant, the result takes the frame's own brightness on that scale. This is 
 support of Starck, Murtagh and Bijaoui (1995).
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
@@ -14,15 +16,9 @@ from nlmlearn.runtime.separable import filtered, gaussian
 
 _SIGNIFICANT = (4.6, 4.25, 3.9)  # Standard deviations, on a frame and its halvings; each as rare.
 _RAMP = 0.6  # So many more, and an event counts fully.
-_SHAPE, _FITTED = (
-    1.0,
-    4.0,
-)  # Pixels: an event's shape is smoothed, and its height fitted, so widely.
-_BLUR = np.array([1, 4, 6, 4, 1], np.float32) / 16  # The binomial filter.
-
-
-def _blurred(plane: Array) -> Array:
-    return filtered(plane, _BLUR)
+_SHAPE_WIDTH = 1.0  # Pixels. The Gaussian that smooths an event's shape.
+_HEIGHT_WIDTH = 4.0  # And the one under which its height is fitted.
+_blurred = partial(filtered, taps=np.array([1, 4, 6, 4, 1], np.float32) / 16)  # Binomial.
 
 
 def _doubled(plane: Array, like: Array) -> Array:
@@ -65,14 +61,14 @@ def region(marks: list[Array]) -> Array:
     return _blurred(_doubled(coarse, marks[0])) if coarse.any() else np.zeros_like(marks[0])
 
 
-def events(removed: Array, marks: list[Array]) -> Array:
-    """Return the part of what was ``removed`` from a frame that lies within the marks."""
-    found, within = 0 * removed, region(marks)
-    if within.any():
+def events(removed: Array, wide: Array, sharp: Array) -> Array:
+    """Return the part of what was ``removed`` from a frame that lies within its events."""
+    found = 0 * removed
+    if wide.any():
         smooth = _blurred(_blurred(removed))
         smooth = 2 * smooth - _blurred(_blurred(smooth))  # It keeps a spot's height better.
-        found = within * smooth
-    return found + marks[0] * (removed - found)
+        found = wide * smooth
+    return found + sharp * (removed - found)
 
 
 def shrinkage(event: Array, removed: Array) -> Array:
@@ -82,6 +78,7 @@ def shrinkage(event: Array, removed: Array) -> Array:
     less that result. The event keeps its shape, and its height is fitted anew by local least
     squares, which brings back next to no noise. Deledalle and others (2017) call this refitting.
     """
-    shape = gaussian(event, _SHAPE, truncate=3)
-    lost, energy = gaussian(np.sum([shape * removed, shape * shape], 1), _FITTED, truncate=2.5)
+    shape = gaussian(event, _SHAPE_WIDTH, truncate=3)
+    products = np.sum([shape * removed, shape * shape], 1)
+    lost, energy = gaussian(products, _HEIGHT_WIDTH, truncate=2.5)
     return np.asarray(shape * np.clip(lost / np.maximum(energy, 1e-12), 0, 1))

@@ -10,7 +10,7 @@ from nlmlearn._types import Array
 from nlmlearn.motion.cuts import is_cut
 from nlmlearn.motion.events import events, region, support
 from nlmlearn.motion.flow import LEAST_EVIDENCE, continued, flow, pyramid
-from nlmlearn.motion.merging import SPAN_ENDS, lighting, merge
+from nlmlearn.motion.merging import SPAN_ENDS, SPANS, lighting, merge
 from nlmlearn.motion.patches import SIDE, at_patches, at_pixels, mirrored, patch_counts
 from nlmlearn.runtime.threads import thread_map
 
@@ -78,7 +78,7 @@ class Footage:
         found = dict(self._paths(t))
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []
-        differences = np.empty((len(image), 1 + len(SPAN_ENDS), *image.shape[1:]), np.float32)
+        differences = np.empty((len(image), SPANS, *image.shape[1:]), np.float32)
         eventful = np.zeros((2, *image.shape[1:]), np.float32)
         for channel, powers in enumerate(self._powers):
             frames, lights = self._frames[channel], self._lights[channel]
@@ -86,8 +86,9 @@ class Footage:
                 frames, lights, [t, *found], paths, powers, self._variances
             )
             own, marks = self._unit[channel, t], support(departure / self._share, powers)
-            image[channel] = plane + events(own - plane, marks)
-            np.maximum(eventful, [region(marks), marks[0]], out=eventful)
+            wide, sharp = region(marks), marks[0]
+            image[channel] = plane + events(own - plane, wide, sharp)
+            np.maximum(eventful, [wide, sharp], out=eventful)
             differences[channel, 0] = own - image[channel]
             np.add(spans, differences[channel, 0], out=differences[channel, 1:])
             shares.append(share**2)

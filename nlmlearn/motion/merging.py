@@ -39,6 +39,8 @@ _NEGLIGIBLE = 1e-3  # A match with less weight is left out.
 _LIGHT = 8  # Steps of the lattice. A fade or a flicker is a change over at least so many.
 #: The spans of time end so many frames away.
 SPAN_ENDS = (1, 3, 7)
+#: How many spans a network for films sees; the first is the frame itself.
+SPANS = 1 + len(SPAN_ENDS)
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE)))
 _COSINES, _INVERSE, _MEANS, _MEANS_TRANSPOSED, _WINDOW, _COARSE_MEAN, _COARSE_REACH = range(7)
 

@@ -48,6 +48,12 @@ def at_pixels(values: Array, shape: Shape) -> Array:
     return np.ascontiguousarray(values, np.float32)
 
 
+def destinations(vectors: Array, y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the whole pixels to which some pixels move, each with its nearest patch."""
+    moves = np.rint(vectors).astype(int)[(y + STEP // 2) // STEP, (x + STEP // 2) // STEP]
+    return y + moves[..., 0], x + moves[..., 1]
+
+
 def mirrored(frames: Array) -> Array:
     """Give the last two axes their rim."""
     widths = [(0, 0)] * (frames.ndim - 2) + [(RIM, RIM)] * 2

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.motion.flow import flow, pyramid
-from nlmlearn.motion.patches import STEP
+from nlmlearn.motion.patches import destinations
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import spread_over, without_fill_values
 from nlmlearn.noise.validity import as_data, constant_regions
@@ -29,10 +29,7 @@ def _aligned(first: Array, second: Array) -> Array:
     level, middle = np.median(steps[steps > 0]) / _MEDIAN_DIFFERENCE, np.nanmedian(lights[0])
     units = (np.nan_to_num((light - middle) / level).clip(-1e5, 1e5) for light in lights)
     own, other = map(pyramid, units)
-    vectors = np.rint(flow(own, other)).astype(int)
-    y, x = np.indices(known.shape, sparse=True)
-    moves = vectors[(y + STEP // 2) // STEP, (x + STEP // 2) // STEP]
-    y, x = y + moves[..., 0], x + moves[..., 1]
+    y, x = destinations(flow(own, other), *np.indices(known.shape, sparse=True))
     inside = (y >= 0) & (y < known.shape[0]) & (x >= 0) & (x < known.shape[1])
     return np.where(inside, second[:, y * inside, x * inside], np.nan)
 

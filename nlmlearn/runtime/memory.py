@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import platform
 import weakref
 from collections import deque
 from typing import Any
@@ -13,6 +14,9 @@ from nlmlearn.runtime.threads import thread_map
 
 _CACHE_LINE, _PAGE = 64, 4096
 _KEPT_BY_ALLOCATOR, _LARGEST_SPARE = 32_000_000, 256_000_000
+# Options of mallopt(3), in bytes.
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
+_ALLOCATOR_SETTINGS = {_TRIM_THRESHOLD: 128 << 20, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20}
 
 _spare: deque[Array] = deque(maxlen=1)
 
@@ -20,6 +24,17 @@ _spare: deque[Array] = deque(maxlen=1)
 # (see mallopt(3)). After this one, which is never touched, each tile reuses the pages of the tile
 # before it; otherwise the threads spend a fifth of their time on page faults.
 np.empty(_KEPT_BY_ALLOCATOR, np.uint8)
+
+
+def keep_freed_memory() -> None:
+    """Tell glibc to keep more still. Only a process that is the package's own should do so.
+
+    A colour tile frees more than glibc keeps unasked, and mapping that again takes a tenth of its
+    time.
+    """
+    if platform.system() == "Linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
+        for option, size in _ALLOCATOR_SETTINGS.items():
+            library.mallopt(option, size)
 
 
 def _view(raw: Array, shape: tuple[int, ...], dtype: Any) -> Array:

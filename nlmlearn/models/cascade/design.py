@@ -12,6 +12,7 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.models.cascade.filters import ANALYSIS_SIZE
 from nlmlearn.models.cascade.problem import OFFSET_FEATURES
+from nlmlearn.motion.merging import SPANS
 from nlmlearn.noise.conditioning import EXTRA_TRAITS
 from nlmlearn.noise.spectrum import context_sizes
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
@@ -30,8 +31,6 @@ PER_KIND = (
 )  # fmt: skip
 #: A network for ridges is told three maps: contrast, coarser contrast, and brightness.
 RIDGE_MAPS = 3
-#: A network for films sees the means of so many spans of frames; the first is the frame itself.
-SPANS = 4
 _LARGEST_SIZE = 100  # Of any radius or count of blocks in a file's design.
 
 

@@ -9,11 +9,12 @@ from scipy import fft
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.graph.grid import half_window
-from nlmlearn.models.cascade.design import CELL, SPANS, Design
+from nlmlearn.models.cascade.design import CELL, Design
 from nlmlearn.models.cascade.network import Network, whole_cells
 from nlmlearn.models.cascade.presets import load_preset
 from nlmlearn.models.cascade.problem import Setting, solve_problem
 from nlmlearn.models.cascade.units import in_noise_units
+from nlmlearn.motion.merging import SPANS
 from nlmlearn.noise.conditioning import DEPTH, Conditioning, trait_count
 from nlmlearn.noise.legacy.spectrum import Spectrum
 from nlmlearn.noise.spectrum import OPPONENT, Context, context_sizes, white_share

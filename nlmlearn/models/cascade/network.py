@@ -139,19 +139,19 @@ class Network:
         """Return the maps of all but the outer slices, which only the first filters read."""
         features, back_first = self._first_features(image, context)
         features, back_trunk = self._scale(0, features)
-        heads = ["head", "gates"] if self.design.film else ["head"]
-        head, bias = (
-            np.concatenate([self.p[name + part] for name in heads], -1) for part in ("", "_bias")
-        )
+        head, bias = self.p["head"], self.p["head_bias"]
+        own = len(bias)
+        if self.design.film:  # Its gates are further outputs of the head.
+            head = np.concatenate([head, self.p["gates"]], -1)
+            bias = np.concatenate([bias, self.p["gates_bias"]])
         cells, back_head = convolve(features, head, bias, threads=self.threads)
         maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
 
         def pullback(by_maps: Array, g: Named) -> None:
-            by_features, *by_parts = back_head(back_unfold(by_maps[None]))
-            for part, by_part in zip(("", "_bias"), by_parts, strict=True):
-                each = np.split(by_part, [len(self.p["head_bias"])], -1)
-                for name, by_head in zip(heads, each, strict=False):
-                    g[name + part][...] = by_head
+            by_features, by_head, by_bias = back_head(back_unfold(by_maps[None]))
+            g["head"][...], g["head_bias"][...] = by_head[..., :own], by_bias[:own]
+            if self.design.film:
+                g["gates"][...], g["gates_bias"][...] = by_head[..., own:], by_bias[own:]
             back_first(back_trunk(by_features, g), g)
 
         return maps[0], pullback

@@ -51,7 +51,7 @@ def load_preset(
     if preset == "best" and (film or kind == "volume"):
         design, parameters = load_preset("balanced", kind, blind, film)
         return replace(design, views=_VIEWS), parameters
-    names = [f"film-{kind}"] * film + ([f"blind-{kind}"] if blind else [kind, "white"])
+    names = [f"film-{kind}"] if film else [f"blind-{kind}"] if blind else [kind, "white"]
     path = next(path for name in names if (path := FOLDER / f"{preset}-{name}.npz").exists())
     design, named = read_network(path)[0][kind]
     parameters = design.pack(named)
