@@ -12,3 +12,5 @@ strip_signature_backslash = True
 napoleon_custom_sections = [("Attributes", "params_style")]
 # This keeps "Other Parameters" apart from the few that matter.
 napoleon_use_param = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
