@@ -31,6 +31,7 @@ _FINGERS, _IMPRESSIONS, _RESAMPLES = 10, 8, 1000
 _FALSE_MATCHES = 0.001
 _BACKGROUNDS = {"white": 255.0, "grey": MID_GREY}
 _FIT_TIME = 115
+_BEFORE_AND_AFTER = {RAW: "as scanned", PRESET: "with the preset", NO_SOLVE: "without its solve"}
 
 
 @cache
@@ -79,9 +80,13 @@ def match_scores(method: str, name: str) -> dict[str, list[int]]:
     return {"": scores_of(enhance[method](prints(name)))}
 
 
+def _fingers_of_pairs() -> Array:
+    return np.array(np.triu_indices(_FINGERS * _IMPRESSIONS, 1)) // _IMPRESSIONS
+
+
 def error_rates(scores: list[int], fingers: Array) -> tuple[float, float]:
     """Return the equal error rate and the share of genuine pairs missed, for some fingers."""
-    first, second = np.array(np.triu_indices(_FINGERS * _IMPRESSIONS, 1)) // _IMPRESSIONS
+    first, second = _fingers_of_pairs()
     counts, same = np.bincount(fingers, minlength=_FINGERS), first == second
     weights = counts[first] * np.where(same, 1, counts[second])
     genuine, impostor = (
@@ -109,6 +114,13 @@ def _interval(values: Array, sign: str = "") -> str:
     return f"{values[0]:{sign}.1f} ({low:{sign}.1f} to {high:{sign}.1f})"
 
 
+def _unscored(method: str) -> float:
+    """Return the per cent of genuine pairs that get no score, since a print has few minutiae."""
+    first, second = _fingers_of_pairs()
+    scores = np.array([match_scores(method, name)[""] for name in SETS])
+    return float(100 * np.mean(scores[:, first == second] == 0))
+
+
 def matching() -> str:
     """Tabulate both rates, with intervals from resampling the fingers."""
     rates, labels = {}, {}
@@ -122,7 +134,7 @@ def matching() -> str:
         for index, rate in enumerate(("equal error rate", "missed pairs")):
             at_most(f"{rate}, beside {other}", means[PRESET][0, index] / means[other][0, index], 1)
     at_most("worst set's rise in equal error rate", (rates[PRESET] - rates[RAW])[0, :, 0].max(), 0)
-    return "\n\n".join(
+    tables = (
         table(
             [title, *(f"`{name}`" for name in SETS), "Mean", "Beside the preset"],
             (
@@ -137,6 +149,8 @@ def matching() -> str:
         )
         for index, title in ((1, "Genuine pairs missed, %"), (0, "Equal error rate, %"))
     )
+    zeros = (f"{_unscored(method):.1f}% {words}" for method, words in _BEFORE_AND_AFTER.items())
+    return "\n\n".join([*tables, f"Genuine pairs that score 0: {', '.join(zeros)}."])
 
 
 @step
