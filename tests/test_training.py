@@ -100,13 +100,3 @@ def test_a_teachers_targets_stay_with_their_turned_crops(pair, rng):
     (batch,) = islice(taught(rng, source, "grey"), 1)
     assert np.std(batch.noisy - batch.clean) == pytest.approx(1, abs=0.05)
     assert 0.05 < np.std(batch.target - batch.clean) < 0.4
-
-
-def test_a_blind_pupil_follows_its_teacher_more_than_the_clean_picture(rng):
-    design, parameters = load_preset("best", "grey", blind=True)
-    batch = next(batches(rng, SCENES, design, 2, 32))
-    agreeing = batch._replace(target=forward(design, parameters, batch)[0])
-    alone, with_teacher = (assess(design, parameters, some, True) for some in (batch, agreeing))
-    np.testing.assert_array_equal(alone.errors, with_teacher.errors)
-    share = np.linalg.norm(with_teacher.gradient) / np.linalg.norm(alone.gradient)
-    assert share == pytest.approx(0.2, abs=0.01)

@@ -28,8 +28,8 @@ def main() -> None:
     options = parser.parse_args()
     if "NLMLEARN_DATA" not in os.environ:
         parser.error("set NLMLEARN_DATA to the folder that holds cbsd432, train400 and mcmaster")
-    if options.teacher and ("film" in options.network or "volume" in options.network):
-        parser.error("only the networks for pictures can have a teacher")
+    if options.teacher and ("blind" in options.network or "volume" in options.network):
+        parser.error("only the networks for pictures with white noise can have a teacher")
     cycle = Cycle(
         options.minutes,
         rate=options.rate,

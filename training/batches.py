@@ -34,7 +34,7 @@ _READ = 0.85  # The share of a blind network's pictures whose noise comes from t
 class Batch(NamedTuple):
     """(channels, z, y, x) in units of the noise level; pictures are stacked along z.
 
-    ``context`` has a row of numbers per picture. A ``target`` is a teacher's result.
+    ``context`` has a row of numbers per picture. A ``target`` stands in for ``clean`` in gradients.
     Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
     Errors of a picture's mean are ``forgiven`` in part. A film's frames are merged with their
     ``neighbours``, and then divided by ``factors``, so that the noise that is left has unit level.

@@ -133,7 +133,7 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
     }
     for kind in kinds:
         if cycle.teacher and kind != "volume":
-            streams[kind] = taught(rng, streams[kind], kind, designs[kind].blind)
+            streams[kind] = taught(rng, streams[kind], kind)
     fresh = partial(film_batches, uses=1) if draw is film_batches else batches
     validation = {
         kind: list(

@@ -27,8 +27,6 @@ _TRACE_WIDTH, _TRACE_WEIGHT = 3.0, 2.0
 # The least squared error would flatten a brief event by a quarter. So its pixels count so much more
 # again, and so does its mean.
 _EVENT_WEIGHT, _EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
-# Beside a teacher's target, so that a pupil does not inherit all of its teacher's faults.
-_CLEAN_SHARE = 0.2
 
 
 class Assessment(NamedTuple):
@@ -90,7 +88,7 @@ def assess(
     result, pullback = forward(design, parameters, batch, learn, solve)
     difference, slope = _differences(result, batch)
     axes = (0, 2, 3) if design.slices == 1 else (0, 1, 2, 3)
-    steady = difference
+    steady = difference if batch.target is None else result - batch.target
     if batch.forgiven is not None:
         discount = np.float32(_MEAN_DISCOUNT) * batch.forgiven[:, None, None]
         steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
@@ -98,14 +96,11 @@ def assess(
         steady = steady + _TRACE_WEIGHT * _local_means(steady)
         within = batch.events * difference
         steady += _EVENT_WEIGHT * within + _EVENT_TRACE_WEIGHT * batch.events * _local_means(within)
-    errors = np.mean(difference * steady, axes, keepdims=True)
+    errors = np.mean(
+        difference * (steady if batch.target is None else difference), axes, keepdims=True
+    )
     if not learn:
         return Assessment(errors.ravel(), None)
-    if batch.target is not None:
-        apart = (
-            opponent(result - batch.target, back=True) if design.blind else result - batch.target
-        )
-        steady = _CLEAN_SHARE * steady + (1 - _CLEAN_SHARE) * slope * apart
     spans = np.ptp(batch.noisy - batch.noisy.mean(axis=(2, 3), keepdims=True), axes, keepdims=True)
     weights = np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT)
     floor = _FLOOR if not design.blind else _BLIND_FLOOR if design.channels == 1 else _CAMERA_FLOOR
