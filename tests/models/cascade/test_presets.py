@@ -61,7 +61,7 @@ def test_volumes_beat_slices(preset):
 
 def test_estimating_sigma_costs_little(pair):
     noisy, clean = pair
-    assert psnr(clean, denoise(noisy)) > psnr(clean, denoise(noisy, 20)) - 0.15
+    assert psnr(clean, denoise(noisy)) > psnr(clean, denoise(noisy, 20)) - 0.1
 
 
 def test_clean_images_are_essentially_unchanged():
