@@ -71,9 +71,23 @@ def resampled(image: Array, zoom: float | Shape) -> Array:
     return np.reshape(resized, (*image.shape[:2], *sides))
 
 
+def _as_grey(image: Array) -> Array:
+    """Average a print's channels, each by the variance of its detail.
+
+    On a coloured surface a ridge darkens one channel and may lighten the others, so that it
+    vanishes from their plain mean.
+    """
+    if len(image) == 1:
+        return image
+    unit = (image - image.min()) / (np.ptp(image) or 1)
+    variances = _detail(whole_cells(unit.astype(np.float32), cell=2))[2].mean(axis=(1, 2, 3))
+    weights = variances if variances.any() else None
+    return np.asarray(np.average(image, axis=0, weights=weights, keepdims=True))
+
+
 def ridge_contrast(image: Array) -> float:
     """Return the local standard deviation in the clearest parts of a (channels, z, y, x) print."""
-    grey = whole_cells(image.mean(axis=0, keepdims=True, dtype=float), cell=2)
+    grey = whole_cells(_as_grey(np.asarray(image, float)), cell=2)
     span = float(np.ptp(grey)) or 1.0
     deviation = np.sqrt(_detail(((grey - grey.min()) / span).astype(np.float32))[2])
     return span * float(max(np.quantile(deviation, _CONTRAST_QUANTILE), deviation.max() / 4))
@@ -105,7 +119,7 @@ def _in_fields(waves: Array, side: int) -> Array:
 class RidgeModel:
     """A cascade from a print in any units to its ridges; ``Piece.level`` is the print's contrast.
 
-    Channels are averaged, and each gets the same result. Prints have ``zoom`` times the network's
+    Channels are merged, and each gets the same result. Prints have ``zoom`` times the network's
     resolution. With ``fades``, lone ridges fade. Training does without that, and at a zoom of 1:
     only then is there a pullback. Through the fading, the network would learn to hide its guesses
     behind it, and learn nothing where it has not yet found ridges.
@@ -149,7 +163,7 @@ class RidgeModel:
         image = piece.image
         if piece.level == 0:
             return np.full_like(image, MID_GREY), lambda _: np.zeros_like(parameters)
-        grey = image.mean(axis=0, keepdims=True)
+        grey = _as_grey(image)
         unit = resampled(
             ((grey - grey.mean()) / piece.level).astype(parameters.dtype), 1 / self.zoom
         )

@@ -74,6 +74,15 @@ def test_blank_scans_and_photographs_yield_no_ridges(rng):
         assert np.mean(np.abs(restored(picture) - 127.5) > 40) < 0.002
 
 
+@pytest.mark.parametrize(
+    ("surface", "ink"), [((250, 10, 10), (150, 60, 60)), ((245, 245, 245), (60, 60, 240))]
+)
+def test_ridges_are_found_in_any_channel(surface, ink, scan):
+    light = (scan[..., None] - scan.min()) / np.ptp(scan)
+    colour = restored(light * surface + (1 - light) * ink, channel_axis=-1)
+    np.testing.assert_allclose(colour[..., 0], restored(scan), atol=2)
+
+
 def test_tiles_colour_holes_and_tiny_images(scan):
     large = np.tile(scan, (4, 4))
     difference = restored(large, max_memory="60MB") - restored(large)
