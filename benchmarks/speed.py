@@ -95,10 +95,14 @@ def seconds() -> dict[str, float]:
     jobs = _ours(image, 2) | {f"{name}, one thread": job for name, job in _ours(image, 1).items()}
     jobs |= {name: partial(learned_model(name, 25).transform, image) for name in LEARNED}
     jobs[OPENCV] = opencv_job(image)
-    jobs[f"{OPENCV}, one thread"] = partial(peers.with_one_opencv_thread, jobs[OPENCV])
     jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
     jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)
-    slow = {BM3D: partial(peers.block_matching, image, 25), DNCNN: partial(dncnn, image)}
+    slow: dict[str, Callable[[], object]] = {
+        BM3D: partial(peers.block_matching, image, 25),
+        DNCNN: partial(dncnn, image),
+    }
+    # This resizes OpenCV's pool of threads, so it stays out of the warm runs.
+    slow[f"{OPENCV}, one thread"] = partial(peers.with_one_opencv_thread, jobs[OPENCV])
     rounds = [
         medians(jobs, 3) | {name: timed(job)[0] for name, job in slow.items()} for _ in range(5)
     ]
