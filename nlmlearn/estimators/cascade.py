@@ -76,7 +76,7 @@ class NonlocalCascadeRegressor(Regressor, FittedCascade):
         noise between the two, and warns of it. False takes every pair as given, and ``transform``
         then aims at ``y`` itself: the cascade also learns blur, contrast and specks.
     batch_size : int, default=4
-        Random crops per step. One of a film has eight frames, and counts as four.
+        Random crops per step. A crop of a film has eight frames, and counts as four.
     crop_size : int, default=72
         Their side; crops of a volume also have six slices, and two thirds of the side. Those of
         fingerprints have twice the side.

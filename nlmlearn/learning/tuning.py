@@ -187,8 +187,8 @@ def tune(
         isinstance(objective.loss, Dissimilarity | UserLoss) or isinstance(model, RidgeModel)
     )
     emphasis = cache(lambda index: _emphasis(objective.scenes[index]) if scaled else 1.0)
-    # A validation pixel costs about a third of a training pixel.
     count = schedule.crop_count(model)
+    # A validation pixel costs about a third of a training pixel.
     step_pixels = count * math.prod(map(min, regions[0].shape, shape))
     fewest_steps = 4 * trainer.validation_pixels / (3 * step_pixels)
     last_step, last_progress = trainer.last_validation()

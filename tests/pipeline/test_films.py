@@ -191,6 +191,15 @@ def test_a_blinking_molecule_stays_in_its_frame(rng):
 
 
 @pytest.mark.slow
+def test_a_short_fit_does_a_still_film_no_harm(rng):
+    clean = np.repeat([ndimage.gaussian_filter(GRAVEL[:72, :72], 1)], 16, axis=0)
+    noisy = clean + rng.normal(0, 40, clean.shape)
+    start = Cascade("fast", film=True, max_iter=0).fit(noisy)
+    model = Cascade("fast", film=True, loss="self", max_iter=6, batch_size=1, random_state=0)
+    assert model.fit(noisy).n_iter_ == 6 and model.score(noisy, clean) >= start.score(noisy, clean)
+
+
+@pytest.mark.slow
 def test_fit_learns_from_a_film_alone_and_is_saved(tmp_path, rng):
     (ridges,) = make_synthetic_fingerprints(1, shape=(112, 112), random_state=0)[1]
     clean = np.array([ridges[t : t + 96, 8:104] for t in range(16)])
@@ -198,7 +207,8 @@ def test_fit_learns_from_a_film_alone_and_is_saved(tmp_path, rng):
     start = Cascade("fast", film=True, max_iter=0).fit(noisy)
     np.testing.assert_array_equal(start.transform(noisy), quick(noisy))
     model = Cascade("fast", film=True, loss="self", max_iter=16, random_state=0)
-    assert model.fit(noisy).score(noisy, clean) > start.score(noisy, clean) + 0.25
+    assert model.fit(noisy).n_iter_ == 16
+    assert model.score(noisy, clean) > start.score(noisy, clean) + 0.25
     model.save(tmp_path / "film.npz")
     np.testing.assert_array_equal(
         load_model(tmp_path / "film.npz").transform(noisy), model.transform(noisy)
