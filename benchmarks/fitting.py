@@ -1,17 +1,18 @@
 """What ``fit`` gains over ``denoise`` on unseen scenes, with and without references."""
 
-import time
 import warnings
 
 import numpy as np
+from matplotlib import pyplot as plt
 from scipy import ndimage
 from skimage.restoration import wiener
 
 from benchmarks import data
 from benchmarks.checkpoint import step
 from benchmarks.data import Pairs
-from benchmarks.page import table
+from benchmarks.page import FIGURES, table
 from benchmarks.targets import at_least, at_most
+from benchmarks.timing import timed
 from nlmlearn import NonlocalCascadeRegressor, denoise
 from nlmlearn._types import Array
 from nlmlearn.datasets import add_noise
@@ -19,31 +20,52 @@ from nlmlearn.execution.layout import Layout
 from nlmlearn.learning.losses import sure_objection
 from nlmlearn.metrics import psnr
 
-# The files that train, and those that are scored. No scene is on both sides.
-_SPLITS = {
-    "oct": (("[4-9].*",), ("[1-3].*",)),
-    "oct 2": (("[1-37-9].*",), ("[4-6].*",)),
-    "oct 3": (("[1-6].*",), ("[7-9].*",)),
-    "scmos": (("actin*", "mito-confocal*"), ("membrane*", "mito-60x*")),
-    "fmd": (("Confocal*",), ("TwoPhoton*_1.*",)),
-    "sidd": (("?_*", "1[0-5]_*"), ("1[6-9]_*", "20_*")),
-    "cc15": (data.CAMERA_TRAIN, data.CAMERA_TEST),
+# The held-out files of each set's three folds. No scene is in two folds.
+_FOLDS = {
+    "oct": (("[1-3].*",), ("[4-6].*",), ("[7-9].*",)),
+    "scmos": (("actin*",), ("membrane*",), ("mito*",)),
+    "fmd": (("TwoPhoton*",), ("Confocal_BPAE*",), ("Confocal_FISH*",)),
+    "widefield": (),  # It shows one specimen, so its folds are strips.
+    "sidd": (("1[6-9]_*", "20_*"), ("1[1-5]_*",), ("?_*", "10_*")),
+    "cc15": (
+        data.CAMERA_TEST,
+        ("5dmark3*_1_*", "d600*_[23]_*", "d800_iso1600_2_*", "d800_iso6400_1_*"),
+        ("5dmark3*_2_*", "d800_iso1600_[13]_*", "d800_iso6400_2_*"),
+    ),
+    "polyu": (
+        ("*bicycle*", "*desk*", "*fruit*", "*book*", "*ball*"),
+        ("*chair*", "*circuit*", "*3200_toy*", "*waterhouse*"),
+        ("*plug*", "*reciever*", "*1600_toy*", "*printer*"),
+    ),
 }
-_SETS = ("oct", "scmos", "fmd", "widefield", "sidd", "cc15")
 _LOSSES = ("mse", "ssim", "self", "sure")
+_MOST_PAIRS = 12
+_STRIP = 168  # The width of the strips of ``widefield``, in pixels.
+_COUNTS = (1, 2, 4, 8, 16)  # Of the pairs in the learning curves.
 _BLUR, _CONTRAST, _BLUR_SIGMA = 1.2, 0.5, 2.0
 
 
-def _split(name: str) -> tuple[Pairs, Pairs]:
-    if name != "widefield":
-        train, test = (data.real_pairs(name.split()[0], *side) for side in _SPLITS[name])
-        return train, test
-    # One specimen: its left trains, and its right is scored.
+def _some(pairs: Pairs, count: int) -> Pairs:
+    """Return at most so many pairs, evenly spaced."""
+    indices = np.unique(np.linspace(0, len(pairs[0]) - 1, count).round().astype(int))
+    return [pairs[0][i] for i in indices], [pairs[1][i] for i in indices]
+
+
+def _split(name: str, fold: int, count: int = _MOST_PAIRS) -> tuple[Pairs, Pairs]:
+    """Return a fold's training pairs and its held-out pairs."""
+    if folds := _FOLDS[name]:
+        others = (pattern for own in folds if own != folds[fold] for pattern in own)
+        return _some(data.real_pairs(name, *others), count), data.real_pairs(name, *folds[fold])
+    left, right, bottom = np.s_[:, :_STRIP], np.s_[:, -_STRIP:], np.s_[-_STRIP:, :]
+    train, test = [
+        (np.s_[:, _STRIP:], left),
+        (np.s_[:, :-_STRIP], right),
+        (np.s_[:-_STRIP, :], bottom),
+    ][fold]
     noisy, clean = data.real_pairs(name, "*")
-    left, right = np.s_[:, :320], np.s_[:, 320:]
     return (
-        ([a[left] for a in noisy], [a[left] for a in clean]),
-        ([a[right] for a in noisy], [a[right] for a in clean]),
+        ([a[train] for a in noisy], [a[train] for a in clean]),
+        ([a[test] for a in noisy], [a[test] for a in clean]),
     )
 
 
@@ -54,41 +76,91 @@ def _score(name: str, clean: list[Array], results: list[Array]) -> float:
     return float(np.mean([psnr(a, b, data_range=peak, channel_axis=axis) for a, b, peak in scores]))
 
 
-@step
-def after_fit(name: str, loss: str | None) -> dict[str, float]:
-    """Return the PSNR after a fit at the defaults, its seconds, and how many pairs it left out."""
-    (noisy, clean), test = _split(name)
-    axis = -1 if noisy[0].ndim == 3 else None
-    if loss is None:
-        return {"psnr": _score(name, test[1], denoise(test[0], channel_axis=axis))}
-    if loss == "sure" and sure_objection(list(map(Layout(2, axis).inward, noisy))):
-        return after_fit(name, "self") | {"replaced": True}  # As ``fit`` itself does.
-    model = NonlocalCascadeRegressor(loss=loss, channel_axis=axis, random_state=0)
-    began = time.time()
+def _fitted(name: str, loss: str, seed: int, train: Pairs, test: Pairs) -> dict[str, float]:
+    axis = -1 if train[0][0].ndim == 3 else None
+    model = NonlocalCascadeRegressor(loss=loss, channel_axis=axis, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model.fit(noisy, clean if loss in ("mse", "ssim") else None)
-        return {
-            "seconds": time.time() - began,
-            "psnr": _score(name, test[1], model.transform(test[0])),
-            "left out": sum("left_out" in pair for pair in model.pairs_),
-        }
+        seconds = timed(lambda: model.fit(train[0], train[1] if loss in _LOSSES[:2] else None))[0]
+        before, after = (
+            _score(name, test[1], results)
+            for results in (denoise(test[0], channel_axis=axis), model.transform(test[0]))
+        )
+    return {
+        "denoise": before,
+        "gain": after - before,
+        "expected": model.expected_gain_,
+        "error": model.expected_gain_se_,
+        "seconds": seconds,
+    }
+
+
+@step
+def after_fit(name: str, loss: str, fold: int) -> dict[str, float]:
+    """Fit at the defaults, with the fold's number as the seed, and score on the held-out scenes."""
+    train, test = _split(name, fold)
+    layout = Layout(2, -1 if train[0][0].ndim == 3 else None)
+    if loss == "sure" and sure_objection(list(map(layout.inward, train[0]))):
+        return after_fit(name, "self", fold) | {"replaced": True}  # As ``fit`` itself does.
+    return _fitted(name, loss, fold, train, test)
 
 
 def real_noise() -> str:
     """Tabulate each set under each loss, as the gain over ``denoise``."""
-    rows = []
-    for name in _SETS:
-        start = after_fit(name, None)["psnr"]
-        fits = [after_fit(name, loss) for loss in _LOSSES]
-        at_least(f"{name}: least gain of any loss", min(fit["psnr"] for fit in fits) - start, -0.1)
-        gains = (f"{fit['psnr'] - start:+.2f}{' †' * ('replaced' in fit)}" for fit in fits)
-        rows.append([f"`{name}`", start, *gains])
-    folds = [(after_fit(name, "mse"), after_fit(name, None)) for name in ("oct", "oct 2", "oct 3")]
-    fitted, start = (float(np.mean([fold[side]["psnr"] for fold in folds])) for side in (0, 1))
-    at_least("oct in three folds: gain", fitted - start, 0.3)
-    at_most("oct in three folds: pairs left out", sum(fit["left out"] for fit, _ in folds), 0)
-    rows.append(["`oct`, all nine in three folds", start, f"{fitted - start:+.2f}", "", "", ""])
-    return table(["dB", "`denoise`", *(f'`"{loss}"`' for loss in _LOSSES)], rows)
+    rows, fits, gains = [], [], []
+    for name in _FOLDS:
+        runs = [[after_fit(name, loss, fold) for fold in range(3)] for loss in _LOSSES]
+        gains.append([float(np.mean([fit["gain"] for fit in some])) for some in runs])
+        at_least(f"{name}: least gain of any loss", min(gains[-1]), -0.05)
+        marks = [" †" * all("replaced" in fit for fit in some) for some in runs]
+        cells = (f"{round(g, 2) + 0:+.2f}{mark}" for g, mark in zip(gains[-1], marks, strict=True))
+        rows.append([f"`{name}`", float(np.mean([fit["denoise"] for fit in runs[0]])), *cells])
+        fits += [fit for some in runs for fit in some if "replaced" not in fit]
+    means, slowest = np.mean(gains, axis=0), max(fit["seconds"] for fit in fits)
+    rows.append(["Mean", "", *(f"{round(mean, 2) + 0:+.2f}" for mean in means)])
+    trained = [fit for fit in fits if fit["expected"]]
+    close, close_trained = (
+        sum(round(abs(fit["gain"] - fit["expected"]), 2) <= 2 * fit["error"] for fit in some)
+        for some in (fits, trained)
+    )
+    at_least("mean gain with pairs", means[0], 0.35)
+    at_least("share of gains within two standard errors", close / len(fits), 0.8)
+    at_most("seconds of the slowest fit", slowest, 120)
+    return table(["dB", "`denoise`", *(f'`"{loss}"`' for loss in _LOSSES)], rows) + (
+        f"\n\nThe lowest gain of a single fit is {min(fit['gain'] for fit in fits):+.2f} dB. The "
+        f"gain lies within two standard errors of `expected_gain_` in {close} of {len(fits)} fits, "
+        f"and in {close_trained} of the {len(trained)} that expect a gain. The median fit takes "
+        f"{np.median([fit['seconds'] for fit in fits]):.0f} s, and the slowest {slowest:.0f} s."
+    )
+
+
+@step
+def gain_from(name: str, count: int) -> float:
+    """Return the gain of a fit on so many pairs."""
+    if name != "prints":
+        return _fitted(name, "mse", 0, *_split(name, 0, count))["gain"]
+    (noisy, clean), more = data.prints(3), data.prints(2)
+    train = (noisy + more[0])[:count], (clean + more[1])[:count]
+    return _fitted(name, "mse", 0, train, data.prints(1))["gain"]
+
+
+def learning_curves() -> str:
+    """Plot and tabulate the gain against the number of pairs."""
+    counts = {"prints": _COUNTS, "sidd": _COUNTS, "oct": (1, 2, 4, 6), "fmd": (1, 2, 4, 8)}
+    labels = {"prints": "Fingerprints", "sidd": "Phones", "oct": "OCT", "fmd": "Fluorescence"}
+    figure, axis = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
+    columns, rows = sorted({n for some in counts.values() for n in some}), []
+    for name, some in counts.items():
+        gains = {count: gain_from(name, count) for count in some}
+        axis.plot(some, list(gains.values()), "o-", label=labels[name])
+        cells = (f"{round(gains[n], 2) + 0:+.2f}" if n in gains else "" for n in columns)
+        rows.append([f"{labels[name]} (`{name.replace('prints', 'fvc2000')}`)", *cells])
+    axis.set(xscale="log", xlabel="Training pairs", ylabel="Gain over denoise, dB")
+    axis.set_xticks(_COUNTS, list(map(str, _COUNTS)))
+    axis.minorticks_off()
+    axis.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(FIGURES / "learning-curves.png", dpi=110)
+    return table(["Gain in dB, by pairs", *map(str, columns)], rows)
 
 
 def _blurred(clean: list[Array], seed: int) -> list[Array]:
@@ -130,15 +202,16 @@ def by_noise2void(name: str) -> float:
     """Return the PSNR of Noise2Void, trained for as long as our fit without references took."""
     from benchmarks.noise2void import denoised  # It imports PyTorch.
 
-    (noisy, _), test = _split(name)
-    return _score(name, test[1], denoised(noisy, test[0], after_fit(name, "self")["seconds"]))
+    (noisy, _), test = _split(name, 0)
+    return _score(name, test[1], denoised(noisy, test[0], after_fit(name, "self", 0)["seconds"]))
 
 
 def without_references() -> str:
     """Tabulate ``loss="self"`` beside Noise2Void."""
     rows = []
     for name in "oct", "fmd":
-        ours, theirs = after_fit(name, "self"), by_noise2void(name)
-        at_least(f"{name}: lead over Noise2Void", ours["psnr"] - theirs, 0)
-        rows.append([f"`{name}`", f"{ours['seconds']:.0f}", ours["psnr"], theirs])
+        ours, theirs = after_fit(name, "self", 0), by_noise2void(name)
+        score = ours["denoise"] + ours["gain"]
+        at_least(f"{name}: lead over Noise2Void", score - theirs, 0)
+        rows.append([f"`{name}`", f"{ours['seconds']:.0f}", score, theirs])
     return table(["dB", "Seconds", '`loss="self"`', "CAREamics' Noise2Void"], rows)

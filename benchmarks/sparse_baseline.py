@@ -1,10 +1,11 @@
 """The paper's numerics, a CSR matrix and preconditioned LGMRES, under our own optimiser.
 
 As in the paper, each image's patch distances are computed once and kept, and a new kernel weight
-costs one exponential per edge. The solver gets our preconditioner, tolerance and right-hand side.
+costs one exponential per edge. The solver gets our preconditioner and right-hand side. It
+starts from zero, and stops at the tolerance that our solves reach near the optimum.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from scipy.sparse.linalg import lgmres
 
 from nlmlearn import BilevelNonlocalRegressor
 from nlmlearn._types import Array
-from nlmlearn.paper.model import LEARNING_TOL, PaperModel
+from nlmlearn.estimators.regressor import Fit
+from nlmlearn.execution.method import Method
+from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.parameters import PassParameters
-from nlmlearn.paper.parametrisation import JointParametrisation
+from nlmlearn.paper.search import SearchSpace
 from nlmlearn.protocol import Pullback, Tile
 
 
@@ -43,7 +46,6 @@ class SparseModel(PaperModel):
     """The model for whole grey images, scalar λ and w, and the free boundary."""
 
     distances: dict[bytes, sparse.csr_array] = field(default_factory=dict)
-    separable = False
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
         """Solve for u; the pullback solves for the adjoint."""
@@ -90,7 +92,8 @@ class SparseModel(PaperModel):
 class SparseRegressor(BilevelNonlocalRegressor):
     """Learns λ and w as its parent does, on a :class:`SparseModel`."""
 
-    def _paper_model(self, space: JointParametrisation) -> PaperModel:
-        model = super()._paper_model(space)
+    def _start(self, fit: Fit) -> tuple[Method, SearchSpace]:
+        method, search = super()._start(fit)
+        model = model_of(method)
         settings: dict[str, Any] = {f.name: getattr(model, f.name) for f in fields(model)}
-        return SparseModel(**settings)
+        return replace(method, model=SparseModel(**settings)), search

@@ -27,6 +27,7 @@ from nlmlearn.cascade.presets import load_preset
 from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.metrics import psnr
 from nlmlearn.noise.models import Gaussian
+from nlmlearn.paper.model import model_of
 from nlmlearn.protocol import Tile
 from nlmlearn.runtime.threads import thread_map
 
@@ -44,7 +45,7 @@ _RATIOS = [
     (PAPER, OPENCV, 2),
     ("fast", OPENCV, 4),
     ("balanced", OPENCV, 1.4),
-    (AUTOMATIC, OPENCV, 1.5),
+    (AUTOMATIC, OPENCV, 1.6),
     ("balanced", BM3D, 25),
     ("best", BM3D, 8),
     ("best", DNCNN, 5),
@@ -120,7 +121,7 @@ def _read(words: Array) -> int:
 @step
 def product_seconds() -> dict[str, float]:
     """Time one product with the paper model's matrix, and one plain read of its weights."""
-    model, _ = paper_model(25)._model()
+    model = model_of(paper_model(25).method())
     laplacian = model.first_kernel(
         Tile(data.timing_pair()[0][None, None], level=25, threads=2)
     ).laplacian

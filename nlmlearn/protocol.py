@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.runtime.warm_starts import WarmStarts
 
 #: Maps the derivative of a loss by a result to its derivative by the model's parameters.
 Pullback: TypeAlias = Callable[[Array], Array]
@@ -58,7 +59,7 @@ class Footprint(NamedTuple):
     least_halo : the overlap that is kept when memory is short
     bytes_per_pixel, fixed_bytes : a bound on the working memory
     cell : tiles start on multiples of this many rows and columns
-    tile_pixels : the range of tile sizes that run fastest; None for as large as will fit
+    tile_pixels : the tile size that runs fastest; None for as large as will fit
     shares_threads : whether several threads can work on one tile
     separable : whether the slices of a tile may be ``separate`` pictures
     slab_depth : if not 0, an image is cut along z first, and the memory of a tile is at least that
@@ -71,7 +72,7 @@ class Footprint(NamedTuple):
     bytes_per_pixel: int
     fixed_bytes: int = 0
     cell: int = 1
-    tile_pixels: tuple[int, int] | None = None
+    tile_pixels: int | None = None
     shares_threads: bool = True
     separable: bool = False
     slab_depth: int = 0
@@ -91,6 +92,10 @@ class Model:
 
     def for_image(self, shape: Shape, noise: Any) -> "Model":
         """Return the variant for an image's shape and noise model; for None, the widest."""
+        return self
+
+    def starting_from(self, starts: WarmStarts) -> "Model":
+        """Return the model that takes its solves' first guesses from ``starts``, if it can."""
         return self
 
     def fixed_at(self, parameters: Array) -> tuple["Model", Array]:

@@ -189,14 +189,4 @@ RULES = {
             "a shared ceiling": ("ceiling if hides else np.inf", "ceiling"),
         },
     ),
-    **_of("learning/problem", {"the least gain": ("_LEAST_GAIN = 0.03", "_LEAST_GAIN = 1e-9")}),
-    **_of(
-        "learning/trainer",
-        {
-            "lucky validations": _never("self._may_be_luck()"),
-            "harm at the end": _never("self._ends_in_harm()"),
-            "confirmation on hidden pixels": ("not confirm or", "True or"),
-            "the references' share": ("self._least_gain *= share", "pass"),
-        },
-    ),
 }

@@ -34,7 +34,8 @@ def _from_version_2(record: ModelRecord) -> dict[str, object]:
 
 
 def _from_version_5(record: ModelRecord) -> dict[str, object]:
-    return {"std_calibration_": 1.0} if record.kind == _CASCADE else {}
+    unknown = dict.fromkeys(("expected_gain_", "expected_gain_se_"), np.nan)
+    return {"std_calibration_": 1.0, **unknown} if record.kind == _CASCADE else {}
 
 
 #: For each version, the fitted attributes that the next one added, with values that change nothing.

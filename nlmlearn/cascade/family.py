@@ -136,34 +136,53 @@ class CascadeFamily:
         policy = replace(policy, estimator=estimator)
         return commonest_part([(policy.noise_of(image), image) for image in spread_over(images, 8)])
 
-    def start(
-        self,
-        problem: TrainingProblem,
-        settings: FitSettings,
-    ) -> Method:
+    def start(self, problem: TrainingProblem, settings: FitSettings) -> Method:
         """Return the method that training starts from.
 
-        It is what ``denoise`` does, unless the pairs favour their own measured noise or the filling
-        of specks. A fit without steps tries those only if it has reason to.
+        It is what ``denoise`` does, unless the noise that is measured from the pairs does better on
+        held-out images. If the references are learned as given, it may also fill specks, and
+        apply a linear filter and a tone curve.
         """
+        usual, measured = self._starts(problem, settings)
+        if measured is None:
+            return usual
+        rivals = [measured] * len(problem.folds)
+        if len(rivals) > 1:  # A fold's rival must not have seen the images that it is scored on.
+            owns = (self._starts(problem.of_fold(fold), settings) for fold in problem.folds)
+            rivals = [own or plain for plain, own in owns]
+        before, after = (
+            problem.validation(list(map(self.applied, methods)))
+            for methods in ([usual] * len(rivals), rivals)
+        )
+        return measured if after.leads(before) and after.reaches_floors_of(before) else usual
+
+    def _starts(
+        self, problem: TrainingProblem, settings: FitSettings
+    ) -> tuple[Method, Method | None]:
+        """Return the usual start, and that with measured noise if the training pairs favour it."""
         noisy, exact = problem.data.sample[0], settings.exact
-        policy = self.fitted_policy(problem, settings)
+        policy, estimates = self.fitted_policy(problem, settings), settings.estimator.finds_level
         stages = self.stages(exact).configured(**settings.stages)
 
         def candidate(calibration: float | None) -> Method:
             own = replace(policy, calibration=calibration)
             return Method(*self.shipped_for(noisy, own), stages, own, settings.budget)
 
-        assert policy.estimator is not None
-        first, estimates = candidate(policy.calibration), settings.estimator.finds_level
-        refuted = estimates and policy.calibration is None
-        if problem.data.targets is None or not (settings.trains or refuted or exact):
-            return first
-        scorer = StartScorer.of(problem, first, self.applied, exact)
-        scored = [scorer(candidate(1.0) if refuted and policy.estimator.network else first)]
-        if refuted or (exact and estimates):
+        usual = candidate(1.0 if estimates else policy.calibration)
+        doubted = estimates and (exact or policy.calibration != 1)
+        if problem.data.targets is None or not (settings.trains or doubted or exact):
+            return usual, None
+        scorer = StartScorer.of(problem, usual, self.applied, exact)
+        scored = [scorer(usual)]
+        if doubted and (exact or policy.calibration is None):
             scored.append(scorer.at_best_strength(candidate(None)))
-        return scorer.with_specks_filled(*max(scored, key=lambda pair: pair[0]))
+        elif doubted:
+            scored.append(scorer(candidate(policy.calibration)))
+        usual = scorer.with_specks_filled(*scored[0])
+        if scored[-1][0] <= scored[0][0]:
+            return usual, None
+        measured = scored[-1][1]
+        return usual, replace(measured, stages=measured.stages.adding(usual.stages.pixels))
 
     def continued(
         self, problem: TrainingProblem, previous: Method, settings: FitSettings
@@ -197,12 +216,10 @@ class CascadeFamily:
             return count, (1, side, side)
         return count, (_CROP_SLICES, side * 2 // 3, side * 2 // 3)
 
-    def steps(
-        self, problem: TrainingProblem, method: Method, schedule: Schedule
-    ) -> tuple[Steps, Teacher]:
-        """Return the steps that tune a method, and the teacher of its blind spots."""
+    def steps(self, problem: TrainingProblem, method: Method, schedule: Schedule) -> Steps:
+        """Return the steps that tune a method."""
         model, applied = network_of(method), self.applied(method).configured(strength=1.0)
         teacher = Teacher(applied, problem.data.sample[0])
         trained = self.applied(replace(method, model=model.in_training())).configured(strength=1.0)
         crops = self.crops(model, schedule.crops, schedule.side)
-        return tuning_steps(problem, trained, model, crops, schedule, teacher), teacher
+        return tuning_steps(problem, trained, model, crops, schedule, teacher)

@@ -16,13 +16,14 @@ from nlmlearn.runtime.matmul import WIDE, Indexed, Rows, dense, multiply, scatte
 from nlmlearn.runtime.memory import aligned, unfilled
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
-from nlmlearn.runtime.threads import thread_map
+from nlmlearn.runtime.threads import in_ranges, thread_map
 from nlmlearn.runtime.winograd import SIDE, convolve_3x3, filter_gradient
 
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6
 _PIXELS_AT_ONCE = 256  # In a weight gradient; both operands then stay near the L1 cache.
 _FEWEST_FOR_GRADIENT = 250  # Cells. With fewer, Winograd's filter gradient is the slower one.
+_CELLS_AT_ONCE = 64  # In a change of layout; their features stay in the L1 cache.
 _FEWEST_SHARED = 4_000_000  # Multiply-adds that are worth handing to another thread.
 
 
@@ -223,24 +224,15 @@ def ascend(
     return _spread(features, weights, base, threads, overwrite), pullback
 
 
-def add_maps(
-    features: Array, maps: Array, weights: Array, biases: Array
-) -> Callable[[Array], tuple[Array, Array]]:
-    """Add (in, slices, y, x) ``maps`` to the features, through (in, out) ``weights``.
+def maps_gradient(maps: Array, by_out: Array, rows: int) -> tuple[Array, Array]:
+    """Return the derivatives by the weights, and by so many ``rows`` of biases, of added maps.
 
-    ``biases`` has one row, or one per slice. The pullback gives the derivatives by both.
+    The maps are those of :func:`.conditioning.condition`.
     """
-    count = maps[0].size
-    inputs = Indexed(maps.reshape(-1), np.arange(count), np.arange(len(maps)) * count)
-    _product(inputs, dense(weights), _cells(features), biases[0], features)
-    if len(biases) > 1:
-        features[:, 1:-1, 1:-1] += (biases - biases[0])[:, None, None]
-
-    def pullback(by_out: Array) -> tuple[Array, Array]:
-        by_biases = by_out.sum(axis=1).reshape(len(biases), -1, by_out.shape[3]).sum(axis=1)
-        return _weight_gradient(inputs, by_out), by_biases
-
-    return pullback
+    count, flat = maps[0].size, np.ascontiguousarray(maps, by_out.dtype).reshape(-1)
+    inputs = Indexed(flat, np.arange(count), np.arange(len(maps)) * count)
+    by_biases = by_out.sum(axis=1).reshape(rows, -1, by_out.shape[3]).sum(axis=1)
+    return _weight_gradient(inputs, by_out), by_biases
 
 
 def analyse(
@@ -289,21 +281,28 @@ def analyse(
 
 
 @kernel
-def _swap(features: Array, images: Array, unfolding: bool) -> None:
-    """Copy each four features to their cell's pixels in (maps, slices, y, x) images, or back."""
+def _swap(features: Array, images: Array, low: int, high: int, unfolding: bool) -> None:
+    """Copy each four features to their cell's pixels in (maps, slices, y, x) images, or back.
+
+    Only the rows of cells from ``low`` to ``high`` are copied.
+    """
+    columns = images.shape[3] // 2
     for z in range(len(features)):
-        for y in range(images.shape[2]):
-            cells = features[z, y // 2 + 1]
-            for index in range(len(images)):
-                line, first = images[index, z, y], 4 * index + y % 2 * 2
-                for x in range(len(line) // 2):
-                    if unfolding:
-                        line[2 * x], line[2 * x + 1] = cells[x + 1, first], cells[x + 1, first + 1]
-                    else:
-                        cells[x + 1, first], cells[x + 1, first + 1] = line[2 * x], line[2 * x + 1]
+        for y in range(low, high):
+            for first in range(0, columns, _CELLS_AT_ONCE):
+                cells = features[z, y + 1, first + 1 : min(first + _CELLS_AT_ONCE, columns) + 1]
+                for pair in range(2 * len(images)):
+                    line, k = images[pair // 2, z, 2 * y + pair % 2, 2 * first :], 2 * pair
+                    for x in range(len(cells)):
+                        if unfolding:
+                            line[2 * x], line[2 * x + 1] = cells[x, k], cells[x, k + 1]
+                        else:
+                            cells[x, k], cells[x, k + 1] = line[2 * x], line[2 * x + 1]
 
 
-def unfold(features: Array, shape: Shape) -> tuple[Array, Callable[[Array], Array]]:
+def unfold(
+    features: Array, shape: Shape, threads: int = 1
+) -> tuple[Array, Callable[[Array], Array]]:
     """Spread each four features over their cell's pixels, as images of ``shape`` (z, y, x)."""
     cells = slices, rows, columns, count = features.shape
     full = (count // 4, slices, 2 * (rows - 2), 2 * (columns - 2))
@@ -313,12 +312,12 @@ def unfold(features: Array, shape: Shape) -> tuple[Array, Callable[[Array], Arra
         return groups[..., : shape[1], : shape[2]]
 
     images = np.empty(full, features.dtype)
-    _swap(features, images, True)
+    in_ranges(lambda *ends: _swap(features, images, *ends, True), rows - 2, features.size, threads)
 
     def pullback(by_images: Array) -> Array:
         by_full, by_features = np.zeros(full, images.dtype), _framed(cells, images.dtype)
         grouped(by_full)[...] = by_images
-        _swap(by_features, by_full, False)
+        _swap(by_features, by_full, 0, rows - 2, False)
         return by_features
 
     return grouped(images), pullback

@@ -22,9 +22,8 @@ from nlmlearn.noise.spectrum import OPPONENT, Context
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
 from nlmlearn.runtime.winograd import working_bytes
 
-# Two threads can share a small picture; larger tiles save little.
-_TILE_PIXELS = (160_000, 420_000)
-_TILE_VOXELS = (2_000_000, 2_000_000)  # The same for volumes.
+# Larger tiles save little overlap, and leave the caches. Threads share the work within a tile.
+_TILE_PIXELS, _TILE_VOXELS = 420_000, 2_000_000
 # Noise levels. A neighbour that differs by more shows something else, and is cut off here.
 _FARTHEST = 4
 _VIEWS = [

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Window
+from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
-from nlmlearn.cascade.filters import add_maps, analyse, ascend, convolve, descend, unfold
+from nlmlearn.cascade.filters import analyse, ascend, convolve, descend, maps_gradient, unfold
 from nlmlearn.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.runtime.threads import thread_map
@@ -121,22 +122,25 @@ class Network:
     ) -> tuple[Array, Callable[[Array, Named], None]]:
         p, dtype = self.p, image.dtype
         features, back_analyse = analyse(image[None], p["analysis"], None, self.threads, True)
-        inverse = None
+        scales = inverse = None
         if context is not None and context.local is not None:
-            inverse = np.pad(1 / context.local.astype(dtype), [(0, 0), (1, 1), (1, 1)])[..., None]
-            features *= inverse
+            scales = 1 / context.local.astype(dtype)
+            if self.differentiate or self.neighbours is not None:  # These need the scaled features.
+                inverse, scales = np.pad(scales, [(0, 0), (1, 1), (1, 1)])[..., None], None
+                features *= inverse
         if self.neighbours is not None:
             features, back_temporal = self._with_neighbours(self.neighbours, features)
         passed = np.abs(features) < LARGEST_FEATURE if self.differentiate else None
-        np.clip(features, -LARGEST_FEATURE, LARGEST_FEATURE, out=features)
-        if context is not None:
+        if context is None:
+            np.clip(features, -LARGEST_FEATURE, LARGEST_FEATURE, out=features)
+        else:
             numbers = np.atleast_2d(context.numbers)
             biases = np.einsum("zi,ij->zj", numbers.astype(dtype), p["spectrum"])
-            back_maps = add_maps(features, context.maps.astype(dtype), p["context"][0, 0], biases)
+            condition(features, scales, context.maps, p["context"][0, 0], biases, self.threads)
 
         def pullback(by_features: Array, g: Named) -> None:
             if context is not None:
-                g["context"][...], by_biases = back_maps(by_features)
+                g["context"][...], by_biases = maps_gradient(context.maps, by_features, len(biases))
                 g["spectrum"][...] = np.einsum("zi,zj->ij", numbers, by_biases)
             if self.neighbours is not None:
                 g["temporal"][...] = back_temporal(by_features * passed, False)[1]
@@ -158,7 +162,7 @@ class Network:
             head = np.concatenate([head, self.p["gates"]], -1)
             bias = np.concatenate([bias, self.p["gates_bias"]])
         cells, back_head = convolve(features, head, bias, threads=self.threads)
-        maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
+        maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]), self.threads)
 
         def pullback(by_maps: Array, g: Named) -> None:
             by_features, by_head, by_bias = back_head(back_unfold(by_maps[None]))

@@ -104,8 +104,10 @@ def solve_problem(
 
     degree = grid.image(assembly.laplacian.degree[None]) + _DEGREE_FLOOR
     log_degree = np.log(degree)
-    exponent = problem.log_fidelity + offset + power * log_degree
-    learned = np.exp(np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY))
+    exponent = power * log_degree
+    exponent += offset
+    exponent += problem.log_fidelity
+    learned = np.exp(np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY, out=exponent))
     fidelity = learned + _FIDELITY_FLOOR * degree
     system = System(assembly.laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS, setting.separate)
     flat_data = grid.flatten(data, dtype)

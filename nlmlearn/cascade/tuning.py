@@ -1,13 +1,14 @@
 """Tuning a cascade by stochastic gradient steps on random crops."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.cascade.descent import Descent
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
@@ -23,16 +24,15 @@ from nlmlearn.learning.training_set import in_planes
 from nlmlearn.learning.windows import centred, read_middle
 from nlmlearn.noise.blocks import roughness
 from nlmlearn.noise.policy import typical_deviation
-from nlmlearn.optimize.momentum import Momentum, trapezoid
-from nlmlearn.protocol import Model
 
-#: The steps of a run with no stated length.
-USUAL_STEPS = 300
+#: The steps of a run with no stated length. The folds of a cross-validation share a smaller number.
+USUAL_STEPS, STEPS_OF_FOLDS = 300, 240
 #: The peak learning rate of such a run.
 USUAL_RATE = 5e-3
 # The gradients of blind spots and of SURE are several times noisier, and call for shorter steps.
 _RATE_WITHOUT_TARGETS = 0.5 * USUAL_RATE
-_VALIDATIONS = 12  # In a run, unless they would take over a fifth of its time.
+_RATE_SHARE_OF_FOLDS = 0.5  # The few scenes of a cross-validation are overfitted sooner.
+_SHARES = (1 / 3, 2 / 3)  # Of the trained change; the validation tries these beside all of it.
 _TRIAL_WINDOWS = 12  # How many crops the possible starts are compared on.
 _TRIAL_SHAPE = (12, 192, 192)  # Their largest (z, y, x) size.
 _CANDIDATES = 4  # Images among which a crop of the foreground is looked for.
@@ -138,9 +138,10 @@ class Schedule(NamedTuple):
     rate: float | None
     in_noise_units: bool = True
 
-    def peak_rate(self, steps: float, has_targets: bool) -> float:
+    def peak_rate(self, steps: float, has_targets: bool, folds: int) -> float:
         """Return the peak rate. A long run takes smaller steps, or it would forget the preset."""
         usual = USUAL_RATE if has_targets else _RATE_WITHOUT_TARGETS
+        usual *= _RATE_SHARE_OF_FOLDS if folds > 1 else 1
         return self.rate or usual * min(max(USUAL_STEPS / steps, 0.25), 1.0)
 
 
@@ -166,55 +167,33 @@ def tuning_steps(
     """
 
     def take(progress: Progress) -> None:
-        data, regions, loss = problem.data, problem.regions, problem.loss_function()
-        observations, images = data.observations(method), data.noisy
+        data, loss = problem.data, problem.loss_function()
+        folds = [(data.trusted(fold.train), data.noisy) for fold in problem.folds]
+        observations = data.observations(method)
         if problem.loss == "self":
-            regions, images = both_ways(regions, images)
+            folds = [both_ways(*fold) for fold in folds]
             observations = with_neighbours(observations, data, problem.any_shape)
             loss = SelfSupervised(problem.peak, (method.model, method.parameters), teacher.reach)
-        observations, (count, shape) = in_planes(observations), batch
-        has_targets = problem.loss != "sure" and observations[regions[0].image].target is not None
+        observations, (count, shape), first = in_planes(observations), batch, problem.regions[0]
+        has_targets = problem.loss != "sure" and observations[first.image].target is not None
         scaled = schedule.in_noise_units and problem.loss in ("mse", *UNSUPERVISED)
         emphasis = cache(lambda index: _emphasis(observations[index]) if scaled else 1.0)
-        sampler = CropSampler(observations, regions, images, shape)
+        samplers = [CropSampler(observations, *fold, shape) for fold in folds]
+        objective = Objective(loss, observations, method.budget, problem.runs)
 
-        def draw(rng: np.random.Generator) -> list[Crop]:
-            crops = [sampler.draw(rng) for _ in range(count)]
-            return [crop._replace(weight=emphasis(crop.image)) for crop in crops]
+        def evaluate(fold: int, parameters: Array, rng: np.random.Generator) -> tuple[float, Array]:
+            crops = [samplers[fold].draw(rng) for _ in range(count)]
+            crops = [crop._replace(weight=emphasis(crop.image)) for crop in crops]
+            frozen = parameters.copy()
+            frozen.flags.writeable = False  # The crops can then share the transformed filters.
+            value, gradient = objective.loss_and_gradient(method.model, frozen, crops)
+            gradient *= sum(crop.weight for crop in crops)
+            return value, gradient
 
-        step_pixels = count * math.prod(map(min, problem.regions[0].shape, shape))
-        momentum = Momentum(len(method.parameters), network.design.filter_matrices())
-        rate = partial(schedule.peak_rate, has_targets=has_targets)
-        with Objective(loss, observations, method.budget, problem.runs) as objective:
-            _descend(progress, objective, method.model, momentum, draw, rate, step_pixels)
+        pixels = len(folds) * count * math.prod(map(min, first.shape, shape))
+        rate = partial(schedule.peak_rate, has_targets=has_targets, folds=len(folds))
+        with objective:
+            descent = Descent(network.design.filter_matrices(), progress, method.budget.threads)
+            descent.run(evaluate, rate, pixels)
 
-    return Steps(take, method.parameters)
-
-
-def _descend(
-    progress: Progress,
-    objective: Objective,
-    model: Model,
-    momentum: Momentum,
-    draw: Callable[[np.random.Generator], list[Crop]],
-    peak_rate: Callable[[float], float],
-    step_pixels: int,
-) -> None:
-    """Take steps until the run is over."""
-    parameters = progress.latest.copy()
-    momentum.restore(progress.saved_optimiser)
-    # A validation pixel costs about a third of a training pixel.
-    fewest_steps = 4 * progress.validator.pixels / (3 * step_pixels)
-    last_step, last_done = progress.last_validation()
-    while progress.reason is None:
-        crops, step = draw(progress.generator(len(progress.history))), len(progress.history) + 1
-        loss, gradient = objective.loss_and_gradient(model, parameters, crops)
-        done, ahead = progress.fraction(), max(progress.fraction(1), 1e-9)
-        rate = peak_rate(step / ahead) * trapezoid((done + ahead) / 2)
-        norm = float(np.linalg.norm(gradient))
-        gradient *= sum(crop.weight for crop in crops)
-        parameters -= rate * momentum.step(gradient, objective.budget.threads)
-        due = done - last_done >= 1 / _VALIDATIONS and step - last_step >= fewest_steps
-        if due:
-            last_step, last_done = step, done
-        progress.record(parameters, loss, norm, validate=due, optimiser_state=momentum.state)
+    return Steps(take, np.tile(method.parameters, (len(problem.folds), 1)), shares=_SHARES)

@@ -215,5 +215,6 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("evaluate", summary, "--noisy raw --clean averaged --report report.html")
     add("--noisy", type=Path, required=True, metavar="DIR", help="noisy images")
     add("--clean", type=Path, required=True, metavar="DIR", help="references with the same names")
+    add("--no-align", action="store_true", help="score against the references as they are given")
     _add_applying(add, "the scores, and views before and after")
     return parser

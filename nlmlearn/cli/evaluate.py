@@ -13,6 +13,7 @@ from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import Engine
 from nlmlearn.cli.folders import paired_files
 from nlmlearn.cli.plan import check_apart
+from nlmlearn.cli.references import References
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable
@@ -48,13 +49,18 @@ def run(options: argparse.Namespace) -> int:
     if options.report:
         check_apart([(None, options.report)], [*itertools.chain(*pairs), options.model])
     shown = spread_over(pairs, _MOST_PREVIEWS) if options.report else []
+    references = References(pairs, options, engine)
 
-    def assess(paths: tuple[Path, Path]) -> report.Row:
+    def assess(paths: tuple[Path, Path]) -> report.Row | None:
         noisy, clean = read_pair(paths, options, engine.channels)
         _check_scales(paths, noisy, clean)
         scale = getattr(engine.model, "data_range", None) or clean.data_range
         results, scores = [], []
-        for truth, image in zip(clean.images, noisy.images, strict=True):
+        truths = references.of(paths, noisy.images, clean.images)
+        used = [(a, b) for a, b in zip(truths, noisy.images, strict=True) if a is not None]
+        if not used:
+            return None
+        for truth, image in used:
             method = engine.method(image.shape, noisy.dpi, noisy.mosaic)
             result = method.result(method.observations([image])[0])
             results.append(result if options.missing == "fill" else without_missing(result, image))
@@ -62,12 +68,12 @@ def run(options: argparse.Namespace) -> int:
                 [peak_snr(truth, x, scale) for x in (image, results[-1])]
                 + [similarity(truth, x, scale)[0] for x in (image, results[-1])]
             )
-        views = {"noisy": noisy.images[0], "denoised": results[0], "reference": clean.images[0]}
-        previews = report.previews(views, clean.images[0]) if paths in shown else {}
+        views = {"noisy": used[0][1], "denoised": results[0], "reference": used[0][0]}
+        previews = report.previews(views, used[0][0]) if paths in shown else {}
         return report.Row(printable(paths[0].name), np.mean(scores, axis=0), previews)
 
-    rows, failed = for_each(assess, pairs, "evaluate", options.quiet, lambda paths: paths[0].name)
-    if not rows:
+    found, failed = for_each(assess, pairs, "evaluate", options.quiet, lambda paths: paths[0].name)
+    if not (rows := [row for row in found if row]):
         raise ValueError("None of the pairs could be evaluated.")
     _print_table(rows)
     if options.report:

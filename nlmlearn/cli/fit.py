@@ -87,6 +87,15 @@ def _set_aside(checkpoint: Path) -> Iterator[None]:
         earlier.unlink(missing_ok=True)
 
 
+def _expected_gain(gain: float, error: float) -> str:
+    if round(gain, 2) <= 0:
+        return "No gain over nlmlearn denoise was found on held-out images."
+    doubt = f"standard error {error:.2f} dB"
+    if math.isnan(error):
+        doubt = "one held-out scene gives no standard error"
+    return f"Expected gain over nlmlearn denoise on new images: {gain:.2f} dB ({doubt})."
+
+
 def _summarise(model: Any, files: Files, held: Files | None) -> None:
     used = len(files.paths) - sum("left_out" in pair for pair in model.pairs_)
     tell(f"Trained on {used} image(s) for {model.n_iter_} iteration(s); {model.stop_reason_}.")
@@ -98,6 +107,8 @@ def _summarise(model: Any, files: Files, held: Files | None) -> None:
         form = "{:.4f}" if model.loss == "ssim" else "{:.2f} dB"
         before, now = map(form.format, (model.start_["validation_score"], model.validation_score_))
         tell(f"{label}: {before} at the start, {now} now.")
+    if not math.isnan(getattr(model, "expected_gain_", math.nan)):
+        tell(_expected_gain(model.expected_gain_, model.expected_gain_se_))
 
 
 def run(options: argparse.Namespace) -> int:

@@ -63,6 +63,7 @@ def cascade_attributes(method: Method) -> dict[str, Any]:
         "parameters_": method.parameters,
         "strength_": model.strength,
         "noise_reader_": estimator.network,
+        "bins_dim_pictures_": estimator.bins_dim_pictures,
         "exact_": pixels.exact,
         "hot_pixels_": pixels.fixed_hot_pixels,
         "restoration_": restoration and asdict(restoration),

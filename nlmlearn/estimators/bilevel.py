@@ -241,14 +241,13 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
             optimiser = Optimiser(self.optimizer, self.tol, self.batch_size, self.map_penalty)
             teacher = Teacher(problem.reference, problem.data.sample[0])
             steps = bilevel_steps(problem, start, search, optimiser, teacher)
-            result = self._train(fit, start, steps, teacher)
+            result = self._train(fit, start, steps)
             self.optimality_residual_ = result.best["gradient_norm"]
             if result.reason == Stop.MAX_ITER and self.max_iter:
                 self._warn_of_max_iter(optimiser.takes_batches(len(problem.regions)))
         return self
 
-    @property
-    def _limits(self) -> Limits:
+    def _limits(self, folds: int) -> Limits:
         return Limits(self.max_iter, patience=self.n_iter_no_change)
 
     @property

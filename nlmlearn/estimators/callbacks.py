@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from nlmlearn._types import Array
 from nlmlearn.execution.method import Method
+from nlmlearn.learning.folds import averaged
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks
@@ -70,5 +71,5 @@ class Iterations(NamedTuple):
     def end(self, parameters: Array) -> bool:
         """Report that it has ended; return whether to stop."""
         return self.reporter.end(
-            lambda: {"_method": self.method.with_parameters(parameters.copy())}
+            lambda: {"_method": self.method.with_parameters(averaged(parameters))}
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.cascade.family import CascadeFamily, FitSettings, network_of
-from nlmlearn.cascade.tuning import USUAL_STEPS, Schedule
+from nlmlearn.cascade.tuning import STEPS_OF_FOLDS, USUAL_STEPS, Schedule
 from nlmlearn.estimators.attributes import View, cascade_attributes
 from nlmlearn.estimators.callbacks import with_callbacks
 from nlmlearn.estimators.docstrings import fill_docstring
@@ -17,7 +17,7 @@ from nlmlearn.estimators.families import family_for
 from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.options import errors
 from nlmlearn.estimators.regressor import Fit, Regressor
-from nlmlearn.estimators.rules import NONE, RULES, Rule, integer
+from nlmlearn.estimators.rules import NONE, RULES, Rule, integer, one_of
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.trainer import Limits
@@ -116,6 +116,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
         "batch_size": integer(1),
+        "validation_fraction": RULES["validation_fraction"] | one_of("auto"),
         "search_radius": RULES["search_radius"] | NONE,
     }
 
@@ -124,6 +125,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     parameters_ = View()
     strength_ = View()
     noise_reader_ = View()
+    bins_dim_pictures_ = View()
     exact_ = View()
     hot_pixels_ = View()
     restoration_ = View()
@@ -139,7 +141,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         batch_size: int = 4,
         crop_size: int = 72,
         learning_rate: float | str = "auto",
-        validation_fraction: float | None = 0.15,
+        validation_fraction: float | str | None = "auto",
         search_radius: int | Shape | None = None,
         warm_start: bool = False,
         random_state: Any = None,
@@ -199,11 +201,14 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         """
         training, validation = (X, y, None), (X_val, y_val, None)
         with self._fitting(training, validation, sample_weight, groups, checkpoint) as fit:
-            start = self._start(fit)
+            problem, start = fit.problem, self._start(fit)
             rate = None if isinstance(self.learning_rate, str) else float(self.learning_rate)
             schedule = Schedule(self.batch_size, self.crop_size, rate)
-            self._train(fit, start, *self._family.steps(fit.problem, start, schedule))
-            self.std_calibration_ = fit.problem.error_calibration(self.method())
+            choice = self._train(fit, start, self._family.steps(problem, start, schedule)).choice
+            gain = problem.expected_gain(choice.result, self._pretrained(fit))
+            self.expected_gain_, self.expected_gain_se_ = gain
+            methods = map(self._as_run(start).with_parameters, choice.parameters)
+            self.std_calibration_ = problem.error_calibration(list(methods))
         return self
 
     def _errors(self, images: Images) -> Images:
@@ -215,10 +220,10 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         self._options.check_preset(self.preset)
         return family_for(self.preset, self.film, self._options.search(self.search_radius))
 
-    @property
-    def _limits(self) -> Limits:
+    def _limits(self, folds: int) -> Limits:
         usual = self.max_iter is None and self.max_time is None
-        return Limits(USUAL_STEPS if usual else self.max_iter, self.max_time)
+        steps = USUAL_STEPS if folds == 1 else STEPS_OF_FOLDS // folds
+        return Limits(steps if usual else self.max_iter, self.max_time)
 
     @property
     def _trains_nothing(self) -> bool:
@@ -242,6 +247,13 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         if fit.previous is None:
             return family.start(fit.problem, settings)
         return family.continued(fit.problem, fit.previous._method, settings)
+
+    def _pretrained(self, fit: Fit) -> Method:
+        """Return what ``denoise`` does with the same arguments."""
+        options = self._options
+        estimator = options.noise_estimator(fit.images[0])
+        method = self._family.pretrained(estimator, options.budget)
+        return method.sharing_small(fit.problem.data.sample[0]).configured(**options.stage_settings)
 
     def _applied(self, method: Method) -> Method:
         policy = method.policy.with_estimator(stripes=self.stripes == "auto")

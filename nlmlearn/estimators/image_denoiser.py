@@ -181,7 +181,7 @@ class ImageDenoiser(
             return images, None
         given = self._read_like(y, images, "y")
         findings = review(images, given)
-        tell(findings, [f"Pair {i}" for i in range(len(images))], self.spatial_ndim, switch=False)
+        tell(findings, [f"Pair {i}" for i in range(len(images))], self.spatial_ndim, way_out="")
         used = spread_over([i for i, finding in enumerate(findings) if not finding.fault])
         return [images[i] for i in used], [read(findings[i].applied(given[i])) for i in used]
 

@@ -24,14 +24,21 @@ from nlmlearn.estimators.images import (
 from nlmlearn.estimators.nonlocal_estimator import NonlocalEstimator
 from nlmlearn.estimators.rules import check_weights
 from nlmlearn.execution.method import Method
-from nlmlearn.learning.estimated_score import Teacher
+from nlmlearn.learning.folds import (
+    Fold,
+    automatic_folds,
+    averaged,
+    check_groups,
+    hold_out,
+    scenes_of,
+)
 from nlmlearn.learning.losses import (
     sure_objection,
 )
 from nlmlearn.learning.pairs.review import PairDiagnosis, review, tell
 from nlmlearn.learning.problem import UNSUPERVISED, TrainingProblem
 from nlmlearn.learning.trainer import INTERRUPTED, Context, Limits, Result, Steps, Validator, train
-from nlmlearn.learning.training_set import Split, TrainingSet, check_groups, corrected, hold_out
+from nlmlearn.learning.training_set import TrainingSet, corrected
 from nlmlearn.learning.windows import Mapped, read_middle
 from nlmlearn.noise.policy import warn_of_mixed_scales
 from nlmlearn.runtime.arrays import spread_over
@@ -64,11 +71,11 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
     loss: Any
     align: Any
     random_state: Any
-    validation_fraction: float | None
+    validation_fraction: Any
     verbose: int
     warm_start: bool
     #: Whether the model can memorise its images. It is then always validated, on strips of them if
-    #: need be, and must not get worse where they show something.
+    #: necessary, and must not get worse on their foreground.
     _can_overfit: ClassVar[bool]
 
     def __sklearn_tags__(self) -> Any:
@@ -78,9 +85,8 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    @property
-    def _limits(self) -> Limits:
-        """When training ends."""
+    def _limits(self, folds: int) -> Limits:
+        """Return when training ends, if each iteration trains so many folds."""
         raise NotImplementedError
 
     @property
@@ -175,35 +181,39 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
         )
         return "self"
 
-    def _split(self, data: TrainingSet, held: TrainingSet | None, groups: Any, seed: int) -> Split:
-        groups = check_groups(groups, len(data.noisy))
+    def _folds(
+        self, data: TrainingSet, held: TrainingSet | None, groups: Any, seed: int
+    ) -> list[Fold]:
+        groups, rng = check_groups(groups, len(data.noisy)), np.random.default_rng(seed)
         if held is not None:
-            return Split(data.regions(), held.regions())
+            return [Fold(data.regions(), held.regions(), scenes_of(held).tolist())]
         if not self.validation_fraction:
-            return Split(data.regions(), [])
-        rng = np.random.default_rng(seed)
-        return hold_out(data, groups, self.validation_fraction, rng, strips=self._can_overfit)
+            return [Fold(data.regions(), [])]
+        if self.validation_fraction == "auto":
+            return automatic_folds(data, groups, rng)
+        return [hold_out(data, groups, self.validation_fraction, rng, strips=self._can_overfit)]
 
     def _problem(
         self, data: TrainingSet, held: TrainingSet | None, groups: Any, seed: int, idle: bool
     ) -> TrainingProblem:
         """Split the images into training and validation, and settle the loss."""
-        split = Split(data.regions(), []) if idle else self._split(data, held, groups, seed)
-        self.validation_indices_ = np.array([] if held else [r.image for r in split.held], int)
-        learning = np.isin(np.arange(len(data.noisy)), [region.image for region in split.train])
-        some, options = replace(data, weights=data.weights * learning), self._options
-        return TrainingProblem(
-            data=some,
-            regions=data.trusted(split.train),
+        folds = [Fold(data.regions(), [])] if idle else self._folds(data, held, groups, seed)
+        indices = [] if held else [region.image for fold in folds for region in fold.held]
+        self.validation_indices_ = np.unique(np.array(indices, int))
+        problem = TrainingProblem(
+            given=data,
+            folds=folds,
             validation_set=held or data,
-            held=split.held,
-            loss=self.loss if idle else self._usable_loss(some),
-            layout=options.layout,
+            can_overfit=self._can_overfit,
+            loss=self.loss,
+            layout=self._options.layout,
             data_range=self.data_range,
-            reference=reference_method(options.budget),
+            reference=reference_method(self._options.budget),
             any_shape=self._takes_any_shape,
             seed=seed,
         )
+        loss = self.loss if idle else self._usable_loss(problem.data)
+        return problem if loss is self.loss else replace(problem, loss=loss)
 
     def _checkpoint(
         self, path: Any, data: TrainingSet, held: TrainingSet | None, groups: Any
@@ -239,9 +249,9 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
             if checkpoint is not None:
                 file = self._checkpoint(checkpoint, data, held, groups)
                 context = context.resuming(file.read(), file.write)
-            reporter = Reporter(self, X, y, self._limits.max_iter)
             idle = self._trains_nothing and data.targets is None
             problem = self._problem(data, held, groups, context.seed, idle)
+            reporter = Reporter(self, X, y, self._limits(len(problem.folds)).max_iter)
             yield Fit(
                 problem, images, previous if self.warm_start else None, idle, context, reporter
             )
@@ -249,7 +259,11 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
                 file.remove()
         reporter.finish()
 
-    def _train(self, fit: Fit, start: Method, steps: Steps, teacher: Teacher) -> Result:
+    def _as_run(self, method: Method) -> Method:
+        """Return a method as ``transform`` would run it."""
+        return self._applied(method).configured(**self._options.stage_settings)
+
+    def _train(self, fit: Fit, start: Method, steps: Steps) -> Result:
         """Train a method's parameters, and keep the method with the best ones."""
         problem, data = fit.problem, fit.problem.data
         for images in fit.images:
@@ -258,13 +272,10 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
             used = {*np.flatnonzero(data.weights).tolist(), *self.validation_indices_.tolist()}
             compared = spread_over(sorted(used), _SCALES_COMPARED)
             warn_of_mixed_scales((index, read_middle(data.noisy[index])) for index in compared)
-        validator = Validator()
-        if not fit.idle:
-            run = self._applied(start).configured(**self._options.stage_settings)
-            validator = problem.validator(run, teacher, can_overfit=self._can_overfit)
+        validator = Validator() if fit.idle else problem.validator(self._as_run(start))
         context = fit.context._replace(observer=Iterations(fit.reporter, start))
-        result = train(steps, validator, self._limits, context)
-        self._method = start.with_parameters(result.parameters)
+        result = train(steps, validator, self._limits(len(problem.folds)), context)
+        self._method = start.with_parameters(averaged(result.choice.parameters))
         self.history_, self.start_ = result.history, result.start
         self.n_iter_, self.stop_reason_ = len(result.history), str(result.reason)
         self.validation_score_ = result.best["validation_score"]

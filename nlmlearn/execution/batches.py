@@ -20,6 +20,13 @@ SMALL = 128 * 128
 _BATCH = 100_000  # Pixels, which stay in the caches.
 
 
+def can_be_separate(observation: Observation, pixels: int) -> bool:
+    """Return whether an observation is a picture in memory, within a size, that suits a batch."""
+    noisy = observation.noisy
+    small = type(noisy) is np.ndarray and noisy.shape[1] == 1 and noisy[0].size <= pixels
+    return small and observation.guide is None and observation.noise.batch_key is not None
+
+
 def batches_of(
     model: Model, observations: Sequence[Observation], most: int, threads: int
 ) -> list[list[int]]:
@@ -27,10 +34,8 @@ def batches_of(
     alike: dict[Hashable, list[int]] = {}
     for index, observation in enumerate(observations):
         noisy, key = observation.noisy, None
-        small = noisy.shape[1] == 1 and noisy.size <= SMALL * len(noisy)
-        plain = small and observation.guide is None and type(noisy) is np.ndarray
-        if plain and (noise := observation.noise.batch_key) is not None:
-            key = noisy.shape, noisy.dtype, observation.origin, noise
+        if can_be_separate(observation, SMALL):
+            key = noisy.shape, noisy.dtype, observation.origin, observation.noise.batch_key
         alike.setdefault(key, []).append(index)
     batches = []
     for shared, group in alike.items():

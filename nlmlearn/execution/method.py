@@ -97,7 +97,7 @@ class Method:
         if image[0].size > _ESTIMATED_WHOLE_PIXELS:
             parts = [image[:, *window] for window in noise_windows(image.shape[1:])]
         parts = [part.compute() if hasattr(part, "compute") else part for part in parts]
-        samples = NoiseSamples(parts, located=len(parts) == 1)
+        samples = NoiseSamples(parts, located=len(parts) == 1, threads=self.budget.threads)
         noise = self.policy.noise_in(samples)
         if len(parts) == 1 or lazy:
             return noise, samples

@@ -56,10 +56,9 @@ def split(
                 "max_memory, or give a point-spread function, which works in tiles."
             )
         return tiles(shape, halo, math.prod(shape))
-    most = pixels = math.prod(shape)
-    if needs.tile_pixels:  # Several tiles let threads share a small image.
-        fastest = int(np.clip(pixels // 6, *needs.tile_pixels))
-        most = min(pixels, fastest * observation.noise.stride**2)
+    most = min(
+        math.prod(shape), (needs.tile_pixels or math.prod(shape)) * observation.noise.stride**2
+    )
     least = tile_bytes(model, observation, smallest_tile(shape, needs.least_halo), differentiate)
     if least > memory:
         raise ValueError(

@@ -110,5 +110,7 @@ class FilmNoiseEstimator(NoiseEstimator):
         if ripple is not None:
             (film,) = samples.images
             calm = replace(samples, images=[film - ripple.offsets(*film.shape[2:])])
-        noise = NoiseEstimator(**vars(self))._noise(of_differences(calm))
+        # Merged frames have far less noise than one, so they need no bins.
+        single = replace(NoiseEstimator(**vars(self)), bins_dim_pictures=False)
+        noise = single._noise(of_differences(calm))
         return noise.with_limits_of(samples.blocks[0]).with_ripple(ripple)

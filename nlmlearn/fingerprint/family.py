@@ -14,7 +14,6 @@ from nlmlearn.execution.tiles import Budget
 from nlmlearn.fingerprint.contrast import ContrastEstimator
 from nlmlearn.fingerprint.model import shipped_ridges
 from nlmlearn.fingerprint.references import as_ridge_pictures
-from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.problem import UNSUPERVISED, TrainingProblem
 from nlmlearn.learning.trainer import Steps
@@ -67,9 +66,7 @@ class FingerprintFamily(CascadeFamily):
     def crops(self, model: Cascade, count: int, side: int) -> tuple[int, Shape]:
         return count, (1, 2 * side, 2 * side)  # The network sees twice as far.
 
-    def steps(
-        self, problem: TrainingProblem, method: Method, schedule: Schedule
-    ) -> tuple[Steps, Teacher]:
+    def steps(self, problem: TrainingProblem, method: Method, schedule: Schedule) -> Steps:
         if problem.loss in UNSUPERVISED:
             raise ValueError(
                 "The fingerprint preset learns from pairs only. Pass ridge pictures or good scans "

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.memory import aligned
@@ -16,6 +15,7 @@ _ALIGNMENT = 8  # The floats in an AVX2 register.
 _LONG_ROW = 16 * _ALIGNMENT  # Pixels. A shorter row would lose more by a wider gap than it gains.
 
 
+@lru_cache(maxsize=128)
 def box_offsets(radii: Shape) -> Array:
     """List every (dz, dy, dx) within ``radii``, in C order."""
     return np.indices([2 * radius + 1 for radius in radii]).reshape(3, -1).T - np.array(radii)
@@ -87,8 +87,9 @@ class Grid:
         return aligned((planes, self.size), dtype)
 
     def _view(self, flat: Array, first: int, shape: Shape) -> Array:
-        strides = (flat.strides[0], *(self.strides * flat.itemsize).tolist())
-        return as_strided(flat[:, first:], (len(flat), *shape), strides)
+        (slice_step, row_step, _), size = self.strides.tolist(), flat.itemsize
+        strides = (self.size * size, slice_step * size, row_step * size, size)
+        return np.ndarray((len(flat), *shape), flat.dtype, flat, first * size, strides)
 
     def _padded(self, flat: Array) -> Array:
         shape = tuple(n + 2 * rho for n, rho in zip(self.shape, self.patch, strict=True))

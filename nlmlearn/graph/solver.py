@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.laplacian import Laplacian, multiply_range
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.simd import LANES, load, round_up, store, total, zeros_like
@@ -14,11 +15,12 @@ _UNINTERRUPTED = 16  # Steps in one call of a kernel, during which Ctrl-C has to
 
 
 class Solution(NamedTuple):
-    """Flat planes of unknowns, and the slowest channel's iteration count."""
+    """Flat planes of unknowns, the slowest channel's iteration count, and the residual."""
 
     values: Array
     iterations: int
     converged: bool
+    residual: Array
 
 
 @kernel
@@ -109,6 +111,65 @@ def _solve_slices(
     return slowest
 
 
+class _Run:
+    """The conjugate-gradient iteration of one channel."""
+
+    def __init__(
+        self, fidelity: Array, inverse: Array, residual: Array, values: Array, grid: Grid
+    ) -> None:
+        direction, product = grid.zeros(2, residual.dtype)
+        self.planes = fidelity, inverse, residual, values, direction, product
+        #: The arguments of the next product with the matrix.
+        self.factors = fidelity, direction, product
+        self._span, self.done, self._most = (grid.start, grid.stop), 0, 0
+        self._energy = self._size = self._goal = 0.0
+
+    def _turn(self, previous: float) -> None:
+        _, inverse, residual, _, direction, _ = self.planes
+        self._energy, self._size = _turn(residual, inverse, previous, *self._span, direction)
+
+    def begin(self, tol: float, most: int, warm: Laplacian | None) -> None:
+        """Set the goal and the first direction. Pass the Laplacian if the values are a guess."""
+        fidelity, _, residual, values, _, product = self.planes
+        self._turn(np.inf)
+        self._goal, self._most = tol**2 * self._size, most
+        if warm is not None:
+            warm.multiply(fidelity, values, product)
+            residual -= product
+            self._turn(np.inf)
+
+    @property
+    def converged(self) -> bool:
+        return self._size <= self._goal or self._energy == 0
+
+    @property
+    def goes_on(self) -> bool:
+        return not self.converged and self._energy > 0 and self.done < self._most
+
+    def advance(self) -> None:
+        """Take one step, once the product of :attr:`factors` has been computed."""
+        _, _, residual, values, direction, product = self.planes
+        if _step(direction, product, self._energy, *self._span, values, residual):
+            self._turn(self._energy)
+            self.done += 1
+        else:
+            self._energy = np.nan
+
+    def finish(self, laplacian: Laplacian) -> None:
+        """Take the remaining steps."""
+        graph = laplacian.weights, laplacian.grid.shifts
+        while self.goes_on:
+            if laplacian.threads > 1:
+                laplacian.multiply(*self.factors)
+                self.advance()
+                continue
+            most = min(self._most - self.done, _UNINTERRUPTED)
+            steps, self._energy, self._size = _steps(
+                graph, self.planes, self._span, self._energy, self._goal, most
+            )
+            self.done += steps
+
+
 class System:
     """The symmetric positive definite system of one graph and one fidelity per channel.
 
@@ -134,8 +195,8 @@ class System:
         self._separate = separate
         self.laplacian, self.tol, self.max_iter = laplacian, tol, max_iter
         self._fidelity = laplacian.grid.flatten(fidelity, laplacian.dtype)
-        outside = 1 - laplacian.inside
-        self._inverse = laplacian.inside / (self._fidelity + laplacian.degree + outside)
+        diagonal = self._fidelity + (laplacian.degree + (1 - laplacian.inside))
+        self._inverse = np.divide(laplacian.inside, diagonal, out=diagonal)
 
     def correction(self, data: Array, start: Array | None = None) -> Solution:
         """Solve the denoising problem for u − data, on flat planes.
@@ -153,44 +214,42 @@ class System:
         values = self.laplacian.grid.zeros(len(right), right.dtype)
         if start is not None:
             values[...] = start
-        counts, converged = zip(
-            *(self._iterate(c, right[c], values[c], start is not None) for c in range(len(right))),
-            strict=True,
-        )
-        return Solution(values, max(counts), all(converged))
+        outcomes = []
+        # Channels go in pairs from the last. The two of chroma need about equally many steps.
+        for last in range(len(right), 0, -2):
+            runs = [self._run(c, right[c], values[c]) for c in range(max(last - 2, 0), last)]
+            separately = self._separate and start is None
+            outcomes += (
+                self._solve_separately(runs) if separately else self._solve(runs, start is not None)
+            )
+        counts, converged = zip(*outcomes, strict=True)
+        return Solution(values, max(counts), all(converged), right)
 
-    def _iterate(
-        self, channel: int, residual: Array, values: Array, warm: bool
-    ) -> tuple[int, bool]:
-        laplacian, grid = self.laplacian, self.laplacian.grid
-        channel %= len(self._fidelity)
-        fidelity, inverse = self._fidelity[channel], self._inverse[channel]
-        direction, product = grid.zeros(2, residual.dtype)
-        planes = fidelity, inverse, residual, values, direction, product
-        graph, span = (laplacian.weights, grid.shifts), (grid.start, grid.stop)
-        if self._separate and not warm:
-            starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
-            length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
-            steps = _solve_slices(graph, planes, starts, length, self.tol, self.max_iter)
-            return (steps, True) if steps >= 0 else (self.max_iter, False)
-        energy, size = _turn(residual, inverse, np.inf, *span, direction)
-        goal = self.tol**2 * size
-        if warm:
-            laplacian.multiply(fidelity, values, product)
-            residual -= product
-            energy, size = _turn(residual, inverse, np.inf, *span, direction)
-        done = 0
-        while not size <= goal and energy > 0 and done < self.max_iter:
-            if laplacian.threads == 1:
-                most = min(self.max_iter - done, _UNINTERRUPTED)
-                steps, energy, size = _steps(graph, planes, span, energy, goal, most)
-            else:
-                laplacian.multiply(fidelity, direction, product)
-                if not _step(direction, product, energy, *span, values, residual):
-                    return done, False
-                steps, (energy, size) = 1, _turn(residual, inverse, energy, *span, direction)
-            done += steps
-        return done, size <= goal or energy == 0
+    def _run(self, channel: int, residual: Array, values: Array) -> _Run:
+        own = channel % len(self._fidelity)
+        return _Run(self._fidelity[own], self._inverse[own], residual, values, self.laplacian.grid)
+
+    def _solve(self, runs: list[_Run], warm: bool) -> list[tuple[int, bool]]:
+        """Iterate on one channel or two; return each one's steps, and whether it converged."""
+        for run in runs:
+            run.begin(self.tol, self.max_iter, self.laplacian if warm else None)
+        while len(runs) == 2 and all(run.goes_on for run in runs):
+            self.laplacian.multiply_pair(*runs[0].factors, *runs[1].factors)
+            for run in runs:
+                run.advance()
+        for run in runs:
+            run.finish(self.laplacian)
+        return [(run.done, run.converged) for run in runs]
+
+    def _solve_separately(self, runs: list[_Run]) -> list[tuple[int, bool]]:
+        grid = self.laplacian.grid
+        graph = self.laplacian.weights, grid.shifts
+        starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
+        length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
+        steps = [
+            _solve_slices(graph, r.planes, starts, length, self.tol, self.max_iter) for r in runs
+        ]
+        return [(count, True) if count >= 0 else (self.max_iter, False) for count in steps]
 
 
 class CoupledSystem:
@@ -236,4 +295,4 @@ class CoupledSystem:
                 break
             energy, size = _turn(residual, self._inverse, energy, *span, along)
             done += 1
-        return Solution(values, done, size <= goal or energy == 0)
+        return Solution(values, done, size <= goal or energy == 0, right)

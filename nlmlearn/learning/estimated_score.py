@@ -100,18 +100,6 @@ class HiddenPixels:
         variance = float(np.sum(residual**2) / max(residual.size, 1) / (1 - leverage))
         return leverage * variance - gains, variance
 
-    def confirms(self, trained: Candidate, start: Candidate) -> bool:
-        """Say whether a denoiser beats another by more than the standard error."""
-        gain, squares = 0.0, 0.0
-        for index in self.indices:
-            (after, variance), (before, _) = (
-                self.errors(model, index) for model in (trained, start)
-            )
-            if len(after) and variance:
-                gain += np.mean(before - after) / variance
-                squares += np.var(before - after) / variance**2 / len(after)
-        return bool(gain > np.sqrt(squares))
-
 
 class EstimatedScore:
     """The PSNR of denoisers on some noisy images, estimated without references.
@@ -158,15 +146,19 @@ class EstimatedScore:
             lambda s: (denoise(index, s.noisy), no_pullback), observation, 0
         ).score
 
-    def __call__(self, denoise: Candidate) -> float:
-        """Return the weighted mean PSNR."""
+    def scores(self, denoise: Candidate) -> dict[int, float]:
+        """Return the PSNR of each image that is scored, by its index."""
         used, hidden = self._used, self._hidden
         if hidden is None:
-            scores = [self._by_sure(denoise, index) for index in used]
-            return float(np.average(scores, weights=self._weights[used]))
-        scores = []
+            return {index: self._by_sure(denoise, index) for index in used}
+        scores = {}
         for place in hidden.indices:
             errors, variance = hidden.errors(lambda i, image: denoise(used[i], image), place)
             error = float(errors.sum() / max(len(errors), 1))
-            scores.append(estimated_decibels(error, variance, self._range))
-        return float(np.average(scores, weights=self._weights[used][hidden.indices]))
+            scores[used[place]] = estimated_decibels(error, variance, self._range)
+        return scores
+
+    def __call__(self, denoise: Candidate) -> float:
+        """Return the weighted mean PSNR."""
+        scores = self.scores(denoise)
+        return float(np.average(list(scores.values()), weights=self._weights[list(scores)]))

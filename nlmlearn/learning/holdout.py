@@ -47,13 +47,29 @@ def split_scenes(
     return [r for r, out in pairs if not out], [r for r, out in pairs if out]
 
 
-def _cut(image: Any, axis: int, fraction: float) -> int:
-    """Return where the last strip begins that has its share of the image and of the content."""
-    length = image.shape[1 + axis]
-    # Squared, chance in the background counts for nothing.
+def _foreground_before(image: Any, axis: int) -> Array:
+    """Return the cumulative amount of foreground, at evenly spaced places along an axis."""
+    # Squaring suppresses the chance correlations of the background.
     cells = Content.of(image).cells.astype(float) ** 2
     profile = cells.sum(axis=tuple(other for other in range(3) if other != axis))
-    before = np.concatenate([[0], np.cumsum(profile + 1e-9)])
+    return np.concatenate([[0], np.cumsum(profile + 1e-9)])
+
+
+def even_cuts(image: Any, axis: int, count: int, shortest: int) -> list[int]:
+    """Return the ends of strips that share an image's length and its foreground evenly."""
+    length, before = image.shape[1 + axis], _foreground_before(image, axis)
+    places = np.linspace(0, 1, len(before))
+    shares = (places + before / before[-1]) / 2
+    cuts = [0]
+    for number in range(1, count):
+        cut = int(length * np.interp(number / count, shares, places)) // 2 * 2
+        cuts.append(min(max(cut, cuts[-1] + shortest), (length - shortest * (count - number)) & ~1))
+    return [*cuts, length]
+
+
+def _cut(image: Any, axis: int, fraction: float) -> int:
+    """Return where the last strip begins that has its share of the image and of the foreground."""
+    length, before = image.shape[1 + axis], _foreground_before(image, axis)
     by_content = np.interp((1 - fraction) * before[-1], before, np.linspace(0, length, len(before)))
     cut = int(min(by_content, (1 - fraction) * length))
     return max(cut - cut % 2 * (cut > 2), 1)  # An even cut keeps a mosaic's colours in place.

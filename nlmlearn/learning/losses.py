@@ -116,9 +116,9 @@ class SquaredError:
     def __call__(self, denoise: Denoiser, observation: Observation, seed: int) -> Assessment:
         result, pullback = denoise(observation)
         error = np.subtract(result, np.asarray(observation.target), dtype=float)
-        value = float(np.mean(error**2))
+        value = float(np.einsum("czyx,czyx", error, error)) / error.size
         return Assessment(
-            value, decibels(value, self.data_range), lambda: pullback(error) * (2 / error.size)
+            value, decibels(value, self.data_range), lambda: pullback(error * (2 / error.size))
         )
 
 
@@ -229,6 +229,7 @@ class Sure:
         value = float(terms.sum()) / count
 
         def gradient() -> Array:
-            return (pullback(2 * (result - data) - by_moved) + pull_back_moved(by_moved)) / count
+            by_result = 2 * (result - data) - by_moved
+            return np.asarray(pullback(by_result / count) + pull_back_moved(by_moved / count))
 
         return Assessment(value, estimated_decibels(value, typical, self.data_range), gradient)

@@ -1,6 +1,7 @@
 """The reduced objective: a model's mean loss over crops of images, with its adjoint gradient."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -16,7 +17,10 @@ from nlmlearn.learning.windows import read_observation
 from nlmlearn.learning.workers import Workers
 from nlmlearn.protocol import Model, Pullback, no_pullback
 from nlmlearn.runtime.threads import available_threads, thread_map
+from nlmlearn.runtime.warm_starts import WarmStarts
 
+_WARM_SHARE = 32  # Warm starts may take max_memory divided by this.
+_SOLUTION_BYTES = 8  # Per value: a state and an adjoint in float32.
 _CROPS_PER_WORKER = 8  # Sent at once, which bounds the gradients that wait to be added.
 
 
@@ -27,9 +31,16 @@ def _assess(
     crop: Crop,
     differentiate: bool,
     budget: Budget,
+    guesses: Sequence[Array] | None,
+    keep: bool,
     observation: Observation,
-) -> tuple[float, Array]:
-    """Return the loss and its gradient, or else the score and nothing."""
+) -> tuple[float, Array, list[Array]]:
+    """Return the loss and its gradient, or else the score and nothing.
+
+    ``guesses`` is None without warm starts. With ``keep``, the solutions are returned too.
+    """
+    starts = WarmStarts(guesses or ())
+    model = model if guesses is None else model.starting_from(starts)
     budget = budget._replace(threads=budget.threads or available_threads())
 
     def denoise(part: Observation) -> tuple[Array, Pullback]:
@@ -38,11 +49,10 @@ def _assess(
         return denoise_observation(model, parameters, part, budget), no_pullback
 
     assessment = assess(loss, denoise, read_observation(observation, crop.window), crop.seed)
-    return (
-        (assessment.value, assessment.gradient())
-        if differentiate
-        else (assessment.score, np.empty(0))
-    )
+    if not differentiate:
+        return assessment.score, np.empty(0), []
+    gradient = assessment.gradient()  # This also finds the error of the loss.
+    return assessment.value + starts.loss_error, gradient, starts.solutions * keep
 
 
 class Objective:
@@ -54,14 +64,20 @@ class Objective:
         """``runs`` is how many times the loss runs the model before it pulls back."""
         self.loss, self.observations, self.budget, self._runs = loss, observations, budget, runs
         self.workers = Workers(observations, budget.jobs, budget.memory)
+        self._guesses: list[list[Array]] | None = None
+        self._kept = 0  # So many crops keep their solutions.
 
-    @property
-    def solves_once(self) -> bool:
-        """Whether all that an observation hands to a model is one system, of one shape."""
-        return all(
-            observation.noise.stride == 1 and not observation.separate
-            for observation in self.observations
-        )
+    def with_warm_starts(self, crops: Sequence[Crop]) -> "Objective":
+        """Return an objective for these crops alone, whose solves start from the last solutions.
+
+        The solutions are kept here and travel with each task, so results do not depend on which
+        worker gets a crop. The first crops have them, as far as a share of the memory allows.
+        """
+        other, values = copy.copy(self), len(self.observations[crops[0].image].noisy) * self._runs
+        sizes = np.cumsum([_SOLUTION_BYTES * values * math.prod(crop.shape) for crop in crops])
+        other._kept = max(int(np.sum(sizes <= self.budget.memory // _WARM_SHARE)), len(crops) == 1)
+        other._guesses = [[] for _ in crops]
+        return other
 
     def __enter__(self) -> "Objective":
         return self
@@ -85,24 +101,38 @@ class Objective:
         if self.workers.count > 1 and len(crops) > 1:
             count, budget = self.workers.count, self.budget._replace(threads=0)  # 0: the worker's.
         else:
-            largest = self._runs * max(
-                tile_bytes(model, self.observations[crop.image], crop.shape, True) for crop in crops
+            crop = max(crops, key=lambda crop: math.prod(crop.shape))
+            largest = self._runs * tile_bytes(
+                model, self.observations[crop.image], crop.shape, True
             )
             count, threads = share_threads(model, len(crops), largest, self.budget)
             threads = threads if differentiate else self.budget.threads // count
             budget = self.budget._replace(threads=threads)
         for first in range(0, len(crops), count * _CROPS_PER_WORKER):
+            some = list(enumerate(crops[first : first + count * _CROPS_PER_WORKER], first))
+            task, guesses = partial(_assess, model, self.loss, parameters), self._guesses
             work = [
                 (
-                    crop.image,
-                    partial(_assess, model, self.loss, parameters, crop, differentiate, budget),
+                    c.image,
+                    partial(
+                        task,
+                        c,
+                        differentiate,
+                        budget,
+                        guesses[i] if guesses else None,
+                        i < self._kept,
+                    ),
                 )
-                for crop in crops[first : first + count * _CROPS_PER_WORKER]
+                for i, c in some
             ]
             if budget.threads:
-                yield from thread_map(lambda job: job[1](self.observations[job[0]]), work, count)
+                results = thread_map(lambda job: job[1](self.observations[job[0]]), work, count)
             else:
-                yield from self.workers.map(work)
+                results = self.workers.map(work)
+            for (place, _), (value, gradient, solutions) in zip(some, results, strict=True):
+                if guesses:
+                    guesses[place] = solutions
+                yield value, gradient
 
     def loss_and_gradient(
         self, model: Model, parameters: Array, crops: Sequence[Crop]

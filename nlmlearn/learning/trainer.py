@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nlmlearn._types import Array
+from nlmlearn.learning.selection import Candidate, ValidationResult, chosen, with_candidate
 from nlmlearn.optimize import Stop
 from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.progress import progress_bar
@@ -19,46 +20,22 @@ OUT_OF_TIME = "max_time was reached"
 INTERRUPTED = "it was interrupted"
 _CHECKPOINT_SECONDS = 2.0  # The least time between checkpoints.
 _CHECKPOINT_SHARE = 0.05  # The most of a run's time that writing them may take.
-_MEDIAN_DEVIATION = 0.6745  # Of a standard normal number from zero.
-_SAVED = (
-    "seed", "history", "start", "best", "latest", "best_index", "_least_gain",
-    "_guards", "_gains", "_failures", "_best_guard_gains", "_last_guard_gains",
-)  # fmt: skip
+_SAVED = ("seed", "history", "start", "latest", "_failures")
 
 Row = dict[str, float]
 
 
-class ValidationResult(NamedTuple):
-    """The outcome of one validation.
-
-    Attributes
-    ----------
-    score : higher is better
-    guards : further scores. The first must gain on the start's, and the others not end below it.
-    own_share : the share of the error that is the model's, and not the references' own noise. A
-        true gain shows in the scores only by that share.
-    """
-
-    score: float
-    guards: tuple[float, ...] = ()
-    own_share: float = 1.0
-
-
 class Validator(NamedTuple):
-    """Judges parameters on held-out images.
+    """Scores parameters on held-out images.
 
     Attributes
     ----------
     score : validates parameters; with None, the latest parameters count as the best
     pixels : how many pixels one validation denoises
-    least_gain : by how much the first guard, or else the score, must exceed that of the start
-    confirm : a last check that the best parameters must pass to replace the start
     """
 
     score: Callable[[Array], ValidationResult] | None = None
     pixels: int = 0
-    least_gain: float = 0.0
-    confirm: Callable[[Array], bool] | None = None
 
 
 class Limits(NamedTuple):
@@ -109,19 +86,22 @@ class Steps(NamedTuple):
     Attributes
     ----------
     take : continues from :attr:`Progress.latest`, and calls :meth:`Progress.record` after each step
-    start : the first parameters
+    start : the first parameters; under cross-validation they have a row for each fold
     describe : gives more columns of the history for some parameters
+    shares : at each milestone and at the end, these shares of the change from the start are
+        candidates too
     """
 
     take: Callable[["Progress"], None]
     start: Array
     describe: Callable[[Array], Row] = lambda _: {}
+    shares: tuple[float, ...] = ()
 
 
 class Result(NamedTuple):
-    """The best parameters, the history, its rows for the start and the best, and the reason."""
+    """The chosen candidate, the history, its rows for the start and the choice, and the reason."""
 
-    parameters: Array
+    choice: Candidate
     history: list[Row]
     start: Row
     best: Row
@@ -129,6 +109,7 @@ class Result(NamedTuple):
 
 
 _NO_CONTEXT = Context()
+_UNSCORED = ValidationResult.of_score(math.nan)
 
 
 def train(
@@ -143,15 +124,13 @@ def train(
         except KeyboardInterrupt:
             progress.reason = INTERRUPTED
             warn("Training was interrupted; the best model so far is kept.")
-        if progress.best_index is not None and not progress.best_is_trusted():
-            progress.best, progress.best_index = steps.start.copy(), None
-    if progress.history and progress.best_index is None and progress.reason != INTERRUPTED:
+    if progress.history and progress.choice.iteration is None and progress.reason != INTERRUPTED:
         warn(
-            "Training did no better than its start on pixels that it had not seen, so the "
-            "model stays at its start. More images may help, and references if there are none.",
+            "Training did no better than its start on held-out images, so the model stays at its "
+            "start.",
         )
     return Result(
-        progress.best, progress.history, progress.start, progress.best_row, progress.reason
+        progress.choice, progress.history, progress.start, progress.best_row, progress.reason
     )
 
 
@@ -160,8 +139,7 @@ class Progress:
 
     Attributes
     ----------
-    latest, best : parameters
-    best_index : the iteration with the best parameters; None for the start
+    latest : the current parameters
     reason : why the run is over, or None while it goes on
     """
 
@@ -169,21 +147,20 @@ class Progress:
         self, steps: Steps, validator: Validator, limits: Limits, context: Context
     ) -> None:
         self.validator, self.limits, self.seed = validator, limits, context.seed
-        self._describe, self._context = steps.describe, context
+        self._steps, self._context = steps, context
         self._began = time.perf_counter() if context.began is None else context.began
         self.history: list[Row] = []
         self.reason: str | None = None
-        self.best_index: int | None = None
-        self.best, self.latest = steps.start.copy(), steps.start.copy()
+        self.latest = steps.start.copy()
         self.start = self._row(steps.start, math.nan, math.nan)
-        self._guards: tuple[float, ...] = ()
-        self._least_gain = validator.least_gain
-        self._gains: list[float] = []  # Over the start, at each validation.
-        self._best_guard_gains: list[float] = []  # Those of the further guards.
-        self._last_guard_gains: list[float] = []
+        self._candidates = [Candidate(steps.start, _UNSCORED)]
         self._failures, self._validation_time, self._next_save = 0, 0.0, 0.0
         if context.saved:
             vars(self).update({name: context.saved[name] for name in _SAVED})
+            self._candidates = [
+                Candidate(parameters, ValidationResult(*result), *rest)
+                for parameters, result, *rest in context.saved["candidates"]
+            ]
             self._began = time.perf_counter() - self.history[-1]["time"]
         done, shown = len(self.history), bool(context.verbose)
         self.bar = progress_bar(
@@ -191,9 +168,16 @@ class Progress:
         )
 
     @property
+    def choice(self) -> Candidate:
+        """The candidate that the run would return now."""
+        return chosen(self._candidates)
+
+    @property
     def best_row(self) -> Row:
-        """The history's row for the best parameters."""
-        return self.start if self.best_index is None else self.history[self.best_index]
+        """The history's row for that candidate, with the candidate's own score."""
+        _, result, _, iteration = self.choice
+        row = self.start if iteration is None else self.history[iteration]
+        return row | {"validation_score": result.score}
 
     @property
     def saved_optimiser(self) -> dict[str, Any]:
@@ -212,8 +196,9 @@ class Progress:
     def begin(self) -> None:
         """Validate the start, and begin the first iteration if the limits allow one."""
         if not self._context.saved:
-            _, self._guards, share = self._validated(self.start, self.latest)
-            self._least_gain *= share
+            self._candidates = [
+                Candidate(self._steps.start, self._validated(self.start, self.latest))
+            ]
         self._stop_at_limits()
         self._begin_iteration()
 
@@ -221,57 +206,31 @@ class Progress:
         if self.reason is None and self._context.observer:
             self._context.observer.begin()
 
-    def best_is_trusted(self) -> bool:
-        """Say whether the best parameters pass the last checks, and so replace the start."""
-        confirm = self.validator.confirm
-        return not (self._may_be_luck() or self._ends_in_harm()) and (
-            not confirm or confirm(self.best)
-        )
-
-    def _may_be_luck(self) -> bool:
-        """Say whether a run that ended with no gain had none beyond its validations' scatter.
-
-        The best of a dozen scores is partly chance, so it must lead by one standard error.
-        """
-        if not self._least_gain or len(self._gains) < 3 or self._gains[-1] >= self._least_gain:
-            return False
-        # Second differences leave the trend out, and have six times the scores' variance.
-        scatter = np.median(np.abs(np.diff(self._gains, 2))) / (_MEDIAN_DEVIATION * math.sqrt(6))
-        return bool(max(self._gains) < scatter)
-
-    def _ends_in_harm(self) -> bool:
-        """Say whether the final loss on a guard exceeds the gain of the best parameters on it.
-
-        A guard may rest on few pixels. If training lowers it, the early gain was probably noise.
-        """
-        pairs = zip(self._best_guard_gains, self._last_guard_gains, strict=True)
-        return any(best + last < 0 for best, last in pairs)
-
     def _row(self, parameters: Array, loss: float, gradient_norm: float) -> Row:
         return {
             "loss": loss,
             "validation_score": math.nan,
             "gradient_norm": gradient_norm,
             "time": time.perf_counter() - self._began,
-            **self._describe(parameters),
+            **self._steps.describe(parameters),
         }
 
     def _validated(self, row: Row, parameters: Array) -> ValidationResult:
         """Validate, and enter the score in a row."""
         if self.validator.score is None:
-            return ValidationResult(math.nan)
+            return _UNSCORED
         before = time.perf_counter()
-        verdict = self.validator.score(parameters)
-        row["validation_score"] = verdict.score
+        result = self.validator.score(parameters)
+        row["validation_score"] = result.score
         self._validation_time = time.perf_counter() - before
         row["time"] += self._validation_time
-        return verdict
+        return result
 
     def _time_used(self) -> float:
         """Return the share of ``max_time`` that is gone, with room kept for the last checks."""
         if self.limits.max_time is None:
             return 0.0
-        checks = (1.3 if self.validator.confirm is None else 4.0) * self._validation_time
+        checks = (1.3 + len(self._steps.shares)) * self._validation_time
         return (time.perf_counter() - self._began + checks) / self.limits.max_time
 
     def fraction(self, ahead: int = 0) -> float:
@@ -292,27 +251,29 @@ class Progress:
         elif self._time_used() >= 1:
             self.reason = OUT_OF_TIME
 
-    def _judge(self, row: Row) -> None:
-        guards = self._validated(row, self.latest).guards
-        gains = [now - then for now, then in zip(guards, self._guards, strict=True)]
-        gains = gains or [row["validation_score"] - self.start["validation_score"]]
-        self._gains.append(gains[0])
-        self._last_guard_gains = gains[1:]
-        if self.validator.score is None or (
-            row["validation_score"] > self.best_row["validation_score"]
-            and gains[0] >= self._least_gain
-        ):
-            self.best, self.best_index, self._failures = self.latest, len(self.history) - 1, 0
-            self._best_guard_gains = gains[1:]
-        else:
-            self._failures += 1
-            if self._failures == self.limits.patience:
-                self.reason = NO_IMPROVEMENT
+    def _judge(self, row: Row, shares: tuple[float, ...]) -> None:
+        """Validate the latest parameters, and some shares of their change from the start."""
+        start, iteration = self._steps.start, len(self.history) - 1
+        if self.validator.score is None:
+            self._candidates = [Candidate(self.latest, _UNSCORED, iteration=iteration)]
+            return
+        change, best = self.latest - start, self._candidates[-1]
+        distance = float(np.linalg.norm(change))
+        for share in (*shares, 1.0):
+            parameters = self.latest if share == 1 else start + share * change
+            new = Candidate(
+                parameters, self._validated(row, parameters), share * distance, iteration
+            )
+            self._candidates = with_candidate(self._candidates, new)
+        self._failures = self._failures + 1 if self._candidates[-1] is best else 0
+        if self._failures == self.limits.patience:
+            self.reason = NO_IMPROVEMENT
 
     def _checkpoint(self, optimiser_state: Callable[[], dict[str, Any]]) -> None:
         now, save = time.perf_counter(), self._context.save
         if save is not None and self.reason is None and now >= self._next_save:
-            save({name: vars(self)[name] for name in _SAVED} | {"optimiser": optimiser_state()})
+            state = {"optimiser": optimiser_state(), "candidates": self._candidates}
+            save({name: vars(self)[name] for name in _SAVED} | state)
             taken = time.perf_counter() - now
             self._next_save = now + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_SHARE)
 
@@ -323,28 +284,30 @@ class Progress:
         gradient_norm: float,
         *,
         validate: bool = True,
+        milestone: bool = False,
         last: bool = False,
         optimiser_state: Callable[[], dict[str, Any]] = dict,
     ) -> bool:
         """Note an iteration, and return whether to stop. The last iteration is always validated.
 
-        ``last`` says that the optimiser will stop by itself. ``optimiser_state`` gives what it
-        needs to resume from a checkpoint.
+        A ``milestone`` ends one phase of the run. ``last`` says that the optimiser will stop by
+        itself. ``optimiser_state`` returns what it needs to resume from a checkpoint.
         """
         row, self.latest = self._row(parameters, loss, gradient_norm), parameters.copy()
         self.history.append(row)
         self._stop_at_limits()
         if self._context.observer and self._context.observer.end(self.latest):
             self.reason = Stop.CALLBACK
-        if validate or self.reason:
-            self._judge(row)
+        milestone = milestone or self.reason is not None
+        if validate := validate or milestone:
+            self._judge(row, self._steps.shares if milestone else ())
         self._checkpoint(optimiser_state)
         shown = {"loss": f"{loss:.4g}"}
         if self.validator.score:
             shown["best validation"] = f"{self.best_row['validation_score']:.4g}"
         self.bar.set_postfix(shown, refresh=False)
         self.bar.update()
-        if self._context.verbose and self.bar.disable and (validate or self.reason):
+        if self._context.verbose and self.bar.disable and validate:
             figures = ", ".join(f"{name}={value}" for name, value in shown.items())
             print(f"fit: step {len(self.history)}, {figures}", file=sys.stderr)
         if not last:

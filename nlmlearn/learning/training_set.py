@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +12,15 @@ from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.content import excerpt
 from nlmlearn.learning.crops import Crop
-from nlmlearn.learning.holdout import digest, scene_labels, split_scenes, split_strips
 from nlmlearn.learning.pairs.neighbours import neighbouring_frame
 from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.validation import Sides
 from nlmlearn.learning.windows import Mapped, MosaicPlanes, read, whole
 from nlmlearn.runtime.arrays import spread_over
-from nlmlearn.runtime.caller import warn
 
 _SAMPLED_IMAGES = (8, 32)  # The fewest and the most images on which the noise is measured.
 _SAMPLED_PIXELS = 1 << 19  # About how many pixels those have in all.
 _READ_WHOLE = 1 << 22  # Pixels. Of a larger image that is not in memory, only a part is sampled.
-_FEWEST_TO_SPLIT = 4  # Scenes. Of fewer, a cascade holds out a strip of each.
 
 
 @dataclass(frozen=True)
@@ -111,61 +108,3 @@ def in_planes(observations: Sequence[Observation]) -> Sequence[Observation]:
 def corrected(references: Sequence[Any], findings: Sequence[PairDiagnosis]) -> Sequence[Any]:
     """Return the references with their corrections."""
     return Mapped(lambda index: findings[index].applied(references[index]), len(references))
-
-
-class Split(NamedTuple):
-    """The regions that train, and those that validate."""
-
-    train: list[Crop]
-    held: list[Crop]
-
-
-def check_groups(groups: Any, count: int) -> list[Any] | None:
-    """Return one label per image."""
-    if groups is None:
-        return None
-    labels = np.asarray(groups, object)
-    if labels.shape != (count,):
-        raise ValueError(
-            f"groups has shape {labels.shape}; give one label for each of the {count} images."
-        )
-    return list(labels)
-
-
-def hold_out(
-    data: TrainingSet,
-    groups: Sequence[Any] | None,
-    fraction: float,
-    rng: np.random.Generator,
-    strips: bool,
-) -> Split:
-    """Hold out a share of the scenes: of the groups, the shared references, and the runs of frames.
-
-    Of too few scenes, a strip of each image is held out if ``strips`` allows it.
-    """
-    regions = data.regions()
-    used = [region.image for region in regions]
-    labellings = [] if groups is None else [[groups[index] for index in used]]
-    if data.targets is not None:
-        given = (getattr(data.targets[index], "source", data.targets[index]) for index in used)
-        labellings.append(list(map(digest, given)))
-    places, partners = {index: place for place, index in enumerate(used)}, [None] * len(data.noisy)
-    frames = data.partners if data.targets is None else partners
-    links = [(places[i], places[other]) for i in used if (other := frames[i]) in places]
-    scenes = scene_labels(len(used), labellings, links)
-    count = int(scenes.max()) + 1
-    if count >= (_FEWEST_TO_SPLIT if strips and groups is None else 2):
-        return Split(*split_scenes(regions, scenes, fraction, rng))
-    if len(regions) < 2 and not strips:
-        raise ValueError(
-            "validation_fraction holds out whole images, and there is only 1 sample. "
-            "Pass more images, or X_val and y_val."
-        )
-    if groups is not None or not strips:
-        warn(
-            "All images are of one group or share one reference, so the validation shows nothing "
-            "about other scenes. Pass more scenes, or X_val and y_val.",
-        )
-    if strips:
-        return Split(*split_strips(regions, scenes, data.noisy, fraction))
-    return Split(*split_scenes(regions, np.arange(len(regions)), fraction, rng))

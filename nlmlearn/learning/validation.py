@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +11,24 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
-from nlmlearn.learning.blind_spots import PHASES, Denoise
+from nlmlearn.learning.blind_spots import PHASES
 from nlmlearn.learning.content import Content
 from nlmlearn.learning.crops import Crop
-from nlmlearn.learning.estimated_score import Candidate, EstimatedScore, HiddenPixels, Teacher
+from nlmlearn.learning.estimated_score import EstimatedScore
 from nlmlearn.learning.losses import Loss, UserLoss, assess
 from nlmlearn.learning.pairs.comparison import noise_shares
 from nlmlearn.learning.quality import decibels, infer_data_range, peak_snr, without_missing
-from nlmlearn.learning.trainer import ValidationResult
+from nlmlearn.learning.selection import ValidationResult
 from nlmlearn.learning.windows import Mapped, read, read_middle, whole
+from nlmlearn.noise.models import Noise
+from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_data, result_dtype
 
 _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
 _LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
-_RELIABLE_SHARE = (
-    0.25  # With less, as between two noisy shots, the model's error is not measurable.
-)
+# With a smaller share, as between two noisy shots, the model's error cannot be measured.
+_RELIABLE_SHARE = 0.25
 
 
 class Sides(NamedTuple):
@@ -50,33 +51,38 @@ def _own_share(noisy: Array, result: Array, target: Array) -> float:
 
 
 class Validation:
-    """Scores methods on some regions of images, each of which counts as an image.
+    """Scores methods on held-out regions of images, each of which counts as an image.
 
-    ``loss`` gives the score; None is the PSNR, as ``score`` gives or estimates it. With ``guarded``
-    the PSNR of the whole and of the foreground are tracked too, or gains on an empty
-    background could hide harm to the specimen. ``reference`` and ``may_slice`` are those of
-    :class:`EstimatedScore`.
+    Parameters
+    ----------
+    regions, scenes, folds : the regions, and the number of each one's scene and fold
+    loss : gives the reported score; None is the PSNR, as ``score`` measures or estimates it
+    by_scene : whether candidates are compared by each scene's PSNR, and must not lose on the
+        foreground, where gains on an empty background could hide harm to the specimen
+    reference, may_slice : as in :class:`EstimatedScore`
     """
 
     def __init__(
         self,
         sides: Sides,
         regions: Sequence[Crop],
+        scenes: Sequence[int],
+        folds: Sequence[int],
         loss: Loss | None,
         data_range: float | None,
         reference: Method,
         *,
-        guarded: bool,
+        by_scene: bool,
         may_slice: bool,
     ) -> None:
         self._sides, self._regions, self._loss = sides, regions, loss
-        self._guarded, self._given_range = guarded and not isinstance(loss, UserLoss), data_range
+        self._scenes, self._folds = np.asarray(scenes), folds
+        self._by_scene, self._given_range = by_scene, data_range
         self._weights = np.array([region.weight for region in regions])
         self._may_slice = may_slice and sides.guides is None
         self._noisy, self._reference = self._parts(sides.noisy), reference
         self._contents: dict[int, Content] = {}
-        self._shares: dict[int, float] = {}
-        self._estimate: EstimatedScore | None = None
+        self._noises: dict[int, tuple[NoisePolicy, Noise]] = {}
 
     @property
     def pixels(self) -> int:
@@ -94,23 +100,40 @@ class Validation:
             self._parts(self._sides.targets or self._sides.noisy)
         )
 
-    def _observation(self, method: Method, index: int, noisy: Array) -> Observation:
+    @cached_property
+    def _estimate(self) -> EstimatedScore:
+        return EstimatedScore(
+            self._noisy, self._weights, self._range, self._reference, self._may_slice
+        )
+
+    def _observation(self, method: Method, index: int, noisy: Array, noise: Noise) -> Observation:
         window, guides = self._regions[index].window, self._sides.guides
-        noise, origin = method.noise_and_samples(noisy)[0], tuple(part.start for part in window)
-        if method.policy.calibration is None:  # It is the noise of the whole image.
-            noise = noise.crop(window)
         guide = None if guides is None else self._parts(guides)[index]
+        origin = tuple(part.start for part in window)
         return Observation(noisy, noise, guide, origin=origin, stages=method.stages)
 
-    def candidate(self, method: Method) -> Candidate:
-        """Return a method as a denoiser of stand-ins for the regions."""
-        return lambda index, noisy: method.result(self._observation(method, index, noisy))
+    def _noise(self, method: Method, index: int) -> Noise:
+        """Return a region's noise, which is found in its whole image, once for each policy."""
+        image, window, *_ = self._regions[index]
+        if image not in self._noises or self._noises[image][0] is not method.policy:
+            noise = method.noise_and_samples(self._sides.noisy[image])[0]
+            self._noises[image] = method.policy, noise
+        return self._noises[image][1].crop(window)
 
-    def _results(self, method: Method) -> Iterator[tuple[Observation, Array]]:
+    def _denoised(self, methods: Sequence[Method], index: int, noisy: Array) -> Array:
+        """Denoise an altered copy of a region, with the noise that is found in that copy."""
+        method = methods[self._folds[index]]
+        noise = method.noise_and_samples(noisy)[0]
+        if method.policy.calibration is None:  # The fitted noise describes the whole image.
+            noise = noise.crop(self._regions[index].window)
+        return method.result(self._observation(method, index, noisy, noise))
+
+    def _results(self, methods: Sequence[Method]) -> Iterator[tuple[Observation, Array]]:
         observations: list[Observation] = []
-        for index, noisy in enumerate(self._noisy):
-            observations.append(self._observation(method, index, noisy))
-            if index + 1 == len(self._noisy) or len(observations) * noisy[0].size >= _AT_ONCE:
+        for index, (noisy, fold) in enumerate(zip(self._noisy, self._folds, strict=True)):
+            method, ends = methods[fold], fold not in self._folds[index + 1 : index + 2]
+            observations.append(self._observation(method, index, noisy, self._noise(method, index)))
+            if ends or len(observations) * noisy[0].size >= _AT_ONCE:
                 results: list[Array] = [
                     np.empty(s.noisy.shape, result_dtype(s.noisy)) for s in observations
                 ]
@@ -127,41 +150,48 @@ class Validation:
     def _scores(
         self, index: int, observation: Observation, result: Array, target: Array
     ) -> list[float]:
+        """Return a region's score, its PSNR, and the PSNR of its foreground."""
         if observation.stages.pixels.missing != "fill":
             result = without_missing(result, observation.noisy)
-        scores = [peak_snr(target, result, self._range)] * (1 + self._guarded)
+        scores = [peak_snr(target, result, self._range)] * 3
         if self._loss is not None:
             pair = replace(observation, target=target)
             scores[0] = assess(self._loss, lambda _: (result, no_pullback), pair, 0).score
-        if self._guarded:
+        if self._by_scene:
             errors = as_data(result, float) - as_data(target, float)
-            scores.append(self._foreground_psnr(index, observation.noisy, errors))
+            scores[2] = self._foreground_psnr(index, observation.noisy, errors)
         return scores
 
-    def __call__(self, method: Method) -> ValidationResult:
-        """Score a method."""
+    def _table(self, methods: Sequence[Method]) -> dict[int, list[float]]:
+        """Return the :meth:`_scores` of each region that is scored, by its index."""
         if self._sides.targets is None:
-            if self._estimate is None:
-                self._estimate = EstimatedScore(
-                    self._noisy, self._weights, self._range, self._reference, self._may_slice
-                )
-            return ValidationResult(self._estimate(self.candidate(method)))
+            estimates = self._estimate.scores(partial(self._denoised, methods))
+            return {index: [score] * 3 for index, score in estimates.items()}
         targets = self._parts(self._sides.targets)
-        scores = []
-        for index, (observation, result) in enumerate(self._results(method)):
-            target = targets[index]
-            scores.append(self._scores(index, observation, result, target))
-            if index not in self._shares:
-                share = _own_share(observation.noisy, result, target) if self._guarded else 1.0
-                self._shares[index] = share
-        score, *guards = np.average(scores, axis=0, weights=self._weights).tolist()
-        share = float(np.average(list(self._shares.values()), weights=self._weights))
-        return ValidationResult(score, tuple(guards), share)
+        return {
+            index: self._scores(index, observation, result, targets[index])
+            for index, (observation, result) in enumerate(self._results(methods))
+        }
 
-    def error_calibration(self, method: Method) -> float:
+    def __call__(self, methods: Sequence[Method]) -> ValidationResult:
+        """Score one method for each fold."""
+        table = self._table(methods)
+        scores, weights = np.array(list(table.values())), self._weights[list(table)]
+        score, _, foreground = np.average(scores, axis=0, weights=weights).tolist()
+        if not self._by_scene:
+            return ValidationResult.of_score(score)
+        scenes = np.unique(self._scenes[list(table)], return_inverse=True)[1]
+        totals = np.bincount(scenes, weights)
+        own, psnr = ((np.bincount(scenes, weights * s) / totals).tolist() for s in scores.T[:2])
+        if isinstance(self._loss, UserLoss):  # The user's aim may well cost PSNR.
+            return ValidationResult(score, own, totals.tolist(), psnr)
+        return ValidationResult(score, psnr, totals.tolist(), psnr, [foreground])
+
+    def error_calibration(self, methods: Sequence[Method]) -> float:
         """Return the root mean square error over that of the error map, less the targets' noise."""
         targets, ratios = self._parts(self._sides.targets or []), []
-        pairs = zip(self._results(method), self._results(method.of_errors()), targets, strict=True)
+        maps = self._results([method.of_errors() for method in methods])
+        pairs = zip(self._results(methods), maps, targets, strict=True)
         for (observation, result), (_, std), target in pairs:
             errors = without_missing(result, observation.noisy) - as_data(target, float)
             known = ~np.isnan(errors)
@@ -171,14 +201,3 @@ class Validation:
                 if share > _RELIABLE_SHARE:
                     ratios.append(share * np.sum(errors[known] ** 2) / expected)
         return float(np.sqrt(np.mean(ratios))) if ratios else 1.0
-
-    def confirms(self, trained: Method, start: Method, teacher: Teacher) -> bool:
-        """Say whether a method beats its start on pixels that neither sees."""
-        method = teacher.method.configured(missing="keep")
-
-        def teach(index: int, image: Array) -> Denoise:
-            observation = replace(self._observation(method, index, image), guide=None)
-            return lambda copy: method.result(replace(observation, noisy=copy))
-
-        hidden = HiddenPixels(self._noisy, teach, teacher.reach, self._may_slice)
-        return hidden.confirms(self.candidate(trained), self.candidate(start))

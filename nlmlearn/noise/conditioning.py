@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.noise.spectrum import Context, context_sizes, tripled_shape
+from nlmlearn.runtime.separable import filtered
 
 #: Traits are the entries of a spectrum's shape, and then these, counted from the end:
 #: the logarithmic excess of offsets of rows and of columns; half the logarithm of the
@@ -52,7 +52,7 @@ class Conditioning(NamedTuple):
         """Describe the noise of a (channels, z, y, x) image of whole cells, seen through a view."""
         unit = np.subtract(image[:, *view], self.floor).astype(np.float32, copy=False)
         unit = unit[:, :, ::2] + unit[:, :, 1::2]
-        above = ndimage.uniform_filter(unit[..., ::2] + unit[..., 1::2], (1, 1, 3, 3))
+        above = filtered(unit[..., ::2] + unit[..., 1::2], np.full(3, 1 / 3))
         span = np.maximum((self.ceiling - self.floor) / level, 1).astype(np.float32)
         above = np.clip(above * np.float32(0.25 / level), 0, span)
         local = np.ones(above.shape[1:], np.float32)

@@ -16,6 +16,8 @@ _WIDTH_PER_BIN = 2.2  # Bins do best at this fraction of the width of the best p
 _WIDTHS = np.geomspace(0.7, 25, 14)  # Of the plain blurs that are tried, in pixels.
 _BLEND = 1.6  # Bins this many doublings from the wanted size still have some share.
 _BALANCE = 40.0  # The width in pixels of the blur within which counts are kept.
+#: If the best plain blur is wider than this, in pixels, only bins contribute to the result.
+BINS_ALONE = _WIDTH_PER_BIN * 2**_BLEND
 _LEAST_COUNTS = 0.003  # Photons per pixel: the floor of the expected count.
 _FEWEST_PAIRS = 40  # Of photons, for a blur's error to be estimated.
 _DARKEST = 0.04  # Photons per pixel at which a plain blur is as good, and errs differently.

@@ -8,7 +8,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, mosaic_planes
 from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness, shares_noise
-from nlmlearn.noise.counts import FEW_COUNTS, FewCounts, scale_of
+from nlmlearn.noise.counts import BINS_ALONE, FEW_COUNTS, FewCounts, scale_of
 from nlmlearn.noise.from_references import measured_level, measured_line, measured_map
 from nlmlearn.noise.lattice import sample_blocks
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
@@ -66,6 +66,19 @@ def for_counts(noise: PoissonGaussian, samples: NoiseSamples) -> PoissonGaussian
     return FewCounts(noise.gain, noise.intercept, *scale_of(np.nan_to_num(view)))
 
 
+def binned_if_dim(noise: NoiseMap, samples: NoiseSamples) -> Noise:
+    """Treat a map's noise as that of a few photons, if the pictures have no detail finer than bins.
+
+    A photomultiplier's pulses vary in height, so its photons cannot be counted. The variance of
+    their sum is still proportional to the brightness, and the lowest frequencies show the gain. The
+    network alone does not average over enough pixels for so faint a signal.
+    """
+    variances = noise.deviations[0] ** 2 * noise.mean_square_share * np.exp(2 * noise.traits[0])
+    gain, intercept = fit_variance_line(noise.knots[0], variances)
+    found = for_counts(PoissonGaussian(np.array([gain]), np.array([intercept])), samples)
+    return found if isinstance(found, FewCounts) and found.width > BINS_ALONE else noise
+
+
 @dataclass(frozen=True)
 class NoiseEstimator:
     """Estimates the noise of images, and groups their channels.
@@ -80,6 +93,7 @@ class NoiseEstimator:
     named : whether ``"auto"`` gives white and photon noise as such, in place of a map
     stripes : whether offsets of rows and columns are removed with the rest of a map's noise
     read_noise : a sensor's read noise and offset per channel, if only its gain is to be found
+    bins_dim_pictures : whether :func:`binned_if_dim` is applied to grey pictures
     """
 
     model: str = "auto"
@@ -90,6 +104,7 @@ class NoiseEstimator:
     named: bool = False
     stripes: bool = True
     read_noise: tuple[Array, Array] | None = None
+    bins_dim_pictures: bool = True
 
     @property
     def finds_level(self) -> bool:
@@ -188,7 +203,9 @@ class NoiseEstimator:
     def _read(self, samples: NoiseSamples) -> NoiseMap | Gaussian | None:
         """Read the noise of one channel or three; None if the images show too little of it."""
         images = samples.images
-        stripes = [find_stripes(image) if samples.located else None for image in images]
+        stripes = [
+            find_stripes(image, samples.threads) if samples.located else None for image in images
+        ]
         sample = sample_blocks(images, samples.others, stripes, samples.located)
         if sample is None:
             return None
@@ -210,7 +227,11 @@ class NoiseEstimator:
         shared = samples.channels > 1 and (volume or samples.channels != 3)
         shared = shared and shares_noise(samples.blocks[0])
         if samples.channels == 1 or (samples.channels == 3 and (shared or not volume)):
-            return self._read(samples)
+            noise = self._read(samples)
+            plain = self.bins_dim_pictures and samples.channels == 1 and not (volume or self.named)
+            if plain and isinstance(noise, NoiseMap) and not (noise.stripes or noise.background):
+                return binned_if_dim(noise, samples)
+            return noise
         each = map(replace(samples, related=True).channel, range(samples.channels))
         parts = [] if shared else list(map(self._read, each))
         maps = [part for part in parts if isinstance(part, NoiseMap)]

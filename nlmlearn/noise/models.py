@@ -173,9 +173,14 @@ class Noise:
         """A variance that is typical of it, and that is the same for all parts of an image."""
         return self.level**2
 
+    def relative_variance(self, image: Array) -> Array:
+        """Return :meth:`variance` over :attr:`usual_variance`, in the shape and type of floats."""
+        relative = np.maximum(self.variance(image) / self.usual_variance, 0).astype(image.dtype)
+        return np.broadcast_to(relative, image.shape)
+
     def lines(self, channels: int) -> list[Array]:
         """Return the gains and the intercepts of :meth:`line`, with one for each channel."""
-        return [np.broadcast_to(part, channels).astype(float) for part in self.line()]
+        return [np.full(channels, part, float) for part in self.line()]
 
     def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
         """Apply ``denoise`` as this noise requires."""

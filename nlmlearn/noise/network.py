@@ -77,10 +77,10 @@ def outputs(
         return xp.concatenate(parts, axis=-1)
 
     def mean(rows: Any) -> Any:
-        return rows.mean(axis=-2, keepdims=True)
+        return xp.einsum("...bk->...k", rows)[..., None, :] / rows.shape[-2]
 
     def rectified(name: str, *parts: Any) -> Any:
-        return layer(name, join(*parts)).clip(0, None)
+        return layer(name, join(*parts) if len(parts) > 1 else parts[0]).clip(0, None)
 
     def shares(sums: Any, masses: Any) -> Any:
         """Turn each head's sums into means, beside its share of that head's whole weight."""
@@ -166,7 +166,7 @@ def last_outputs(network: NoiseNetwork, seen: BlockFeatures) -> Outputs:
 
     def layer(name: str, inputs: Array) -> Array:
         weights = network[prefix + name]
-        return np.asarray(_multiply(inputs, weights[:-1]) + weights[-1])
+        return product(inputs, weights[:-1], weights[-1])
 
     return outputs(layer, seen, np, _multiply)[-1]
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +13,11 @@ from nlmlearn.noise.conditioning import COLUMNS, ROWS, TAILS, Conditioning, trai
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.ripple import Ripple
 from nlmlearn.noise.spectrum import BANDS
-from nlmlearn.noise.stabiliser import restore, segments, stabilise
+from nlmlearn.noise.stabiliser import relative_variance, restore, segments, stabilise
 from nlmlearn.noise.stripes import Stripes, find_stripes
 from nlmlearn.noise.validity import constant_regions_outside
 from nlmlearn.protocol import Pullback, Tile, TileDenoiser
+from nlmlearn.runtime.matmul import product
 
 KNOTS = 8  # The brightnesses at which the level is given.
 _HEAVY_TAILS = 0.2  # Clipped Gaussian noise reads under 0.1, and a photomultiplier's over 0.4.
@@ -28,6 +29,22 @@ def hats(values: Array, knots: Array) -> Array:
     """Return the (values, knots) weights that interpolate linearly, and hold the ends."""
     place = np.interp(values, knots, np.arange(len(knots))).astype(np.float32)
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots), dtype=np.float32)), 0)
+
+
+def _joined(channels: Sequence[Array]) -> Array:
+    return channels[0] if len(channels) == 1 else np.concatenate(channels)
+
+
+@lru_cache(maxsize=4)  # Several stages need the factors of one tile.
+def _factors(field: bytes, frame: tuple[float, ...], rows: int, columns: int) -> Array:
+    logarithms = np.frombuffer(field, np.float32).reshape(GRID, GRID)
+    down, across = (
+        hats(first + step * np.arange(n), np.arange(GRID))
+        for first, step, n in zip(frame[::2], frame[1::2], (rows, columns), strict=True)
+    )
+    factors = np.exp(product(np.einsum("yi,ij->yj", down, logarithms), across.T))
+    factors.flags.writeable = False
+    return np.asarray(factors)
 
 
 @dataclass(frozen=True)
@@ -170,19 +187,15 @@ class NoiseMap(Noise):
         """Return the field's factor at each pixel."""
         if self.field is None or self.frame is None:
             return None
-        down, across = (
-            hats(first + step * np.arange(n), np.arange(len(self.field)))
-            for (first, step), n in zip(self.frame, (rows, columns), strict=True)
-        )
-        logarithms = np.einsum("yi,ij->yj", down, self.field.astype(np.float32))
-        return np.asarray(np.exp(np.einsum("yj,jx->yx", logarithms, across.T.copy())))
+        field = self.field.astype(np.float32).tobytes()
+        return _factors(field, tuple(self.frame.ravel().tolist()), rows, columns)
 
     @cached_property
     def _tables(self) -> list[Array]:
         return list(map(segments, self.knots, self.deviations))
 
     def _parts(self, image: Array) -> list[Array]:
-        return np.split(image, len(self.knots))
+        return [image] if len(self.knots) == 1 else np.split(image, len(self.knots))
 
     def variance(self, image: Array) -> Array | float:
         parts = map(np.interp, self._parts(image), self.knots, self.deviations**2)
@@ -195,22 +208,26 @@ class NoiseMap(Noise):
         gains = np.maximum(variances[:, -1] - variances[:, 0], 0) / widths
         return gains, (variances - gains[:, None] * self.knots).max(axis=1)
 
-    @property
+    @cached_property
     def usual_variance(self) -> float:
         return float(np.median(self.deviations) ** 2)
 
+    def relative_variance(self, image: Array) -> Array:
+        pairs, usual = zip(self._parts(image), self._tables, strict=True), self.usual_variance
+        relative = _joined([relative_variance(part, table, usual) for part, table in pairs])
+        if (share := self.share(*image.shape[2:])) is not None:
+            relative *= share**2
+        return relative
+
     def stabilise(self, image: Array) -> Array:
         """Transform an image so that the level of its noise is 1 at every brightness."""
-        parts = list(map(stabilise, self._parts(image), self._tables))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return _joined(list(map(stabilise, self._parts(image), self._tables)))
 
     def restore(self, stable: Array, share: Array | None) -> tuple[Array, Array]:
         """Return the unbiased inverse of a denoised transform, and its slope."""
         pairs = zip(self._parts(stable), self._tables, strict=True)
         parts = [restore(part, table, 1.0 if share is None else share) for part, table in pairs]
-        values, slopes = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        )
+        values, slopes = map(_joined, zip(*parts, strict=True))
         return values, slopes
 
     def conditioning(self, rows: int, columns: int) -> Conditioning:

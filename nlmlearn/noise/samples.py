@@ -22,6 +22,7 @@ class NoiseSamples:
 
     They are ``located`` if each shows the whole frame, so that the noise may depend on the place.
     Their channels are ``related`` if they show one scene; each one's ``others`` are then the next.
+    The estimate may use so many ``threads``.
     """
 
     images: Sequence[Array]
@@ -29,11 +30,13 @@ class NoiseSamples:
     located: bool = False
     related: bool = False
     others: Sequence[Array] | None = None
+    threads: int = 1
 
     def mapped(self, function: Callable[[Array], Array]) -> "NoiseSamples":
         """Apply a function to every image and reference."""
         references = self.references and list(map(function, self.references))
-        return NoiseSamples(list(map(function, self.images)), references, self.located)
+        images = list(map(function, self.images))
+        return NoiseSamples(images, references, self.located, threads=self.threads)
 
     def channel(self, index: int) -> "NoiseSamples":
         """Return one channel of everything."""

@@ -49,13 +49,17 @@ def _segments(values: Any, table: Array, key: int) -> tuple[Any, Any, Any, Any]:
 
 
 @kernel
-def _forward(values: Array, table: Array) -> None:
+def _forward(values: Array, table: Array, stabilising: bool) -> None:
+    """Replace the values by their transforms, or else by their variances."""
     for i in range(0, len(values), NARROW_LANES):
         value = load_narrow(values, i)
         start, stable, first, slope = _segments(value, table, _VALUE)
         variance = first * first + slope * (value - start)
-        last = sqrt(keep_above(variance, variance, 0.0))
-        store(values, i, stable + 2 * (value - start) / (first + last))
+        if stabilising:
+            last = sqrt(keep_above(variance, variance, 0.0))
+            store(values, i, stable + 2 * (value - start) / (first + last))
+        else:
+            store(values, i, variance)
 
 
 @kernel
@@ -88,12 +92,24 @@ def _unit(table: Array, dtype: Any) -> tuple[Array, float]:
     return (table / [[unit], [1], [unit], [unit]]).astype(dtype), unit
 
 
+def _evaluated(image: Array, table: Array, stabilising: bool) -> tuple[Array, float]:
+    (table, unit), flat = _unit(table, image.dtype), np.empty(round_up(image.size), image.dtype)
+    flat[image.size :] = 0
+    out = np.divide(image, unit, out=flat[: image.size].reshape(image.shape))
+    _forward(flat, table, stabilising)
+    return out, unit
+
+
 def stabilise(image: Array, table: Array) -> Array:
     """Apply the transform of :func:`segments` to floats."""
-    (table, unit), (flat, out) = _unit(table, image.dtype), _in_vectors(image, image)
-    flat /= unit
-    _forward(flat, table)
-    return out
+    return _evaluated(image, table, True)[0]
+
+
+def relative_variance(image: Array, table: Array, reference: float) -> Array:
+    """Return the variance at each value of a float image, divided by a ``reference`` variance."""
+    variance, unit = _evaluated(image, table, False)
+    variance *= unit**2 / reference
+    return variance
 
 
 def restore(stable: Array, table: Array, spread: Array | float) -> tuple[Array, Array]:

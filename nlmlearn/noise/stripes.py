@@ -11,12 +11,15 @@ from scipy import linalg, ndimage
 
 from nlmlearn._types import Array, Window
 from nlmlearn.noise.sampling import without_fill_values
-from nlmlearn.runtime.arrays import as_floats
+from nlmlearn.noise.validity import fill_values
+from nlmlearn.runtime.arrays import as_floats, is_measured
+from nlmlearn.runtime.threads import thread_map
 
 _SHORTEST = 48  # Pixels. In a smaller picture, offsets cannot be told from the scene.
 _BANDS = 32  # A column is averaged in so many stretches,
 _PARTS = 4  # which are compared in so many groups.
 _AT_ONCE = 1 << 19  # Pixels.
+_MOST_THREADS = 6  # Each takes a few megabytes. Smaller pictures than ``_AT_ONCE`` use one.
 _MOST_ROWS = 2048  # Of a taller picture, only some are read.
 _CALM = 0.3  # A quantile of the steps' sizes that edges leave alone.
 _CALM_GAUSSIAN = 0.385  # Its value for unit Gaussian numbers.
@@ -48,20 +51,31 @@ class Stripes(NamedTuple):
         return float(np.sqrt(np.mean(self.rows**2) + np.mean(self.columns**2)))
 
 
+def _data_of(plane: Array) -> Array:
+    """Return a plane with NaN where there is no data; it is copied only if that is necessary."""
+    stored = plane if plane.strides[0] > plane.strides[1] else plane.T
+    if is_measured(stored) and not fill_values(np.ma.getdata(stored)):
+        return np.asarray(plane)
+    return without_fill_values(as_floats(plane)[None])[0]
+
+
 def _band_steps(plane: Array) -> Array:
     """Return the (bands, x − 1) steps between columns; NaN where there is no data."""
     height = len(plane) // _BANDS
     rows, means = height * max(_AT_ONCE // (height * plane.shape[1]), 1), []
     for first in range(0, height * _BANDS, rows):
         part = plane[first : min(first + rows, height * _BANDS)]
-        part = without_fill_values(as_floats(part)[None])[0]
+        part = _data_of(part)
         means.append(part.reshape(-1, height, plane.shape[1]).mean(axis=1, dtype=float))
     return np.diff(np.concatenate(means))
 
 
 def _medians(steps: Array) -> Array:
     """Return the medians along the last axis but one, of the numbers that are there."""
-    ordered, counts = np.sort(steps, axis=-2), (steps == steps).sum(axis=-2, keepdims=True)
+    ordered, count = np.sort(steps, axis=-2), steps.shape[-2]
+    if not np.isnan(ordered[..., -1, :]).any():
+        return np.asarray((ordered[..., (count - 1) // 2, :] + ordered[..., count // 2, :]) / 2)
+    counts = (steps == steps).sum(axis=-2, keepdims=True)
     pair = (
         np.take_along_axis(ordered, np.maximum(i, 0), -2) for i in ((counts - 1) // 2, counts // 2)
     )
@@ -77,7 +91,8 @@ def _calm_variance(values: Array) -> float:
 def _shared_variance(steps: Array) -> float:
     """Return a lower bound on the variance of offsets that all parts of the picture share."""
     has_data = ~np.isnan(steps)
-    steps = steps[has_data.any(axis=1)][:, has_data.any(axis=0)]
+    if not has_data.all():
+        steps = steps[has_data.any(axis=1)][:, has_data.any(axis=0)]
     if len(steps) < _PARTS:
         return 0.0
     parts = np.array([_medians(part) for part in np.array_split(steps, _PARTS)])
@@ -109,8 +124,9 @@ def _mean_steps(steps: Array, expected: Array, variance: float) -> tuple[Array, 
 
 def _solved(steps: Array, variance: float, scene: Array) -> tuple[Array, float]:
     """Return the inverse covariance times the steps, and a robust cost of that model."""
-    factor = linalg.cholesky_banded([np.full(len(steps), -variance), 2 * variance + scene])
-    dual = linalg.cho_solve_banded((factor, False), steps)
+    bands = np.array([np.full(len(steps), -variance), 2 * variance + scene])
+    factor = linalg.cholesky_banded(bands, check_finite=False)
+    dual = linalg.cho_solve_banded((factor, False), steps, check_finite=False)
     return dual, float(dual @ steps + 2 * np.log(factor[1]).sum())
 
 
@@ -144,12 +160,11 @@ def _runs_through(plane: Array, offsets: Array) -> bool:
     pixels = _AT_ONCE // 4  # Each is held several times, in float64.
     rows = _ROWS_TESTED * max(pixels // (_ROWS_TESTED * plane.shape[1]), 1)
     for first in range(0, len(plane), rows):
-        steps = np.diff(
-            without_fill_values(as_floats(plane[first : first + rows])[None])[0].astype(float)
-        )
+        steps = np.diff(np.asarray(_data_of(plane[first : first + rows]), float))
         noisy = np.abs(steps) > 0  # Masks and saturated parts have no stripes either.
-        steps = np.where(noisy, steps, 0)
-        terms = steps @ pattern, noisy @ pattern**2, np.sum(steps**2, axis=1), noisy.sum(axis=1)
+        np.copyto(steps, 0, where=~noisy)
+        terms = [np.einsum("yx,x->y", a, b) for a, b in ((steps, pattern), (noisy, pattern**2))]
+        terms += [np.einsum("yx,yx->y", steps, steps), np.count_nonzero(noisy, axis=1)]
         sums.append(np.add.reduceat(terms, np.arange(0, len(steps), _ROWS_TESTED), axis=1))
     product, energy, squares, count = np.concatenate(sums, axis=1)
     slope = product / np.maximum(energy, 1e-300)
@@ -183,7 +198,7 @@ def column_offsets(plane: Array) -> Array | None:
     return offsets if _runs_through(plane, offsets) else None
 
 
-def find_stripes(image: Array) -> Stripes | None:
+def find_stripes(image: Array, threads: int = 1) -> Stripes | None:
     """Return the offsets in each slice of a (channels, z, y, x) image; None if there are none."""
     channels, depth, height, width = image.shape
     if min(height, width) < _SHORTEST:
@@ -191,11 +206,11 @@ def find_stripes(image: Array) -> Stripes | None:
     rows = np.zeros((channels, depth, height, 1), np.float32)
     columns = np.zeros((channels, depth, 1, width), np.float32)
     steps = [-(-n // _MOST_ROWS) for n in (height, width)]
-
+    planes, outs = [], []
     for place in np.ndindex(channels, depth):
-        down = image[place][:: steps[0]]
-        across = image[place][:, :: steps[1]]
-        for out, plane in (columns[place][0], down), (rows[place][:, 0], across.T):
-            offsets = column_offsets(plane)
-            out[...] = 0 if offsets is None else offsets
+        planes += [image[place][:: steps[0]], image[place][:, :: steps[1]].T]
+        outs += [columns[place][0], rows[place][:, 0]]
+    threads = min(threads, _MOST_THREADS) if height * width >= _AT_ONCE else 1
+    for out, offsets in zip(outs, thread_map(column_offsets, planes, threads), strict=True):
+        out[...] = 0 if offsets is None else offsets
     return Stripes(rows, columns) if rows.any() or columns.any() else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Window
 from nlmlearn.runtime.arrays import float_type
+from nlmlearn.runtime.jit import kernel
 
 _FEWEST_DISTINCT = 16  # Among fewer values, such as counts of photons, gaps mean nothing.
 _CONSTANT_SIDE = 5  # Pixels. Noise never leaves a square of this side constant,
@@ -25,10 +26,14 @@ def fill_values(plane: Array, least_gap: float = 0.0) -> list[float]:
     found: list[float] = []
     while len(found) < 4:
         low, high = float(np.fmin.reduce(plane, None)), float(np.fmax.reduce(plane, None))
-        # An ordinary image has values in the middle of its range and beyond, and ends the search.
         probe = plane.reshape(-1)[:: max(plane.size // 512, 1)]
         inner = probe[(probe > low) & (probe < high)].astype(float)
-        if not high - low > least_gap or (len(inner) and np.ptp(inner) > (high - low) / 2):
+        if not high - low > least_gap:
+            break
+        # A sample of the other values bounds both gaps from above, and their span from below.
+        if len(inner) and max(inner.min() - low, high - inner.max()) <= max(
+            np.ptp(inner), least_gap
+        ):
             break
         rest = plane[(plane > low) & (plane < high)]
         if len(np.unique(rest[:: max(len(rest) // 512, 1)])) < _FEWEST_DISTINCT:
@@ -67,13 +72,44 @@ def _constant_boxes(across: Array, down: Array, height: int, width: int) -> Arra
     return rows if height == 1 else rows & _run_starts(down, 1, height - 1)[..., : 1 - width]
 
 
+@kernel
+def _largest_cross(across: Array, down: Array, heights: Array) -> int:
+    """Return the largest product of the constant runs that end in one pixel, along x and along y.
+
+    No constant box is larger. ``heights`` is a row of scratch space.
+    """
+    largest = 1
+    for z in range(len(across)):
+        for y in range(across.shape[1]):
+            for x in range(len(heights)):
+                heights[x] = 1 + heights[x] * down[z, y - 1, x] if y else 1
+            width, largest = 1, max(largest, heights[0])
+            for x in range(across.shape[2]):
+                width = 1 + width * across[z, y, x]
+                largest = max(largest, width * heights[x + 1])
+    return largest
+
+
+def _equal_in_all_channels(first: Array, second: Array) -> Array:
+    equal = np.equal(first[0], second[0], order="C")
+    for mine, theirs in zip(first[1:], second[1:], strict=True):
+        equal &= mine == theirs
+    return np.asarray(equal)
+
+
 def constant_regions(image: Array, side: int = _CONSTANT_SIDE, thin: int = 1) -> Array | None:
     """Return the (z, y, x) mask of regions that hold a constant square, if there are any.
 
     A line of as many pixels counts too, and so does a strip that is ``thin`` pixels wide.
     """
-    across = (image[..., 1:] == image[..., :-1]).all(axis=0)
-    down = (image[:, :, 1:] == image[:, :, :-1]).all(axis=0)
+    across = _equal_in_all_channels(image[..., 1:], image[..., :-1])
+    down = _equal_in_all_channels(image[:, :, 1:], image[:, :, :-1])
+    smallest = side * side // thin * thin
+    if (
+        np.count_nonzero(across) + np.count_nonzero(down) + 1 < smallest
+        or _largest_cross(across, down, np.ones(image.shape[3], np.int32)) < smallest
+    ):
+        return None
     marks, (rows, columns) = np.zeros(image.shape[1:], bool), image.shape[2:]
     for height in {side, 1, side * side, thin, side * side // thin}:
         width = side * side // height
@@ -105,23 +141,44 @@ def constant_regions_outside(
     return regions[None], regions & ((image < floor) | (image > ceiling)).any(axis=0, keepdims=True)
 
 
+@kernel
+def _mark_extremes(before: Array, values: Array, after: Array, line: Array, marks: Array) -> None:
+    """Mark the values that are far above, or far below, both of two neighbours.
+
+    A value is far above another if their squared difference exceeds ``line[0] · other + line[1]``,
+    and ``line[2]``. A hole is far from every value.
+    """
+    slope, intercept, least = line[0], line[1], line[2]
+    for x in range(len(values)):
+        first, value, second = before[x], values[x], after[x]
+        limit = max(slope * value + intercept, least)
+        rise, fall = (value - first) * abs(value - first), (value - second) * abs(value - second)
+        not_below = (-rise <= limit) | (-fall <= limit)
+        not_above = (rise <= max(slope * first + intercept, least)) | (
+            fall <= max(slope * second + intercept, least)
+        )
+        marks[x] |= (value == value) & ~(not_below & not_above)
+
+
 def _suspects(framed: Array, gain: float, intercept: float, levels: float) -> Array:
     """List the pixels of a flattened plane that are far above or below two opposite neighbours.
 
-    Every hot pixel is, since it stands out from most of its eight. A hole counts as far.
+    Every hot pixel is, since it stands out from most of its eight.
     """
-    flat, width = framed.reshape(-1), framed.shape[2]
-    # A little under the limit, because the level at a neighbour is only near the ring's.
-    limit = (
-        0.7 * levels * np.sqrt(np.maximum(gain * flat + intercept, 0) + gain * gain)
-        if gain
-        else (levels * math.sqrt(max(intercept, 0)))
+    # A neighbour's level only approximates that of the ring, so with a gain the limit is lower.
+    variances = (0.7 * levels if gain else levels) ** 2 * np.array(
+        [gain, intercept + gain**2, gain**2]
     )
-    raised, suspect = flat + limit, np.zeros(len(flat), bool)
+    # In units of the noise, the squares fit any type of float.
+    unit = 2.0 ** (math.frexp(float(np.abs(variances[1:]).max()))[1] // 2)
+    flat, width = framed.reshape(-1) / framed.dtype.type(unit), framed.shape[2]
+    line, marks = (
+        (variances / [unit, unit**2, unit**2]).astype(flat.dtype),
+        np.zeros(len(flat), bool),
+    )
     for step in 1, width - 1, width, width + 1:
-        rises, falls = ~(flat[step:] <= raised[:-step]), ~(flat[:-step] <= raised[step:])
-        suspect[step:-step] |= (rises[:-step] & falls[step:]) | (falls[:-step] & rises[step:])
-    return np.flatnonzero(suspect & (flat == flat))
+        _mark_extremes(flat[: -2 * step], flat[step:-step], flat[2 * step :], line, marks[step:])
+    return np.flatnonzero(marks)
 
 
 def _stands_out(
@@ -137,10 +194,10 @@ def _stands_out(
     return np.asarray((counts >= allies + 2) & (above > limit) & (above > calm * spread))
 
 
-def _hot_marks(plane: Array, gain: float, intercept: float, levels: float) -> Array:
+def _hot_marks(plane: Array, gain: float, intercept: float, levels: float) -> Array | None:
     lowest, highest = float(np.fmin.reduce(plane, None)), float(np.fmax.reduce(plane, None))
     if highest - lowest <= levels * math.sqrt(max(gain * lowest + intercept, 0)):
-        return np.zeros(plane.shape, np.uint8)
+        return None
     framed = np.full((len(plane), *(n + 2 for n in plane.shape[1:])), np.nan, float_type(plane))
     framed[:, 1:-1, 1:-1] = plane
     flat, marks = framed.reshape(-1), np.zeros(framed.shape, np.uint8)
@@ -155,7 +212,7 @@ def _hot_marks(plane: Array, gain: float, intercept: float, levels: float) -> Ar
         isolated = _stands_out(values, rings, counts, (counts > 3) * 1, levels * level, 3)
         track = _stands_out(values, rings, counts, 3, max(levels, 50) * level, 8)
         marks.reshape(-1)[some] = np.where(isolated, ISOLATED, TRACK * track)
-    return marks[:, 1:-1, 1:-1]
+    return marks[:, 1:-1, 1:-1] if marks.reshape(-1)[suspects].any() else None
 
 
 def hot_pixels(image: Array, gains: Array, intercepts: Array, levels: float) -> Array | None:
@@ -166,5 +223,7 @@ def hot_pixels(image: Array, gains: Array, intercepts: Array, levels: float) -> 
     """
     lines = zip(image, map(float, gains), map(float, intercepts), strict=True)
     with np.errstate(over="ignore", invalid="ignore"):
-        marks = np.stack([_hot_marks(*line, levels) for line in lines])
-    return marks if marks.any() else None
+        marks = [_hot_marks(*line, levels) for line in lines]
+    if all(some is None for some in marks):
+        return None
+    return np.stack([np.zeros(image.shape[1:], np.uint8) if m is None else m for m in marks])

@@ -4,7 +4,7 @@
 wraps it, in :mod:`.passes` and :mod:`.extended_kernel`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.method import Method
-from nlmlearn.graph.solver import Solution
+from nlmlearn.graph.solver import Solution, System
 from nlmlearn.paper import equations, reach
 from nlmlearn.paper.extended_kernel import ExtendedKernel
 from nlmlearn.paper.kernel import Kernel, KernelOptions
@@ -23,6 +23,7 @@ from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisat
 from nlmlearn.paper.passes import PassesPullback, SolvePullback, guides_of, run_passes
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
 from nlmlearn.runtime.caller import warn
+from nlmlearn.runtime.warm_starts import WarmStarts
 
 #: The relative residual while learning. An optimiser compares nearby losses, so their solves must
 #: be finer than a picture needs.
@@ -42,8 +43,10 @@ class PaperModel(Model):
         The noise level that the kernel weights are meant for. They are rescaled for other levels.
     channels : int
         How many channels share a graph.
-    last_solutions : dict or None
-        If given, each solve starts from the one before. For use on a single image.
+    learning_tol : float
+        The relative residual with ``warm_starts``, unless ``tol`` is finer than usual for learning.
+    warm_starts : WarmStarts or None
+        If given, it supplies the first guess of each solve, and receives the solution.
     """
 
     space: JointParametrisation
@@ -52,7 +55,8 @@ class PaperModel(Model):
     tol: float
     max_iter: int
     channels: int = 1
-    last_solutions: dict[str, Array] | None = None
+    learning_tol: float = LEARNING_TOL
+    warm_starts: WarmStarts | None = None
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
         """Denoise a tile; the pullback maps ∂ℓ/∂u to the gradient by θ."""
@@ -62,9 +66,12 @@ class PaperModel(Model):
 
         def pullback(by_result: Array) -> Array:
             size = float(np.abs(by_result).max()) or 1.0  # The adjoint is solved at unit scale.
+            starts = self.warm_starts or WarmStarts()
+            before, starts.loss_error = starts.loss_error, 0.0
             derivatives, _ = back(
                 by_result * (spread / spread.max() / size).astype(by_result.dtype)
             )
+            starts.loss_error = before + size * float(spread.max()) * starts.loss_error
             return size * float(spread.max()) * self.space.gradient(parameters, derivatives)
 
         change = np.multiply(change, spread.astype(noisy.dtype), dtype=noisy.dtype)
@@ -93,19 +100,21 @@ class PaperModel(Model):
         self, index: int, values: PassParameters, kernel: Kernel, data: Array, tile: Tile
     ) -> tuple[Array, SolvePullback]:
         """Solve the state equation for u − f; the pullback solves the adjoint equation."""
-        grid, dtype, starts = kernel.grid, kernel.laplacian.dtype, self.last_solutions or {}
+        grid, dtype = kernel.grid, kernel.laplacian.dtype
         tol = self._tolerance(index, values, tile.differentiate)
+        if self.warm_starts is not None and self.tol >= LEARNING_TOL:
+            tol = self.learning_tol
         system = equations.nonlocal_system(
             kernel.laplacian, kernel.fidelity, tol, self.max_iter, tile.separate
         )
         f = grid.flatten(data, dtype)
-        solution = equations.state_equation(system, f, starts.get(f"state{index}"))
-        change = self._checked(f"state{index}", solution)
+        change, *_, residual = self._solved(equations.state_equation, system, f, tile)
 
         def pullback(by_change: Array) -> tuple[PassParameters, Array | None, Array]:
             right, wanted = grid.flatten(by_change, dtype), self.space.derivatives(index)
-            solution = equations.adjoint_equation(system, right, starts.get(f"adjoint{index}"))
-            p = self._checked(f"adjoint{index}", solution)
+            p = self._solved(equations.adjoint_equation, system, right, tile).values
+            if self.warm_starts is not None:
+                self.warm_starts.loss_error += float(np.einsum("cx,cx", p, residual))
             by_fidelity = equations.derivative_by_fidelity(grid.image(change), grid.image(p))
             by, by_guides = kernel.gradient(f + change, p, by_fidelity, wanted)
             by_data = kernel.fidelity * grid.image(p) - by_change if wanted.guides else by_change
@@ -138,21 +147,30 @@ class PaperModel(Model):
         return np.subtract(image, centre.astype(dtype)) / spread.astype(dtype), spread
 
     def _tolerance(self, index: int, values: PassParameters, learning: bool) -> float:
+        if learning:
+            return min(self.tol, LEARNING_TOL)
         stiffness = reach.stiffness(values, self._variance, index > 0, self.options.weight)
-        tol = max(self.tol * _STIFFEST / max(stiffness, _STIFFEST), self.tol / 30)
-        return min(self.tol, LEARNING_TOL) if learning else tol
+        return max(self.tol * _STIFFEST / max(stiffness, _STIFFEST), self.tol / 30)
 
-    def _checked(self, name: str, solution: Solution) -> Array:
-        """Warn if a solve fell short, and keep it as the next one's start if that is wanted."""
+    def starting_from(self, starts: WarmStarts) -> "PaperModel":
+        return replace(self, warm_starts=starts)
+
+    def _solved(
+        self, equation: Callable[..., Solution], system: System, given: Array, tile: Tile
+    ) -> Solution:
+        """Solve an equation, from a warm start if there is one; warn if it does not converge."""
+        # Stacked pictures are solved one by one, in a kernel that takes no first guess.
+        starts = None if tile.separate and tile.image.shape[1] > 1 else self.warm_starts
+        solution = equation(system, given, starts and starts.guess(given))
+        if starts is not None:
+            starts.solutions.append(solution.values)
         if not solution.converged:
             warn(
                 f"The solver stopped after {solution.iterations} iterations, short of "
                 f"solver_tol={self.tol:g}. Raise solver_max_iter, solver_tol or fidelity.",
                 ConvergenceWarning,
             )
-        if self.last_solutions is not None:
-            self.last_solutions[name] = solution.values
-        return solution.values
+        return solution
 
     @property
     def starts(self) -> list[PassParameters]:
@@ -166,9 +184,8 @@ class PaperModel(Model):
     @property
     def storage(self) -> Any:
         """The dtype of the weights: the narrowest whose rounding the tolerance hides."""
-        floats = (
-            self.tol < 1e-4 or self.options.profile is not None
-        )  # NumPy writes no uint16 weights.
+        # NumPy cannot write the uint16 weights of a kernel object.
+        floats = self.tol < 1e-4 or self.options.profile is not None
         return np.float64 if self.tol < 1e-6 else np.float32 if floats else np.uint16
 
     @cached_property
@@ -186,7 +203,7 @@ class PaperModel(Model):
             least,
             reach.bytes_per_pixel(self.starts, size, channels, differentiate)
             * (1 + (differentiate and self.options.profile is not None)),
-            separable=self.last_solutions is None and not least[0],
+            separable=not least[0],
         )
 
     def fixed_at(self, parameters: Array) -> tuple["PaperModel", Array]:

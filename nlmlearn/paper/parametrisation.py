@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -221,8 +222,8 @@ class JointParametrisation:
 
     def parts(self, vector: Array) -> list[tuple[LogParametrisation, Array]]:
         """Pair each pass's space with its part of a vector."""
-        ends = np.cumsum([space.size for space in self.passes])
-        return list(zip(self.passes, np.split(vector, ends[:-1]), strict=True))
+        ends = zip(self.passes, accumulate(space.size for space in self.passes), strict=True)
+        return [(space, vector[end - space.size : end]) for space, end in ends]
 
     def values(self, theta: Array) -> list[PassParameters]:
         """Return each pass's parameters."""

@@ -17,7 +17,7 @@ Solve = Callable[[int, Array, Array], tuple[Array, SolvePullback]]
 
 
 def _dot(first: Array, second: Array) -> float:
-    return float(np.sum(first * second, dtype=float))
+    return float(np.add.reduce(first * second, None, float))
 
 
 def guides_of(values: PassParameters, main: Array, noisy: Array) -> Array:

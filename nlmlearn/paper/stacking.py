@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import cache, lru_cache
 
 import numpy as np
 
-from nlmlearn.execution.batches import SMALL, are_plain, batches_of, stacked
+from nlmlearn.execution.batches import SMALL, are_plain, batches_of, can_be_separate, stacked
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.windows import Mapped, read_observation, whole
 from nlmlearn.protocol import Model
 
 _STACK = 32_000  # Pixels. It does not depend on threads or workers, so results do not either.
+_SCANNED_ONCE = 1 << 18  # Pixels. A picture up to this size is searched for damage only once.
 _KEPT = 128  # Stacks that are not made anew for each step; about 32 MB.
 _AT_ONCE = 1024  # Pictures that are read to be sorted into stacks.
 
@@ -36,10 +38,17 @@ def in_stacks(
     def stack(number: int) -> Observation:
         return stacked(list(map(picture, groups[number])))
 
+    @cache
+    def is_plain(index: int) -> bool:
+        given = observations[index]
+        fits = can_be_separate(given, _SCANNED_ONCE) and given.footprint(model).separable
+        return bool(fits and are_plain([given])[0])
+
     def observation(index: int) -> Observation:
-        return (
-            observations[index] if index < len(observations) else stack(index - len(observations))
-        )
+        if index >= len(observations):
+            return stack(index - len(observations))
+        # A plain picture is marked, so that no evaluation searches it for damaged pixels again.
+        return replace(observations[index], separate=is_plain(index))
 
     for weight, same in itertools.groupby(small, lambda region: region.weight):
         while some := list(itertools.islice(same, _AT_ONCE)):

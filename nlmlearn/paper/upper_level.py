@@ -19,7 +19,7 @@ from nlmlearn.learning.trainer import Progress, Steps
 from nlmlearn.learning.training_set import in_planes
 from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
 from nlmlearn.optimize.problem import Bounds, Callback, Function
-from nlmlearn.paper.model import PaperModel, model_of
+from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.search import SearchSpace
 from nlmlearn.paper.sensitivity import Sensitivity
 from nlmlearn.paper.stacking import in_stacks
@@ -27,6 +27,8 @@ from nlmlearn.paper.stacking import in_stacks
 # In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
 # jump from a good kernel to the flat region where every weight has vanished.
 _RADII = (2e-3, 0.5, 3.0)
+_TOL_PER_SLOPE, _LOOSEST_TOL = 0.05, 5e-3  # Of the solves, by the least projected gradient so far.
+_FIRST_TOL = 1e-3  # The start may already be optimal, and its loss is reported.
 _STEPS_PER_BATCH = 4  # Of the optimiser, with ``batch_size``.
 _RECENT_STEPS = 6  # With many parameters the gradient falls slowly, so a run ends when these
 _LEAST_GAIN = 0.5  # gain less than this share of ``tol``: at the default, 0.01 dB.
@@ -54,10 +56,6 @@ class UpperLevel:
         if self.model.space.learns_kernel:
             # Edges that cross a threshold would make the loss jump, so all of them are kept.
             self.model = replace(self.model, options=self.model.options._replace(threshold=0.0))
-        if sum(map(len, self.images)) == 1 and self.objective.solves_once:
-            # With more crops, warm starts would cost memory per image, and make the result
-            # depend on which worker gets which.
-            self.model = replace(self.model, last_solutions={})
         self.start, self.automatic = (
             np.clip(x, *self.bounds) for x in (0 * self.automatic, self.automatic)
         )
@@ -69,19 +67,29 @@ class UpperLevel:
         crops = [crop for image in images for crop in image]
         fixed = self.objective.unavoidable_loss(crops)
         objective = self.objective.avoidable() if fixed else self.objective
+        objective, model = (
+            objective.with_warm_starts(crops),
+            replace(self.model, learning_tol=_FIRST_TOL),
+        )
         known: dict[bytes, tuple[float, Array]] = {}
 
         def evaluate(theta: Array) -> tuple[float, Array]:
-            value, gradient = objective.loss_and_gradient(self.model, theta, crops)
-            penalty, by_penalty = self.model.space.penalty(theta, self.penalty)
+            value, gradient = objective.loss_and_gradient(model, theta, crops)
+            penalty, by_penalty = model.space.penalty(theta, self.penalty)
             return value + penalty, gradient + by_penalty
 
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
         unit = min(abs(value) for value, _ in known.values()) or 1.0
+        slope = np.inf
 
         def function(theta: Array) -> tuple[float, Array]:
+            nonlocal model, slope
             value, gradient = known.get(theta.tobytes()) or evaluate(theta)
+            # Far from the optimum a step gains much, and a loose solve is enough to judge it.
+            slope = min(slope, projected_gradient_norm(theta, gradient / unit, *self.bounds))
+            tol = min(max(_TOL_PER_SLOPE * slope, LEARNING_TOL), _LOOSEST_TOL)
+            model = replace(model, learning_tol=tol)
             return value / unit, gradient / unit
 
         return function, lambda value: value * unit + fixed
@@ -97,7 +105,7 @@ class UpperLevel:
         callback: Callback | None,
     ) -> Result:
         """Run the trust-region method, and measure its metric anew as the parameters move."""
-        model, crops = replace(self.model, last_solutions=None), [image[0] for image in self.images]
+        model, crops = self.model, [image[0] for image in self.images]
         values: list[float] = []
 
         def watch(theta: Array, value: float, residual: float) -> bool:

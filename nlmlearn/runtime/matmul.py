@@ -6,6 +6,7 @@ both of their derivatives.
 """
 
 import platform
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class Rows(NamedTuple):
 
 def dense(matrix: Array) -> Rows:
     """Describe a C-contiguous matrix."""
-    return Rows(matrix.reshape(-1), np.arange(len(matrix)) * matrix.shape[1], matrix.shape[1])
+    return Rows(matrix.reshape(-1), _multiples(*matrix.shape), matrix.shape[1])
 
 
 @helper
@@ -124,15 +125,33 @@ def multiply(
             _finish(narrow, i, count, j, base, rectify, out)
 
 
-def product(left: Array, right: Array) -> Array:
-    """Return ``left @ right`` in float32. Unlike BLAS, this leaves no threads spinning."""
+@lru_cache(maxsize=256)
+def _multiples(count: int, step: int) -> Array:
+    return np.arange(count) * step
+
+
+def product(left: Array, right: Array, bias: Array | None = None) -> Array:
+    """Return ``left @ right + bias`` in float32. Unlike BLAS, this leaves no threads spinning."""
     (count, depth), width = left.shape, right.shape[1]
-    wide = np.zeros((depth, round_up(width, NARROW_LANES)), np.float32)
-    wide[:, :width] = right
-    out, bias = np.empty((count, wide.shape[1]), np.float32), np.zeros_like(wide[0])
+    wide = np.zeros((depth + 1, round_up(width, NARROW_LANES)), np.float32)
+    wide[:-1, :width] = right
+    if bias is not None:
+        wide[-1, :width] = bias
+    out = np.empty((count, wide.shape[1]), np.float32)
+    if left.T.flags.c_contiguous and not left.flags.c_contiguous:  # It is read in place.
+        left, tables = left.T, (_multiples(count, 1), _multiples(depth, count))
+    else:
+        tables = _multiples(count, depth), _multiples(depth, 1)
     flat = np.array(left, np.float32, order="C", copy=None if left.flags.writeable else True)
-    rows = Indexed(flat.reshape(-1), np.arange(count) * depth, np.arange(depth))
-    multiply(rows, dense(wide), bias, bias[:0], False, dense(out), WIDE)
+    multiply(
+        Indexed(flat.reshape(-1), *tables),
+        dense(wide),
+        wide[-1],
+        wide[-1, :0],
+        False,
+        dense(out),
+        WIDE,
+    )
     return out[:, :width]
 
 

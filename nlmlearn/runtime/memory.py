@@ -5,6 +5,7 @@ import math
 import platform
 import weakref
 from collections import deque
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ _KEPT_BY_ALLOCATOR, _LARGEST_SPARE = 32_000_000, 256_000_000
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _ALLOCATOR_SETTINGS = {_TRIM_THRESHOLD: 128 << 20, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20}
 
+# Together these find an address several times faster than ``array.ctypes``.
+_address, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
 _spare: deque[Array] = deque(maxlen=1)
 
 # glibc keeps freed memory up to twice the largest block it has seen freed, for blocks under 32 MiB
@@ -38,10 +41,10 @@ def keep_freed_memory() -> None:
 
 
 def _view(raw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # Faster than ``raw.ctypes``.
-    return np.ndarray(shape, dtype, raw, -address % _CACHE_LINE)
+    return np.ndarray(shape, dtype, raw, -_address(_first_byte(raw.data)) % _CACHE_LINE)
 
 
+@lru_cache(maxsize=1024)
 def _bytes(shape: tuple[int, ...], dtype: Any) -> int:
     return math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE
 

@@ -15,6 +15,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 256
+_FEWEST_VALUES = 200_000  # One pass over fewer values is not worth handing to another thread.
 
 
 def available_threads() -> int:
@@ -76,3 +77,13 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     for helper in started:
         helper.result()
     return [results.pop(index) for index in range(len(items))]
+
+
+def in_ranges(
+    function: Callable[[int, int], object], count: int, values: int, threads: int
+) -> None:
+    """Call ``function(low, high)`` on ranges that cover ``count`` items of so many ``values``."""
+    parts = max(min(threads, count, values // _FEWEST_VALUES), 1)
+    thread_map(
+        lambda i: function(count * i // parts, count * (i + 1) // parts), range(parts), parts
+    )

@@ -4,6 +4,7 @@ The transforms are those of Lavin and Gray, *Fast algorithms for convolutional n
 Features are (slices, y, x, depth), with a border of zeros one cell wide.
 """
 
+import weakref
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -40,6 +41,8 @@ _SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
 _LINE = _POINTS * NARROW_LANES
 _SLOT = (_PLANES + 1) * NARROW_LANES
 _BLOCK = _SQUARES * _SLOT
+
+_kept: dict[int, dict[Any, Array]] = {}  # Transformed filters, by the array that holds the weights.
 
 
 class _Layer(NamedTuple):
@@ -240,6 +243,23 @@ def working_bytes(features: int) -> int:
     return 4 * ((_PLANES + 9) * features**2 + features // NARROW_LANES * _BLOCK)
 
 
+def _transformed(weights: Array, dtype: Any, panel: int) -> Array:
+    """Return the planes of some filters. Those of a read-only array are kept while it lives."""
+    owner, kept = weights.base, dict[Any, Array]()
+    if isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable:
+        if id(owner) not in _kept:
+            weakref.finalize(owner, _kept.pop, id(owner), None)
+        kept = _kept.setdefault(id(owner), kept)
+    key = weights.__array_interface__["data"][0], weights.shape, weights.strides, dtype, panel
+    if key not in kept:
+        taps = np.ascontiguousarray(weights, dtype).view()
+        taps.flags.writeable = False  # As presets are, so that the kernel is compiled once.
+        planes = unfilled((_PLANES, weights[0, 0].size + _SKEW), dtype)
+        _transform(taps, panel, planes)
+        kept[key] = planes
+    return np.asarray(kept[key])
+
+
 def convolve_3x3(
     features: Array,
     weights: Array,
@@ -256,10 +276,7 @@ def convolve_3x3(
     """
     (depth, count), dtype, flat = weights.shape[2:], features.dtype, out.reshape(-1)
     tile, squares = tile_shape(count, wide), _squares(features.shape[:3])
-    taps = np.ascontiguousarray(weights, dtype).view()
-    taps.flags.writeable = False  # As presets are, so that the kernel is compiled once.
-    filters = unfilled((_PLANES, depth * count + _SKEW), dtype)
-    _transform(taps, tile[1] * NARROW_LANES, filters)
+    filters = _transformed(weights, dtype, tile[1] * NARROW_LANES)
     added = flat[:0] if base is None else base.reshape(-1)
     layer = _Layer(
         features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify

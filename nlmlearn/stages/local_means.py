@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import ndimage
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.noise.models import Noise
 from nlmlearn.protocol import Pullback, Tile
+from nlmlearn.runtime.separable import gaussian
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 
 #: Pixels: the standard deviation of the window for "auto". Tiles overlap by its reach anyway.
@@ -49,7 +49,7 @@ class _Window:
     def smoothed(self, bins: Array) -> Array:
         """Apply the window to bins."""
         radius = math.ceil(self.reach / self._side)
-        return np.asarray(ndimage.gaussian_filter(bins, self._width, radius=radius, axes=(2, 3)))
+        return gaussian(bins, self._width, radius / self._width)
 
     def spread(self, bins: Array, like: Array) -> Array:
         """Give each pixel its bin's value."""
@@ -61,7 +61,10 @@ def _near_clipping(tile: Tile, result: Array, noise: Noise) -> Array | None:
     """Mark the pixels whose result is near an extreme at which values pile up; None if none is."""
     image, near = tile.image, None
     for end in image.min(tile.axes, keepdims=True), image.max(tile.axes, keepdims=True):
-        piled = np.count_nonzero(image == end, tile.axes, keepdims=True) > _PILE_UP
+        at_end = image == end
+        if np.count_nonzero(at_end) <= _PILE_UP:  # This count is much faster than one by channel.
+            continue
+        piled = np.count_nonzero(at_end, tile.axes, keepdims=True) > _PILE_UP
         if piled.any():
             own = piled & (np.abs(result - end) < _NEAR_CLIPPING * np.sqrt(noise.variance(end)))
             near = own if near is None else near | own
@@ -178,12 +181,7 @@ def _shared_among_like(
 def _keep_means(
     window: _Window, noise: Noise, image: Array, result: Array, counted: Array | None
 ) -> tuple[Array, Pullback]:
-    unit = noise.usual_variance
-
-    def variance(values: Array) -> Array:
-        relative = np.maximum(noise.variance(values) / unit, 0).astype(values.dtype)
-        return np.broadcast_to(relative, values.shape)
-
+    unit, variance = noise.usual_variance, noise.relative_variance
     share, back = _shared_among_like(
         window, image - result, variance(result), counted, _MEAN_CLASSES
     )

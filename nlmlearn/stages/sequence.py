@@ -1,7 +1,8 @@
 """The stages of a method, and their order."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from operator import is_
 from typing import Any, Self, TypeVar
 
 from nlmlearn._types import Shape
@@ -60,28 +61,30 @@ class Stages:
 
         def changed(stage: Any) -> Any:
             own = {name: value for name, value in settings.items() if name in vars(stage)}
-            return replace(stage, **own) if own else stage
+            same = all(vars(stage)[name] is value for name, value in own.items())
+            return stage if same else replace(stage, **own)
 
-        return replace(self, items=tuple(map(changed, self.items)))
+        items = tuple(map(changed, self.items))
+        return self if all(map(is_, items, self.items)) else replace(self, items=items)
 
-    @property
+    @cached_property
     def pixels(self) -> MissingPixels:
         """The stage for missing and extreme pixels, which every method has."""
         stage = self.find(MissingPixels)
         assert stage is not None
         return stage
 
-    @property
+    @cached_property
     def halo(self) -> Shape:
         """The overlap that the stages add to the model's."""
         return tuple(map(sum, zip(*(stage.halo for stage in self.items), strict=True)))
 
-    @property
+    @cached_property
     def reach(self) -> Shape:
         """The least overlap that the stages need."""
         return tuple(map(max, zip(*(stage.reach for stage in self.items), strict=True)))
 
-    @property
+    @cached_property
     def separable(self) -> bool:
         """Whether all of them can take ``separate`` slices."""
         return all(stage.separable for stage in self.items)

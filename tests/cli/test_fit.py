@@ -10,7 +10,12 @@ import pytest
 from scipy import ndimage
 
 from nlmlearn import cli, load_model
-from nlmlearn.datasets import add_noise, make_degraded_fingerprints, make_pairs
+from nlmlearn.datasets import (
+    add_noise,
+    make_degraded_fingerprints,
+    make_pairs,
+    make_synthetic_fingerprints,
+)
 from nlmlearn.io import read_image, write_image
 
 FIT = "fit -q --preset fast -o model.npz --noisy noisy --clean clean"
@@ -46,6 +51,29 @@ def test_validation_folders_validate(run, pairs):
     assert f"{model.validation_score_:.2f} dB now" in output
     assert "Give --validation-clean" in run(f"{FIT} --overwrite --validation-noisy other", 1)
     assert {path.name for path in Path().iterdir() if path.is_file()} == {"model.npz"}
+
+
+def test_evaluate_corrects_and_leaves_out_references_as_fit_does(run):
+    noisy, clean = make_pairs(sigma=10, size=96, random_state=0)
+    references = [(image - 14) / 0.7 for image in clean[:4]] + [clean[6]]
+    write(noisy=noisy[:5], clean=references, few=noisy[:4], true=clean[:4])
+    command = "evaluate -q --preset fast --noisy noisy --clean clean"
+    corrected, as_given = run(command), run(f"{command} --no-align")
+    true = run("evaluate -q --preset fast --noisy few --clean true")
+    assert "0.tif: its reference was multiplied by 0.7" in corrected
+    assert "4.tif: its two images show different scenes" in corrected and "warning" not in as_given
+    found, wrong, right = (
+        float(o.split("Mean")[1].split()[1]) for o in (corrected, as_given, true)
+    )
+    assert found == pytest.approx(right, abs=0.2) and wrong < right - 8
+
+
+def test_fit_states_its_expected_gain_or_that_there_is_none(run):
+    noisy, clean = make_synthetic_fingerprints(4, shape=(64, 64), random_state=0)
+    write(noisy=noisy, clean=clean)
+    output, model = run(f"{FIT} --max-iter 8"), load_model("model.npz")
+    assert f"{model.expected_gain_:.2f} dB (standard error {model.expected_gain_se_:.2f}" in output
+    assert "No gain over nlmlearn denoise" in run(f"{FIT} --max-iter 0 --overwrite")
 
 
 def test_changes_name_their_files_and_no_align_makes_none(run):

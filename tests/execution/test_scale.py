@@ -51,7 +51,7 @@ def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypat
     monkeypatch.setattr(
         CascadeModel,
         "footprint",
-        lambda *a, **k: footprint(*a, **k)._replace(tile_pixels=(10**9, 10**9)),
+        lambda *a, **k: footprint(*a, **k)._replace(tile_pixels=10**9),
     )
     model = clone(estimator).fit(noisy)
     whole, untiled = peak(lambda: model.transform(noisy))

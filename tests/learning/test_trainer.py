@@ -1,7 +1,6 @@
 """What both regressors share: the hold-out, validation, batches, lazy images and checkpoints."""
 
 import tracemalloc
-import warnings
 
 import dask
 import dask.array as da
@@ -24,15 +23,14 @@ from nlmlearn.learning.trainer import (
     Limits,
     Progress,
     Steps,
-    ValidationResult,
     Validator,
-    train,
 )
 from nlmlearn.metrics import ssim
 from nlmlearn.persistence import ModelFileError
 
 CASCADE = Cascade("fast", max_iter=8, crop_size=32, validation_fraction=0.25, random_state=0)
 BATCHED = Bilevel(fidelity=30.0, batch_size=2, validation_fraction=0.25, random_state=0)
+FOLDS = Cascade("fast", max_iter=8, crop_size=32, random_state=0)
 MODELS = pytest.mark.parametrize("model", [CASCADE, BATCHED], ids=["cascade", "bilevel"])
 
 
@@ -193,7 +191,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.slow
-@MODELS
+@pytest.mark.parametrize("model", [CASCADE, FOLDS, BATCHED], ids=["cascade", "folds", "bilevel"])
 def test_a_killed_run_goes_on_to_the_same_model(model, pairs, tmp_path, monkeypatch):
     model, path = clone(model).set_params(max_iter=6), tmp_path / "run"
     if isinstance(model, Bilevel):
@@ -224,36 +222,3 @@ def test_a_checkpoint_never_replaces_a_model(pairs, tmp_path):
     with pytest.raises(ValueError, match="is a model, not a checkpoint"):
         clone(CASCADE).fit(*pairs, checkpoint=tmp_path / "model")
     assert load_model(tmp_path / "model").n_iter_ == 0
-
-
-@pytest.mark.parametrize(
-    ("gains", "best"),
-    [
-        ([-0.13, -0.13, -0.17, -0.07, -0.09, 0.04, -0.05, -0.08, -0.03], None),
-        ([0.3, 0.4, 0.3, 0.15, 0.05, -0.1], 1),
-        ([-2, -0.5, 0.21, -1, 0.2], 2),
-    ],
-    ids=["luck", "overfitting", "a gain at the end"],
-)
-def test_one_lucky_validation_does_not_replace_the_start(gains, best):
-    scores = iter([0, *gains])
-    validator = Validator(lambda _: ValidationResult(next(scores)), least_gain=0.03)
-
-    def take(progress):
-        for step in range(len(gains)):
-            progress.record(np.full(1, step), 0, 0)
-
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = train(Steps(take, np.full(1, -1)), validator, Limits(len(gains)))
-    assert (result.parameters[0], len(caught)) == ((-1, 1) if best is None else (best, 0))
-
-
-@pytest.mark.parametrize("sigma", [0, 10, 30])
-def test_a_gain_that_noisy_references_hide_in_part_still_counts(sigma, monkeypatch):
-    noisy, clean = make_pairs(["camera", "moon"], sigma=30, size=192, random_state=0)
-    references, asked = add_noise(clean, sigma, random_state=1) if sigma else clean, []
-    monkeypatch.setattr(Progress, "_judge", lambda self, _: asked.append(self._least_gain))
-    with pytest.warns(UserWarning, match="stays at its start"):
-        model = Cascade("fast", max_iter=1).fit(noisy, references, noisy, references)
-    errors = np.mean((np.array(model.transform(noisy)) - clean) ** 2, axis=(1, 2))
-    assert asked[0] / 0.03 == pytest.approx(np.mean(errors / (errors + sigma**2)), abs=0.2)

@@ -80,8 +80,16 @@ def test_a_photomultipliers_mean_is_kept_and_a_blur_is_beaten(photons, rng):
     noisy = photomultiplier(rng, photons)
     result = denoise(noisy)
     assert result.mean() == pytest.approx(noisy.mean(), rel=1e-3)
-    blurs = (ndimage.gaussian_filter(noisy, width) for width in (3, 4, 5, 7))
-    assert np.std(result - CELL) < min(np.std(blur - CELL) for blur in blurs)
+    blurs = (ndimage.gaussian_filter(noisy, width) for width in (3, 4, 5, 7, 9, 12))
+    assert 20 * np.log10(min(np.std(blur - CELL) for blur in blurs) / np.std(result - CELL)) > 1
+
+
+def test_a_dim_picture_is_binned_only_if_it_has_no_fine_detail(rng):
+    assert estimate_noise(photomultiplier(rng, 1)).counts < 0.3
+    bars = (
+        CELL * 2 * (np.arange(CELL.shape[1]) % 12 < 6) * (np.arange(len(CELL))[:, None] % 40 < 20)
+    )
+    assert estimate_noise(rng.gamma(np.maximum(rng.poisson(bars), 1e-9))).counts is None
 
 
 def test_holes_masks_tiles_and_chunks_keep_the_mean_too(rng):

@@ -98,9 +98,7 @@ class StagedCascade(Cascade):
             600_000 if halo[0] else 90_000,
             self._bytes_per_pixel(channels, differentiate),
         )
-        return Footprint(
-            halo, halo, size, cell=2, tile_pixels=(pixels, pixels), shares_threads=False
-        )
+        return Footprint(halo, halo, size, cell=2, tile_pixels=pixels, shares_threads=False)
 
     def _bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
         design, groups = self.design, channels // self.design.channels

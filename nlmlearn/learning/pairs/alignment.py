@@ -5,16 +5,18 @@ more of their difference than chance could.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
-from nlmlearn._types import Array, Window
+from nlmlearn._types import Array, Shape, Window
 from nlmlearn.learning.pairs.comparison import SIGNIFICANT, significance
 from nlmlearn.learning.windows import Windowed, read
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.runtime.arrays import as_floats
+from nlmlearn.runtime.separable import gaussian
 from nlmlearn.stages.inpainting import interpolated
 
 _NEGLIGIBLE = 0.02  # Of the squared difference, which is under 0.1 dB. Such a change is not made.
@@ -94,21 +96,28 @@ class Corrected(Windowed):
 
 
 def _smooth(image: Array, width: float) -> Array:
-    return np.asarray(ndimage.gaussian_filter(image, width, truncate=3, axes=(1, 2)))
+    return gaussian(image, width, 3)
 
 
-def _correlation_peak(first: Array, second: Array) -> tuple[Array, float]:
-    """Return the whole shift that best lays the second image on the first, and its significance."""
-    shape, taper = np.array(first.shape), np.ones(first.shape)
+@lru_cache(maxsize=4)
+def _taper_and_lowpass(shape: Shape) -> tuple[Array, Array]:
+    taper = np.ones(shape, np.float32)
     squares: Any = 0
-    for axis, n in enumerate(first.shape):
+    for axis, n in enumerate(shape):
         along = [-1 if other == axis else 1 for other in range(3)]
         taper *= np.sqrt(np.hanning(n + 2)[1:-1]).reshape(along)
         if axis:
             squares = squares + (fft.rfftfreq if axis == 2 else fft.fftfreq)(n).reshape(along) ** 2
-    a, b = (fft.rfftn((image - _smooth(image, 4)) * taper) for image in (first, second))
+    return taper, np.exp(-12 * squares).astype(np.float32)
+
+
+def _correlation_peak(first: Array, second: Array) -> tuple[Array, float]:
+    """Return the whole shift that best lays the second image on the first, and its significance."""
+    shape, (taper, lowpass) = np.array(first.shape), _taper_and_lowpass(first.shape)
+    units = (((a - a.min()) / (np.ptp(a) or 1)).astype(np.float32) for a in (first, second))
+    a, b = (fft.rfftn((image - _smooth(image, 4)) * taper) for image in units)
     cross = a * b.conj()
-    cross *= np.exp(-12 * squares) / (np.abs(cross) ** _WHITENING + 1e-300)
+    cross *= lowpass / (np.abs(cross) ** _WHITENING + 1e-30)
     surface = fft.irfftn(cross, first.shape)
     peak = np.array(np.unravel_index(surface.argmax(), surface.shape))
     shift = ((peak + shape // 2) % shape - shape // 2) * (shape >= _SHORTEST_AXIS)
@@ -151,8 +160,12 @@ def find_shift(noisy: Array, reference: Array) -> tuple[Array | None, float]:
 def _surroundings(image: Array) -> Array:
     """Return the mean of the pixels two steps away, whose noise is not the pixel's own."""
     axes = [axis for axis in (1, 2) if image.shape[axis] > 2] or [2]
-    filled, taps = _filled(image[None])[0], [0.5, 0, 0, 0, 0.5]
-    return np.asarray(np.mean([ndimage.correlate1d(filled, taps, axis) for axis in axes], axis=0))
+    filled, total = _filled(image[None])[0], np.zeros(image.shape)
+    for axis in axes:
+        lines = filled.take(np.pad(np.arange(image.shape[axis]), 2, "symmetric"), axis)
+        total += lines[(slice(None),) * axis + (slice(4, None),)]
+        total += lines[(slice(None),) * axis + (slice(-4),)]
+    return total * (0.5 / len(axes))
 
 
 def _channel_exposure(noisy: Array, reference: Array) -> tuple[float, float, float]:

@@ -181,19 +181,30 @@ def _weighed(finding: PairDiagnosis, usual: float) -> PairDiagnosis:
     return replace(finding, weight=error / (error + excess))
 
 
+def diagnosed(noisy: Any, reference: Any) -> PairDiagnosis | None:
+    """Compare one pair on an excerpt; return None if it is too small to be judged alone."""
+    if noisy[0].size < _FEWEST_PIXELS:
+        return None
+    window = excerpt(noisy, _EXCERPT)
+    return compare(*(comparable(read(image, window)) for image in (noisy, reference)))
+
+
 def review(
     noisy: Sequence[Any], references: Sequence[Any], threads: int = 1
 ) -> list[PairDiagnosis]:
-    """Compare each pair. Small images share one exposure, and are not looked at for drift."""
+    """Compare each pair, and then judge the set as a whole."""
+    indices, threads = range(len(noisy)), min(threads, _AT_ONCE)
+    each = thread_map(lambda i: diagnosed(noisy[i], references[i]), indices, threads)
+    return concluded(each, noisy, references)
 
-    def alone(index: int) -> PairDiagnosis | None:
-        pair = noisy[index], references[index]
-        if pair[0][0].size < _FEWEST_PIXELS:
-            return None
-        window = excerpt(pair[0], _EXCERPT)
-        return compare(*(comparable(read(image, window)) for image in pair))
 
-    each = thread_map(alone, range(len(noisy)), min(threads, _AT_ONCE))
+def concluded(
+    each: Sequence[PairDiagnosis | None], noisy: Sequence[Any], references: Sequence[Any]
+) -> list[PairDiagnosis]:
+    """Settle the results of :func:`diagnosed` for a whole set. Only the small images are read.
+
+    Those share one exposure, and are not searched for a shift.
+    """
     found = {index: finding for index, finding in enumerate(each) if finding is not None}
     small = [index for index, finding in enumerate(each) if finding is None]
     if small:
@@ -217,21 +228,23 @@ def _named(causes: Sequence[tuple[str, str]]) -> str:
 
 
 def tell(
-    findings: Sequence[PairDiagnosis], names: Sequence[str], spatial_ndim: int, switch: bool = True
+    findings: Sequence[PairDiagnosis],
+    names: Sequence[str],
+    spatial_ndim: int,
+    way_out: str = " pairs_ lists all, and align=False (--no-align) takes every pair as given.",
 ) -> None:
     """Warn of every change and every pair left out; raise an error if none is left.
 
-    ``switch`` says whether the estimator has ``align`` and ``pairs_``.
+    ``way_out`` is the sentence that tells the user how to turn the review off.
     """
     pairs = list(zip(names, findings, strict=True))
     faults = [(name, finding.fault) for name, finding in pairs if finding.fault]
     changes = [(name, text) for name, finding in pairs if (text := finding.change(spatial_ndim))]
-    way_out = " pairs_ lists all, and align=False (--no-align) takes every pair as given." * switch
     remedy = (
         f"Pass the noisy images first, and references of the same views in the same order.{way_out}"
     )
     if len(faults) == len(pairs):
-        raise ValueError(f"No pair can be learned from. {_named(faults)} {remedy}")
+        raise ValueError(f"No pair can be used. {_named(faults)} {remedy}")
     messages = []
     if faults:
         messages.append(

@@ -1,0 +1,74 @@
+"""How much of a call runs in the kernels, which release the GIL, and how much outside them."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest import mock
+
+from numba.core.dispatcher import Dispatcher
+
+from benchmarks import data
+from benchmarks.checkpoint import step
+from benchmarks.page import table
+from benchmarks.targets import at_most
+from benchmarks.timing import timed
+from nlmlearn import BilevelNonlocalRegressor, denoise
+
+_ROUNDS = 7
+_DENOISE, _FIT = "`denoise`, 512 × 512, no settings", "Bilevel `fit`, ten prints"
+
+
+def _seconds_by_module(job: Callable[[], object]) -> dict[str, float]:
+    """Return the seconds of one run in the kernels of each module, and in "all"."""
+    seconds = Counter[str]()
+
+    def timed_kernel(module: str, kernel: Any, *arguments: Any) -> Any:
+        began = time.perf_counter()
+        result = kernel(*arguments)
+        seconds[module] += time.perf_counter() - began  # type: ignore[assignment]
+        return result
+
+    with ExitStack() as patches:
+        for module in [m for name, m in sys.modules.items() if name.startswith("nlmlearn.")]:
+            for name, kernel in list(vars(module).items()):
+                if isinstance(kernel, Dispatcher):
+                    wrapper = partial(timed_kernel, kernel.py_func.__module__, kernel)
+                    patches.enter_context(mock.patch.object(module, name, wrapper))
+        whole = timed(job)[0]
+    return {**seconds, "all": whole}
+
+
+@step
+def kernel_seconds(name: str) -> dict[str, float]:
+    """Return the times of the median run on one thread."""
+    job: Callable[[], object] = partial(denoise, data.timing_pair()[0], n_threads=1)
+    if name == _FIT:
+        job = partial(BilevelNonlocalRegressor(n_threads=1).fit, *data.prints(3))
+    job()  # The kernels are compiled before they are replaced by wrappers.
+    runs = sorted((_seconds_by_module(job) for _ in range(_ROUNDS)), key=lambda run: run["all"])
+    return runs[_ROUNDS // 2]
+
+
+def shares() -> str:
+    """Tabulate where the time goes."""
+    parts = {
+        "Filters": ("winograd", "matmul"),
+        "Graph": ("assembly",),
+        "Solve": ("solver", "laplacian"),
+    }
+    rows = []
+    for name, most in (_DENOISE, 10), (_FIT, 20):
+        seconds = kernel_seconds(name)
+        whole = seconds.pop("all")
+        named = [
+            sum(t for key, t in seconds.items() if key.endswith(ends)) for ends in parts.values()
+        ]
+        inside = sum(seconds.values())
+        percents = [100 * part / whole for part in (*named, inside - sum(named), whole - inside)]
+        at_most(f"{name}: per cent outside the kernels", percents[-1], most)
+        rows.append([name, f"{1e3 * whole:.0f}", *(f"{percent:.0f}%" for percent in percents)])
+    return table(["One thread", "ms", *parts, "Other kernels", "Python and NumPy"], rows)

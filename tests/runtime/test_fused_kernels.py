@@ -1,0 +1,116 @@
+"""The kernels that fuse several passes over an image, each beside its plain NumPy reference."""
+
+import gc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+
+from nlmlearn.cascade.conditioning import condition
+from nlmlearn.cascade.design import LARGEST_FEATURE
+from nlmlearn.graph.assembly import Affinity, Assembly
+from nlmlearn.graph.grid import grid_for
+from nlmlearn.learning.pairs.comparison import block_means, blocks
+from nlmlearn.noise import validity
+from nlmlearn.noise.stabiliser import relative_variance, segments
+from nlmlearn.runtime import winograd
+from nlmlearn.runtime.matmul import product
+
+SIDES = st.tuples(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30))
+
+
+@given(SIDES, st.booleans(), st.booleans())
+def test_conditioning_scales_clips_and_adds_maps(shape, scaled, by_slice):
+    rng, border = np.random.default_rng(0), [(0, 0), (1, 1), (1, 1), (0, 0)]
+    inner, maps = 30 * rng.normal(size=(*shape, 32)), rng.normal(size=(4, *shape))
+    weights, biases = rng.normal(size=(4, 32)), rng.normal(size=(shape[0] if by_slice else 1, 32))
+    scales, features = (
+        rng.uniform(0.5, 2, shape) if scaled else np.ones(shape),
+        np.pad(inner, border),
+    )
+    condition(features, scales if scaled else None, maps, weights, biases, 1)
+    expected = np.clip(inner * scales[..., None], -LARGEST_FEATURE, LARGEST_FEATURE)
+    expected += np.einsum("mzyx,mk->zyxk", maps, weights) + biases[:, None, None]
+    np.testing.assert_allclose(features, np.pad(expected, border), atol=1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_the_variance_is_linear_between_the_knots(scale, rng):
+    knots, deviations = np.sort(rng.uniform(0, 100, 8)), rng.uniform(1, 9, 8)
+    image = rng.uniform(-20, 120, (1, 1, 9, 7))
+    table = segments(scale * knots, scale * deviations)
+    found = relative_variance((scale * image).astype(np.float32), table, 4 * scale**2)
+    np.testing.assert_allclose(found, np.interp(image, knots, deviations**2) / 4, rtol=1e-4)
+
+
+@given(SIDES)
+def test_a_paired_product_is_two_single_ones(shape):
+    rng, grid = np.random.default_rng(0), grid_for(shape, (1, 3, 3), (0, 0, 0))
+    affinity = Affinity([np.ones((1, 1, 1))])
+    laplacian = Assembly(grid, rng.normal(size=(1, *shape)), affinity, np.float64).laplacian
+    (a, b, u, v), outs = grid.flatten(rng.normal(size=(4, *shape)), float), grid.zeros(4, float)
+    laplacian.multiply_pair(a, u, outs[0], b, v, outs[1])
+    laplacian.multiply(a, u, outs[2])
+    laplacian.multiply(b, v, outs[3])
+    assert outs[2:].any()
+    np.testing.assert_allclose(outs[:2], outs[2:], atol=1e-13)
+
+
+@given(SIDES, st.integers(0, 30))
+def test_no_constant_box_escapes_the_quick_search(shape, seed):
+    rng = np.random.default_rng(seed)
+    image = rng.integers(4, size=(2, *shape))
+    (y, x), (height, width) = rng.integers(shape[1:]), [(5, 5), (1, 25), (25, 1), (4, 5)][seed % 4]
+    image[:, -1, y : y + height, x : x + width] = 9
+    boxes = [box for box in ((5, 5), (1, 25), (25, 1)) if np.all(np.less_equal(box, shape[1:]))]
+    spans = (np.ptp(sliding_window_view(image, box, (2, 3)), (4, 5)).max(axis=0) for box in boxes)
+    expected = any((span == 0).any() for span in spans)
+    assert (validity.constant_regions(image) is not None) == expected
+
+
+@pytest.mark.parametrize(("gain", "intercept"), [(0, 4), (2, 1), (2, -30)])
+def test_suspects_lie_far_beyond_two_opposite_neighbours(gain, intercept, rng):
+    framed = np.pad(30 + 9 * rng.standard_t(2, (1, 40, 30)), [(0, 0), (1, 1), (1, 1)], "constant")
+    framed[(framed == 0) | (rng.random(framed.shape) < 0.03)] = np.nan
+    flat, expected = framed.ravel(), np.zeros(framed.size, bool)
+    raised = flat + 8 * (0.7 if gain else 1) * np.sqrt((gain * flat + intercept).clip(0) + gain**2)
+    for step in 1, 31, 32, 33:
+        rises, falls = ~(flat[step:] <= raised[:-step]), ~(flat[:-step] <= raised[step:])
+        expected[step:-step] |= (rises[:-step] & falls[step:]) | (falls[:-step] & rises[step:])
+    found = validity._suspects(framed, gain, intercept, 8)
+    np.testing.assert_array_equal(found, np.flatnonzero(expected & ~np.isnan(flat)))
+    assert len(found) > 10
+
+
+@given(SIDES, st.integers(0, 4), st.integers(0, 4))
+def test_block_means_are_those_of_the_shifted_product(shape, down, across):
+    image = np.random.default_rng(0).normal(size=np.add(shape, (0, down, across)))
+    first, second = image[:, down:, across:], image[:, : shape[1], : shape[2]]
+    expected = blocks(first * second).mean(axis=(1, 2))
+    np.testing.assert_allclose(
+        block_means(image, first, (down, across, 0, 0)), expected, atol=1e-13
+    )
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_product_takes_either_order_and_a_bias(order, rng):
+    left, right, bias = rng.normal(size=(13, 7)), rng.normal(size=(7, 5)), rng.normal(size=5)
+    np.testing.assert_allclose(
+        product(left.copy(order), right, bias), left @ right + bias, atol=1e-5
+    )
+
+
+def test_only_read_only_filters_stay_transformed_and_only_while_they_live(rng):
+    vector = rng.normal(size=9 * 16 * 16)
+
+    def transformed():
+        return winograd._transformed(vector.reshape(3, 3, 16, 16), vector.dtype, 16)
+
+    assert transformed() is not transformed()
+    vector.flags.writeable, key = False, id(vector)
+    assert transformed() is transformed() and key in winograd._kept
+    vector = None
+    gc.collect()
+    assert key not in winograd._kept
