@@ -38,8 +38,7 @@ class Batch(NamedTuple):
     Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
     Errors of a picture's mean are ``forgiven`` in part. A film's frames are merged with their
     ``neighbours``, and then divided by ``factors``, so that the noise that is left has unit level.
-    Errors count more in the (z, y, x) pixels of ``events``. ``powers`` holds each picture's mean
-    squared signal over its noise variance.
+    Errors count more in the (z, y, x) pixels of ``events``.
     """
 
     noisy: Array
@@ -51,7 +50,6 @@ class Batch(NamedTuple):
     neighbours: Neighbours | None = None
     factors: Array | None = None
     events: Array | None = None
-    powers: Array | None = None
 
 
 def opponent(image: Array, back: bool = False) -> Array:
@@ -132,14 +130,12 @@ def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
     context = noise.conditioning(*noisy.shape[2:]).context(stable, 1.0, _WHOLE)
     forgiven = np.array([shot.kind == "correlated"])
     events = None if shot.events is None else shot.events[window]
-    clean = shot.clean[:, *window]
-    powers = np.array([np.mean(clean**2) / (np.mean((noisy - clean) ** 2) + 1e-12)], np.float32)
-    return Batch(stable, clean, context, None, [noise], forgiven, events=events, powers=powers)
+    return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven, events=events)
 
 
 def joined(crops: list[Batch]) -> Batch:
     """Stack the crops of a blind network, each with RGB or one channel."""
-    noisy, clean, contexts, _, noises, forgiven, *_, powers = zip(*crops, strict=True)
+    noisy, clean, contexts, _, noises, forgiven, *_ = zip(*crops, strict=True)
     shares, maps, numbers = zip(*contexts, strict=True)
     local = [np.ones_like(maps[0][0]) if share is None else share for share in shares]
     return Batch(
@@ -149,7 +145,6 @@ def joined(crops: list[Batch]) -> Batch:
         None,
         [noise for (noise,) in noises],
         np.concatenate(forgiven),
-        powers=None if powers[0] is None else np.concatenate(powers),
     )
 
 

@@ -183,7 +183,7 @@ def photons(rng: Generator, clean: Array) -> Shot:
 def photomultiplier(rng: Generator, clean: Array) -> Shot:
     """Scan with a detector whose pulses vary in height, and may be smeared along the scan line."""
     light = np.maximum(clean, 0) + log_uniform(rng, 0.5, 40)
-    light *= log_uniform(rng, 0.2, 15) / light.mean()
+    light *= log_uniform(rng, 0.25, 25) / light.mean()
     evenness = log_uniform(rng, 0.6, 6)  # At 1 the pulses' heights are exponential.
     noisy = rng.standard_gamma(evenness * rng.poisson(light)) / evenness
     noisy += log_uniform(rng, 0.01, 0.5) * (rng.random() < 0.6) * white(rng, light)

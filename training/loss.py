@@ -16,9 +16,6 @@ from training.batches import Batch, opponent
 # Of the noise's variance. With no floor, flat crops would outweigh all others, and the network
 # would take faint texture for flat. A colour camera's pictures often are that flat.
 _FLOOR, _BLIND_FLOOR, _CAMERA_FLOOR = 0.05, 0.035, 0.015
-# With a few photons a pixel the whole error lies far below that floor, and would teach nothing.
-# So below this ratio of signal power to noise variance the floor falls in proportion, to a limit.
-_DIM_POWER, _LEAST_FLOOR_SHARE = 4.0, 0.15
 # Crops that span more noise levels than this count less, down to a share. Their gradients are ten
 # times the others', and would drown them.
 _USUAL_SPAN, _LEAST_WEIGHT = 100, 0.15
@@ -107,9 +104,5 @@ def assess(
     spans = np.ptp(batch.noisy - batch.noisy.mean(axis=(2, 3), keepdims=True), axes, keepdims=True)
     weights = np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT)
     floor = _FLOOR if not design.blind else _BLIND_FLOOR if design.channels == 1 else _CAMERA_FLOOR
-    share = (
-        1.0 if batch.powers is None else np.clip(batch.powers / _DIM_POWER, _LEAST_FLOOR_SHARE, 1)
-    )
-    floors = np.float32(floor) * np.reshape(np.float32(share), (-1, 1, 1))
-    by_result = steady * slope * (2 * weights / (errors + floors) / difference.size)
+    by_result = steady * slope * (2 * weights / (errors + floor) / difference.size)
     return Assessment(errors.ravel(), pullback(opponent(by_result) if design.blind else by_result))

@@ -26,7 +26,7 @@ from training.tomography import tomogram
 GREY = {
     "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.125, "cells": 0.015,
     "speckle": 0.05, "magnitude": 0.03, "faint": 0.03, "compressed": 0.02, "tomogram": 0.045,
-    "photomultiplier": 0.08, "radar": 0.02, "point_sources": 0.02,
+    "photomultiplier": 0.045, "radar": 0.02, "point_sources": 0.02,
 }  # fmt: skip
 COLOUR = {"white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.05, "faint": 0.03}
 VOLUME = {
