@@ -78,7 +78,7 @@ def _score(name: str, clean: list[Array], results: list[Array]) -> float:
 
 def _fitted(name: str, loss: str, seed: int, train: Pairs, test: Pairs) -> dict[str, float]:
     axis = -1 if train[0][0].ndim == 3 else None
-    model = NonlocalCascadeRegressor(loss=loss, channel_axis=axis, random_state=seed)
+    model = NonlocalCascadeRegressor(loss=loss, channel_axis=axis, n_threads=1, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         seconds = timed(lambda: model.fit(train[0], train[1] if loss in _LOSSES[:2] else None))[0]
         before, after = (

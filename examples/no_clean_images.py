@@ -13,7 +13,7 @@ for name, loss, targets in [
     ("SURE", "sure", None),
     ("second noisy shots", "mse", second_shots[:8]),
 ]:
-    model = NonlocalCascadeRegressor("fast", loss=loss, max_iter=150, random_state=0)
+    model = NonlocalCascadeRegressor("fast", loss=loss, max_iter=50, random_state=0)
     results[name] = model.fit(noisy[:8], targets).transform(noisy[8])
     print(f"{name}: {model.score(noisy[8], clean[8]):.2f} dB on a held-out image")
 plot.comparison(results, clean[8]).savefig("no_clean_images.png", dpi=80)

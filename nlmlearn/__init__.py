@@ -1,4 +1,4 @@
-"""Remove the noise from images with no settings, or learn a denoiser from a few of them."""
+"""Denoise images with no settings, or learn a denoiser from a few noisy and clean pairs."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -62,7 +62,7 @@ def psnr(
     clean : array or list of arrays
         The true image, a stack or a list.
     denoised : array or list of arrays
-        What is compared with it. Pixels that are NaN, infinite or masked in either do not count.
+        The images to score. Pixels that are NaN, infinite or masked in either input are ignored.
     data_range : float or None, default=None
         The peak value. None means 255 or 65535 for 8- or 16-bit integers; for other clean images,
         the first of 1, 255 and 65535 that is at least half their largest magnitude.
@@ -71,7 +71,7 @@ def psnr(
     Returns
     -------
     float
-        In dB; the mean over the images, and infinite if they are exact.
+        The mean PSNR of the images, in dB. It is infinite if they equal the clean ones.
 
     See Also
     --------
@@ -104,7 +104,7 @@ def ssim(
     clean : array or list of arrays
         The true image, a stack or a list.
     denoised : array or list of arrays
-        What is compared with it. Pixels that are NaN, infinite or masked in either do not count.
+        The images to score. Pixels that are NaN, infinite or masked in either input are ignored.
     data_range : float or None, default=None
         The peak value. None means 255 or 65535 for 8- or 16-bit integers; for other clean images,
         the first of 1, 255 and 65535 that is at least half their largest magnitude.
@@ -113,7 +113,7 @@ def ssim(
     Returns
     -------
     float
-        The mean over the images; 1 if they are exact.
+        The mean SSIM of the images. It is 1 if they equal the clean ones.
 
     See Also
     --------
@@ -186,7 +186,7 @@ class Scorer:
         return request
 
     def _accept_sample_weight(self) -> bool:
-        """scikit-learn asks this of every scorer in a dictionary."""
+        """Return False. scikit-learn calls this on every scorer in a dictionary."""
         return True
 
 

@@ -41,7 +41,7 @@ def comparison(
     clean : array or None, default=None
         If given it is shown too, and the titles give PSNR and SSIM.
     zoom : (top, left, side) or None, default=None
-        The detail. None takes the middle.
+        The square to enlarge. None uses the middle of the images.
     data_range : float or None, default=None
         The peak value. None infers it.
     channel_axis : int or None, default=None
@@ -50,7 +50,7 @@ def comparison(
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------
@@ -128,12 +128,12 @@ def history(model: Any) -> Figure:
     Parameters
     ----------
     model : BilevelNonlocalRegressor or NonlocalCascadeRegressor
-        A fitted one.
+        A fitted estimator.
 
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------
@@ -192,12 +192,12 @@ def fidelity_map(model: Any) -> Figure:
     Parameters
     ----------
     model : NonlocalDenoiser or BilevelNonlocalRegressor
-        A fitted one.
+        A fitted estimator.
 
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------
@@ -220,12 +220,12 @@ def patch_weights(model: Any) -> Figure:
     Parameters
     ----------
     model : NonlocalDenoiser or BilevelNonlocalRegressor
-        A fitted one.
+        A fitted estimator.
 
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------
@@ -281,12 +281,12 @@ def learned(model: Any) -> Figure:
     Parameters
     ----------
     model : NonlocalDenoiser or BilevelNonlocalRegressor
-        A fitted one.
+        A fitted estimator.
 
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------
@@ -324,20 +324,20 @@ def loss_contours(
     Parameters
     ----------
     model : BilevelNonlocalRegressor
-        A fitted one.
+        A fitted estimator.
     X : images
         The noisy images on which the loss is taken.
     y : images or None, default=None
         Their references.
     points : int, default=15
-        The grid has so many values of each parameter.
+        The number of values of each parameter in the grid.
     margin : float, default=5.0
         The factor by which the grid reaches beyond the path.
 
     Returns
     -------
     matplotlib.figure.Figure
-        Show it, or call its ``savefig``.
+        The figure, which you can show or save.
 
     See Also
     --------

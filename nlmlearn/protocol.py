@@ -83,7 +83,7 @@ class Model:
     """The base class of denoisers with a vector of parameters."""
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:
-        """Return the needs of :meth:`run`, for tiles with so many channels."""
+        """Return the needs of :meth:`run`, for tiles with a given number of channels."""
         raise NotImplementedError
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
@@ -91,7 +91,7 @@ class Model:
         raise NotImplementedError
 
     def for_image(self, shape: Shape, noise: Any) -> "Model":
-        """Return the variant for an image's shape and noise model; for None, the widest."""
+        """Return the variant for an image's shape and noise; for None, the most demanding."""
         return self
 
     def starting_from(self, starts: WarmStarts) -> "Model":

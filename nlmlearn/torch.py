@@ -80,7 +80,7 @@ def nonlocal_solve(
     patch_radius: int = 1,
     search_radius: int = 3,
 ) -> Tensor:
-    """Solve the paper's denoising problem, differentiably by all four inputs.
+    """Solve the paper's denoising problem, with gradients for all four inputs.
 
     The result u of each picture f solves (diag(λ) + diag(η) − Γ) u = λ ∘ f, as in
     :class:`~nlmlearn.NonlocalDenoiser`. The backward pass is one adjoint solve, so no iterate is
@@ -97,9 +97,9 @@ def nonlocal_solve(
     guide : tensor of shape (N, any, H, W) or None, default=None
         The channels whose patches are compared, such as a network's features. None uses ``noisy``.
     patch_radius : int, default=1
-        ρ: patches have a side of 2ρ + 1.
+        The radius ρ of the patches, whose side is 2ρ + 1.
     search_radius : int, default=3
-        ε: a pixel is compared with those in a window of side 2ε + 1.
+        The radius ε of the search window, whose side is 2ε + 1.
 
     Returns
     -------

@@ -7,8 +7,11 @@ import importlib
 import inspect
 import re
 
+import numpy as np
 import pytest
 from matplotlib import pyplot as plt
+
+from nlmlearn.datasets import make_pairs
 
 MODULES = ["", ".baselines", ".datasets", ".extensions", ".io", ".metrics", ".optimize", ".plot"]
 PUBLIC = {
@@ -71,3 +74,17 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     failed, attempted = doctest.DocTestRunner().run(test)
     plt.close("all")
     assert attempted and not failed and "See Also" in found
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_each_fitted_attribute_is_described(name):
+    arguments = [lambda image: image] if name == "FunctionDenoiser" else []
+    model = ESTIMATORS[name](*arguments).set_params(image_shape=(32, 32))
+    if "Regressor" in name:
+        model.set_params(max_iter=0)
+    model.fit(*(np.reshape(side, (8, -1)) for side in make_pairs(size=32, random_state=0)))
+    fitted = {key for key in dir(model) if re.fullmatch(r"[a-z]\w*_", key) and hasattr(model, key)}
+    lines = re.findall(
+        r"^([\w, ]+) : .+\n    \S", sections(type(model))["Attributes"], re.MULTILINE
+    )
+    assert set(", ".join(lines).split(", ")) == fitted | {"feature_names_in_"}

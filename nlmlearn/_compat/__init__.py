@@ -1,1 +1,1 @@
-"""Earlier model formats and pickles. Only loading reaches this package."""
+"""Support for earlier model formats and pickles. It is imported only to load a model."""

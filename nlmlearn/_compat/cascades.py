@@ -21,7 +21,7 @@ NOISE_CLASSES = (Correlated, Rician, Spectrum)
 
 
 def earlier_model(fitted: Mapping[str, Any]) -> Cascade | None:
-    """Return the model if it is of format 1, 2 or 3, and is not run as today's are."""
+    """Return the legacy model of a format 1, 2 or 3 file, or None if it needs no legacy code."""
     text, settings = fitted["design_"], (fitted["preset_"], fitted["strength_"])
     if "width" in json.loads(text):
         return StagedCascade(StagedDesign.from_json(text), *settings)

@@ -1,4 +1,4 @@
-"""Bringing the parameters and fitted attributes of earlier releases up to today's format."""
+"""Bringing the parameters and fitted attributes of earlier releases up to the current format."""
 
 from collections.abc import Callable
 
@@ -47,12 +47,12 @@ _ADDED: dict[int, Callable[[ModelRecord], dict[str, object]]] = {
 
 
 def version_of_pickle(record: ModelRecord) -> int:
-    """Return the format of a pickle from before pickles held their version."""
+    """Infer the format version of a pickle that was written before versions were stored."""
     return 1 if "noise_record_" not in record.fitted else 2 if "pairs_" not in record.fitted else 5
 
 
 def migrated(record: ModelRecord) -> ModelRecord:
-    """Return the record of a model file or of a pickle, fitted or not, in today's format."""
+    """Return the record of a model file or of a pickle, fitted or not, in the current format."""
     nonlocal_model = record.kind in (_CASCADE, _BILEVEL, _DENOISER)
     for version in range(record.version, FORMAT_VERSION):
         if version in _ADDED and record.fitted and nonlocal_model:

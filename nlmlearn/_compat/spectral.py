@@ -1,4 +1,4 @@
-"""The cascades of model formats 2 and 3, which are told the noise's spectrum or its level."""
+"""The cascades of model formats 2 and 3, which receive the spectrum or the level of the noise."""
 
 from dataclasses import dataclass, replace
 
@@ -32,5 +32,5 @@ class SpectralCascade(CascadeModel):
 
 
 def _white_share(shape: Array) -> float:
-    """Return the level of white noise that is as strong where denoising reaches, as a factor."""
+    """Return the factor to the level of white noise that is as strong at the scales denoised."""
     return max(float(np.sqrt(np.mean(np.exp(2 * shape[1:4])))), 1.0)

@@ -24,7 +24,7 @@ class WhiteNoiseDenoiser(ImageDenoiser):
 
     @fill_docstring
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the noise level, and resolve the parameters that follow it.
+        """Estimate the noise level, and derive the parameters that depend on it.
 
         Parameters
         ----------
@@ -76,11 +76,12 @@ class TVDenoiser(_Variational):
     Parameters
     ----------
     weight : float or "auto", default="auto"
-        In the image's units; larger smooths more. "auto" is 0.7 times the noise level.
+        The weight of the penalty, in the units of the image. Larger values smooth more. "auto" is
+        0.7 times the noise level.
     solver_max_iter : int, default=200
-        The most iterations.
+        The maximum number of iterations.
     solver_tol : float, default=0.0002
-        The relative change of energy at which they stop.
+        The relative change of the energy at which the solver stops.
     sigma : float or None, default=None
         The noise's standard deviation, for ``weight="auto"``. None estimates it.
     <channel_axis spatial_ndim image_shape data_range>
@@ -88,11 +89,12 @@ class TVDenoiser(_Variational):
     Attributes
     ----------
     weight_, sigma_ : float
-        The values in use.
+        The weight and the noise level in use.
+    <input attributes>
 
     See Also
     --------
-    TGVDenoiser : Keeps ramps where this makes stairs.
+    TGVDenoiser : Avoids the staircase artefacts of total variation.
 
     Notes
     -----
@@ -145,13 +147,14 @@ class TGVDenoiser(_Variational):
     Parameters
     ----------
     weight : float or "auto", default="auto"
-        In the image's units; larger smooths more. "auto" is 0.7 times the noise level.
+        The weight of the penalty, in the units of the image. Larger values smooth more. "auto" is
+        0.7 times the noise level.
     second_order_weight : float, default=2.0
-        The second term's weight beside the first's.
+        The weight of the second-order term, relative to that of the first-order term.
     solver_max_iter : int, default=500
-        The most iterations.
+        The maximum number of iterations.
     solver_tol : float, default=0.0002
-        The size of step, in units of ``weight``, at which they stop.
+        The step size, in units of ``weight``, at which the solver stops.
     sigma : float or None, default=None
         The noise's standard deviation, for ``weight="auto"``. None estimates it.
     <channel_axis spatial_ndim image_shape data_range>
@@ -159,7 +162,8 @@ class TGVDenoiser(_Variational):
     Attributes
     ----------
     weight_, sigma_ : float
-        The values in use.
+        The weight and the noise level in use.
+    <input attributes>
 
     See Also
     --------
@@ -167,7 +171,7 @@ class TGVDenoiser(_Variational):
 
     Notes
     -----
-    It keeps ramps where total variation makes stairs, and is slower.
+    It avoids the staircase artefacts of total variation, but is slower.
 
     References
     ----------

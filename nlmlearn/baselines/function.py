@@ -25,7 +25,7 @@ def _argument_names(function: Callable[..., Any]) -> set[str]:
 
 @fill_docstring
 class FunctionDenoiser(ImageDenoiser):
-    """Wraps a function of one image, so that it enters a pipeline or a search.
+    """Wraps a function of one image, so that it can be used in a pipeline or a search.
 
     Parameters
     ----------
@@ -36,14 +36,18 @@ class FunctionDenoiser(ImageDenoiser):
     **params : dict
         Arguments for ``func``. Each is a parameter of the estimator; ``set_params`` may add more.
 
+    Attributes
+    ----------
+    <input attributes>
+
     See Also
     --------
     NLMeansDenoiser : scikit-image's NL-means, scaled to the noise level.
 
     Notes
     -----
-    ``channel_axis`` and the three parameters after it also go to ``func``, if they are not at their
-    defaults and it has an argument of that name. ``fit`` is optional, and learns nothing.
+    ``channel_axis`` and the three parameters after it are also passed to ``func``, if they differ
+    from their defaults and it accepts them. ``fit`` is optional, and learns nothing.
 
     References
     ----------

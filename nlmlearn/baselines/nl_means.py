@@ -18,7 +18,7 @@ class NLMeansDenoiser(WhiteNoiseDenoiser):
     Parameters
     ----------
     h : float, default=0.6
-        The cut-off distance, in noise levels; larger smooths more.
+        The cut-off distance, as a multiple of the noise level. Larger values smooth more.
     patch_size : int, default=5
         The side of a patch.
     patch_distance : int, default=6
@@ -33,6 +33,7 @@ class NLMeansDenoiser(WhiteNoiseDenoiser):
     ----------
     sigma_ : float
         The noise level in use.
+    <input attributes>
 
     See Also
     --------

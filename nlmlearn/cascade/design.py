@@ -177,7 +177,7 @@ class Design:
 
 
 def is_bank(name: str, shape: Shape) -> bool:
-    """Say whether a parameter is a filter bank, and so takes orthogonalised steps."""
+    """Return whether a parameter is a filter bank, and so takes orthogonalised steps."""
     return len(shape) >= 4 and name != "context"
 
 

@@ -75,7 +75,7 @@ class CascadeFamily:
         return Stages().adding(MissingPixels(exact=exact), means, None if exact else PointFlux())
 
     def applied(self, method: Method) -> Method:
-        """Return a fitted method as it runs on this family's images."""
+        """Adapt a fitted method to this family's images."""
         estimator = method.policy.estimator
         automatic = estimator is not None and estimator.network is not None
         return method.with_policy(white=automatic and not network_of(method).design.correlated)
@@ -93,14 +93,14 @@ class CascadeFamily:
         findings = review(images, references, budget.threads)
         if all(finding.structured for finding in findings):
             warn(
-                "More than noise lies between the images and their references, so the pairs are "
+                "The images differ from their references by more than noise, so the pairs are "
                 "learned as given. To learn blur, contrast or specks too, set align=False "
                 "(--no-align).",
             )
         return findings, corrected(references, findings)
 
     def noise_estimator(self, estimator: NoiseEstimator) -> NoiseEstimator:
-        """Return an estimator as it suits this family's images."""
+        """Adapt a noise estimator to this family's images."""
         return estimator
 
     def fitted_policy(self, problem: TrainingProblem, settings: FitSettings) -> NoisePolicy:
@@ -123,7 +123,7 @@ class CascadeFamily:
         return replace(policy, calibration=1.0 if automatic and factor else factor)
 
     def shipped_for(self, images: Sequence[Array], policy: NoisePolicy) -> tuple[Cascade, Array]:
-        """Return the shipped network that most of the images would be given to."""
+        """Return the shipped network that ``denoise`` would use for most of the images."""
         channels, blind, rgb = self._commonest_part(images, policy)
         volume = images[0].shape[1] > 1 and not rgb
         return shipped(self.preset, self.search, channels, volume, blind)

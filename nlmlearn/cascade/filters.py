@@ -38,7 +38,7 @@ def _table(shape: Shape, counts: Shape, steps: Shape, first: int = 0) -> Array:
 
 
 def _framed(shape: Shape, dtype: Any) -> Array:
-    """Allocate features of which only the border is set."""
+    """Allocate a feature array with a zero border and an uninitialised interior."""
     out = unfilled(shape, dtype)
     out[:, :: shape[1] - 1] = out[:, :, :: shape[2] - 1] = 0
     return out
@@ -157,8 +157,8 @@ def convolve(
 ) -> tuple[Array, Callable[..., tuple[Array, Array, Array]]]:
     """Filter features by (3, 3, in, out) ``weights``; add ``bias`` and ``base``.
 
-    With ``overwrite`` the result takes the place of ``base``. The pullback gives the derivatives by
-    features (plus its own ``base``), weights and bias.
+    With ``overwrite`` the result takes the place of ``base``. The pullback gives the derivatives
+    with respect to features (plus its own ``base``), weights and bias.
     """
     out = _filtered(features, weights, bias, base, rectify, threads, base if overwrite else None)
 
@@ -199,7 +199,8 @@ def descend(
 ) -> tuple[Array, Callable[[Array, Array], tuple[Array, Array]]]:
     """Merge each 2×2 cells by (2, 2, in, out) ``weights``.
 
-    The pullback gives the derivatives by features, plus its own ``base``, and by weights.
+    The pullback gives the derivatives with respect to features, plus its own ``base``, and by
+    weights.
     """
 
     def pullback(by_out: Array, base: Array) -> tuple[Array, Array]:
@@ -214,7 +215,7 @@ def ascend(
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
     """Spread each cell over 2×2 by (in, 2, 2, out) ``weights``; add ``base``, or ``overwrite`` it.
 
-    The pullback gives the derivatives by features and by weights.
+    The pullback gives the derivatives with respect to features and by weights.
     """
 
     def pullback(by_out: Array) -> tuple[Array, Array]:
@@ -225,10 +226,7 @@ def ascend(
 
 
 def maps_gradient(maps: Array, by_out: Array, rows: int) -> tuple[Array, Array]:
-    """Return the derivatives by the weights, and by so many ``rows`` of biases, of added maps.
-
-    The maps are those of :func:`.conditioning.condition`.
-    """
+    """Return the gradients of :func:`.conditioning.condition`'s weights and ``rows`` of biases."""
     count, flat = maps[0].size, np.ascontiguousarray(maps, by_out.dtype).reshape(-1)
     inputs = Indexed(flat, np.arange(count), np.arange(len(maps)) * count)
     by_biases = by_out.sum(axis=1).reshape(rows, -1, by_out.shape[3]).sum(axis=1)
@@ -246,8 +244,8 @@ def analyse(
     """Turn images into features by (channels, z, 6, 6, out) ``weights``, and add ``base``.
 
     With ``zero_mean`` each filter's mean is removed, so that features ignore brightness. ``rimmed``
-    images come with the outer slices that the filters read. The pullback gives the derivatives by
-    images (if asked) and weights.
+    images come with the outer slices that the filters read. The pullback gives the derivatives with
+    respect to images (if asked) and weights.
     """
     groups, channels, depth, height, width = images.shape
     size, count, rim = weights.shape[1:4], weights.shape[4], ANALYSIS_SIZE // 2 - 1
@@ -282,9 +280,9 @@ def analyse(
 
 @kernel
 def _swap(features: Array, images: Array, low: int, high: int, unfolding: bool) -> None:
-    """Copy each four features to their cell's pixels in (maps, slices, y, x) images, or back.
+    """Copy groups of four features to the 2 × 2 pixels of their cell, or back.
 
-    Only the rows of cells from ``low`` to ``high`` are copied.
+    The images are (maps, slices, y, x). Only the rows of cells from ``low`` to ``high`` are copied.
     """
     columns = images.shape[3] // 2
     for z in range(len(features)):
@@ -303,7 +301,7 @@ def _swap(features: Array, images: Array, low: int, high: int, unfolding: bool) 
 def unfold(
     features: Array, shape: Shape, threads: int = 1
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """Spread each four features over their cell's pixels, as images of ``shape`` (z, y, x)."""
+    """Rearrange groups of four features into the 2 × 2 pixels of images of ``shape`` (z, y, x)."""
     cells = slices, rows, columns, count = features.shape
     full = (count // 4, slices, 2 * (rows - 2), 2 * (columns - 2))
 

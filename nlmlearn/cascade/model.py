@@ -113,7 +113,7 @@ class Cascade(Model):
         return False
 
     def suits(self, shape: Shape) -> bool:
-        """Say whether it can be trained further on (channels, z, y, x) images of a shape."""
+        """Return whether it can be trained further on (channels, z, y, x) images of a shape."""
         design = self.design
         depth_suits = shape[1] > 1 if design.slices > 1 else shape[1] == 1 or design.correlated
         return bool(depth_suits and (design.channels != 3 or shape[0] == 3))
@@ -135,8 +135,8 @@ class Cascade(Model):
 class CascadeModel(Cascade):
     """A cascade for images in any units.
 
-    A design for one channel takes several related ones apart by a cosine transform. A design for
-    RGB takes a single channel as the luminance of a grey picture.
+    A one-channel design decorrelates several related channels with a cosine transform, and denoises
+    each. An RGB design treats a single channel as the luminance of a grey picture.
     """
 
     design: Design
@@ -253,7 +253,7 @@ def shipped(
 
 @dataclass(frozen=True)
 class PresetModel(Model):
-    """A preset that gives each tile to the shipped network for its kind; it has no parameters.
+    """A model without parameters that passes each tile to the shipped network that suits it.
 
     Attributes
     ----------

@@ -38,7 +38,7 @@ class Neighbours(NamedTuple):
 
 
 def whole_cells(image: Array, rim: int = 0, cell: int = CELL) -> Array:
-    """Mirror a (channels, z, y, x) image out to whole coarse cells, and by ``rim`` slices."""
+    """Pad an image by reflection to a whole number of coarse cells, and by ``rim`` slices."""
     widths = [(0, 0), (rim, rim), *((0, -n % cell) for n in image.shape[2:])]
     return np.pad(image, widths, "reflect") if any(map(any, widths)) else image
 
@@ -80,7 +80,7 @@ class Network:
         return out, pullback
 
     def _detour(self, scale: int, features: Array) -> tuple[Array, Back]:
-        """Add what the coarser scales make of the features."""
+        """Process the features on the coarser scales, and add the result to them."""
         down, up = f"descend{scale}", f"ascend{scale}"
         coarse, back_down = descend(features, self.p[down], self.threads)
         coarse, back_scale = self._scale(scale + 1, coarse)
@@ -176,7 +176,7 @@ class Network:
     def _maps(
         self, image: Array, context: Context | None
     ) -> tuple[Array, Callable[[Array, Named], None] | None]:
-        """Run the filters. With no gradient to keep, a volume goes through in thin slabs."""
+        """Run the filters. Without gradients, a volume is processed in thin slabs."""
         depth, rim = image.shape[1], self.design.slices // 2
         image = whole_cells(image, rim, self.design.cell)[:, *self.view]
         step = max(_SLAB_PIXELS // image[0, 0].size, 1)
@@ -198,7 +198,7 @@ class Network:
     def set_up(
         self, image: Array, context: Context | None
     ) -> tuple[Problem, Array | None, Callable[[Problem, Named], None]]:
-        """Return the problem for an image with unit noise, and each pixel's share of that noise."""
+        """Return the problem for an image with unit noise, and the relative level per pixel."""
         p, (channels, *shape) = self.p, image.shape
         maps, back_maps = self._maps(image, context)
         seen: Window = (slice(None), *self.view)

@@ -27,7 +27,7 @@ _SOLVER_ITERATIONS = 300  # A bound that the floor on λ keeps solves far below.
 
 
 class Problem(NamedTuple):
-    """What a network predicts. The same fields carry derivatives."""
+    """The inputs of the nonlocal problem that a network predicts, or their gradients."""
 
     data: Array
     guides: Array
@@ -56,7 +56,7 @@ def offset_basis(offsets: Array) -> Array:
 def _build_graph(
     p: Named, guides: Array, setting: Setting, groups: int
 ) -> tuple[Assembly, Callable[[Array, Array, Array, Named], Array]]:
-    """Build the graph; the pullback returns the derivative by the guides."""
+    """Build the graph; the pullback returns the derivative with respect to the guides."""
     radius = len(p["profile"]) - 1
     grid = grid_for(guides.shape[1:], setting.search, (0, radius, radius), disc=True)
     ring = np.abs(np.arange(-radius, radius + 1))
@@ -94,7 +94,8 @@ def solve_problem(
 
     ``p["fidelity"]`` has a column per channel, which repeat if there are more channels. Its rows
     are the offset of log λ, the power of the degree in λ, and the overshoot. The pullback fills a
-    dictionary with the derivatives by the parameters, and returns those by the problem.
+    dictionary with the derivatives with respect to the parameters, and returns those with respect
+    to the problem.
     """
     data, dtype = problem.data, problem.data.dtype
     groups = len(data) // p["fidelity"].shape[1]

@@ -30,7 +30,7 @@ class FeatureScales:
         self.size = int(self._ends[-1])
 
     def gradient(self, parameters: Array, gradient: Array) -> Array:
-        """Return the gradient by the short vector, given that by all parameters."""
+        """Convert the gradient of all parameters into the gradient of the short vector."""
         by_scales = (
             np.einsum("io,io->o", parameters[run].reshape(shape), gradient[run].reshape(shape))
             for run, shape in self._banks

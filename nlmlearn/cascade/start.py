@@ -112,7 +112,7 @@ class StartScorer:
 
 
 def in_noisy_units(noisy: Sequence[Array], references: Sequence[Array]) -> list[Array]:
-    """Map each reference's channels by their least-squares lines to the noisy image."""
+    """Map each channel of each reference to its noisy image by a least-squares line."""
 
     def mapped(image: Array, reference: Array) -> Array:
         seen, given = as_data(image, float), as_data(reference, float)

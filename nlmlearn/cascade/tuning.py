@@ -52,7 +52,7 @@ def _mirrored(crop: Crop, rng: np.random.Generator) -> Crop:
 def fitted_to(
     regions: Sequence[Crop], observations: Sequence[Observation], images: Sequence[Array]
 ) -> list[Crop]:
-    """Scale regions of images to observations that hold a mosaic's planes, or some slices."""
+    """Rescale regions for observations that hold the planes of a mosaic, or a subset of slices."""
 
     def scaled(region: Crop) -> Crop:
         lengths = zip(observations[region.image].shape, images[region.image].shape[1:], strict=True)
@@ -66,7 +66,7 @@ def fitted_to(
 
 
 def trial_windows(regions: Sequence[Crop], rng: np.random.Generator) -> list[Crop]:
-    """Return windows that stand for the regions, at a bounded cost."""
+    """Return a bounded sample of windows from the regions."""
     regions = [regions[i] for i in rng.permutation(len(regions))]
     pixels = [math.prod(map(min, region.shape, _TRIAL_SHAPE)) for region in regions]
     left, windows = _TRIAL_WINDOWS * math.prod(_TRIAL_SHAPE[1:]), []
@@ -146,7 +146,7 @@ class Schedule(NamedTuple):
 
 
 def _emphasis(observation: Observation) -> float:
-    """Weigh squared errors as the PSNR does, or noisy images and deep ones drown the others."""
+    """Return an image's loss weight, so that noisy or high-bit-depth images do not dominate."""
     part = read_middle(observation.noisy)
     return (
         float(max(typical_deviation(observation.noise, [part]), roughness(part) / 2) or 1.0) ** -2

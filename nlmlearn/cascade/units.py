@@ -20,11 +20,11 @@ def in_noise_units(
     dtype: type | None = None,
     step: float = 0.0,
 ) -> tuple[Array, Pullback]:
-    """Apply the change that ``denoise`` returns for the image divided by its noise level.
+    """Run ``denoise`` on the image divided by its noise level, and add the change that it returns.
 
-    Each channel of a picture lies along ``axes``. It is given in ``dtype``, or the parameters'.
-    With a ``step``, in noise levels, it is centred on a multiple of that, so that most tiles of
-    one image are rounded alike.
+    Each channel of a picture lies along ``axes``. ``denoise`` receives it in ``dtype``, or in the
+    dtype of the parameters. If ``step`` is given, in noise levels, the image is centred on a
+    multiple of it, so that most tiles of one image have the same rounding errors.
     """
     precision = dtype or parameters.dtype
     lowest, highest = image.min(axes, keepdims=True), image.max(axes, keepdims=True)
@@ -45,4 +45,10 @@ def in_noise_units(
     change, pullback = denoise(unit)
     result = np.multiply(change, scale, dtype=wide)
     result += image
-    return result, lambda by_result: pullback(by_result * (scale / level)) * np.float64(level)
+
+    def pull_back(by_result: Array) -> Array:
+        by_change = by_result * (scale / level)
+        size = float(np.abs(by_change).max()) or 1.0  # The adjoint is solved at unit scale.
+        return np.asarray(pullback(by_change / size) * np.float64(size * level))
+
+    return result, pull_back

@@ -63,9 +63,9 @@ class Entry(NamedTuple):
 
 
 def views(image: Array, result: Array) -> Views:
-    """Cut the busiest detail out of a (channels, z, y, x) image and its result.
+    """Crop the most detailed part of a (channels, z, y, x) image and of its result.
 
-    It is cut, not reduced: reducing would average the noise away.
+    It is not downsampled, because that would average the noise away.
     """
     shape = np.array(image.shape[2:])
     step, side = int(-(-shape.max() // _OVERVIEW)), np.minimum(shape, _DETAIL)

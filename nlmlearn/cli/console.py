@@ -109,7 +109,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            say("Compiling the kernels for this machine. This takes some seconds, the first time.")
+            say("Compiling the kernels for this machine. This takes a few seconds, once.")
 
     def on_end(self, _: Any) -> None:
         pass

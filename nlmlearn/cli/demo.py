@@ -28,7 +28,7 @@ _CAPTION, _GAP = 42, 6  # Pixels above a picture, and between two.
 
 
 def contact_sheet(rows: Sequence[Mapping[str, Array]]) -> Array:
-    """Set rows of pictures under their captions. Those of a row have one size."""
+    """Arrange rows of pictures under their captions. The pictures of a row have the same size."""
     sizes = [next(iter(row.values())).shape[:2] for row in rows]
     width = max(len(row) * (size[1] + _GAP) - _GAP for row, size in zip(rows, sizes, strict=True))
     sheet = Image.new("RGB", (width, sum(size[0] + _CAPTION for size in sizes)), "white")
@@ -68,7 +68,7 @@ def learning_panels(verbose: int) -> dict[str, Array]:
     pairs, unseen = (noisy[:4], clean[:4]), noisy[4]
     tell("Two models learn from four pairs of synthetic prints, and clean a fifth.")
     bilevel = BilevelNonlocalRegressor("all", tol=0.05, verbose=verbose)
-    cascade = NonlocalCascadeRegressor("fast", max_iter=60, random_state=0, verbose=verbose)
+    cascade = NonlocalCascadeRegressor("fast", max_iter=25, random_state=0, verbose=verbose)
     results = {
         "noisy print": unseen,
         "paper's model, untrained": NonlocalDenoiser().fit_transform(unseen),

@@ -16,7 +16,7 @@ from nlmlearn.learning.quality import infer_data_range
 
 
 def is_grey(image: Array) -> bool:
-    """Say whether an image is grey that is stored as three equal channels."""
+    """Return whether an image is grey that is stored as three equal channels."""
     return len(image) == 3 and all(np.array_equal(image[0], c, equal_nan=True) for c in image[1:])
 
 
@@ -40,7 +40,7 @@ class Document:
             self.images = [image[:1] for image in self.images]
 
     def use_channels(self, count: int) -> None:
-        """Give back the colour channels of a grey picture, if ``count`` asks for them."""
+        """Restore the channels of a grey picture stored as colour, if ``count`` is 3."""
         if count == 3 and self._grey:
             self.images = [image[[0, 0, 0]] for image in self.images]
 

@@ -109,7 +109,7 @@ def _open_model(options: argparse.Namespace) -> Any:
 
 
 class Engine:
-    """Gives the method for each kind of image. A model sets the options that it was fitted with."""
+    """Provides the method for each kind of image. A saved model overrides some of the options."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._preset = options, options.preset or "balanced"

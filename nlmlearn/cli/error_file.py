@@ -24,7 +24,7 @@ class _ErrorSink(Sink):
 
 @contextmanager
 def error_sinks(series: Sequence[Series], path: Path, overwrite: bool) -> Iterator[list[Sink]]:
-    """Give a sink for each series, and then write those of pictures, in their own axes."""
+    """Yield a sink for each series, and then write the error maps with their own axes."""
     with atomic_file(path, overwrite) as file, sinks_for(series, np.float32, path.parent) as plain:
         sinks: list[Sink] = [
             _ErrorSink(replace(s.series, peak=None), s.store, s.dtype) for s in plain

@@ -57,17 +57,17 @@ def _check_folders(options: argparse.Namespace) -> None:
 
 
 def _loss(options: argparse.Namespace, files: Files) -> str:
-    """Without references, SURE is used only if its assumptions are seen to hold."""
+    """Choose the loss. Without references, SURE is used only if its assumptions pass a test."""
     if options.loss or files.references is not None:
         return str(options.loss or "mse")
     return "self" if sure_objection(spread_over(files.noisy, 8)) else "sure"
 
 
 def _resumes(options: argparse.Namespace, checkpoint: Path) -> bool:
-    """Say whether there is a run to resume. One that is not asked for must be overwritten."""
+    """Return whether to resume a checkpoint. One that exists needs --resume or --overwrite."""
     if checkpoint.exists() and not (options.resume or options.overwrite):
         raise FileExistsError(
-            f"{checkpoint} holds an unfinished run. Go on with --resume, or start again with "
+            f"{checkpoint} holds an unfinished run. Continue it with --resume, or start again with "
             "--overwrite."
         )
     return bool(options.resume) and checkpoint.exists()
@@ -75,7 +75,7 @@ def _resumes(options: argparse.Namespace, checkpoint: Path) -> bool:
 
 @contextmanager
 def _set_aside(checkpoint: Path) -> Iterator[None]:
-    """Hide an earlier run's checkpoint. It is put back if the new run fails before saving one."""
+    """Move an earlier checkpoint aside, and restore it if the new run fails before saving one."""
     earlier = checkpoint.replace(checkpoint.with_name(f"{checkpoint.name}.earlier"))
     try:
         yield
@@ -150,5 +150,5 @@ def run(options: argparse.Namespace) -> int:
         model.fit(files.noisy, files.references, *validation, groups=groups, checkpoint=checkpoint)
     model.set_params(missing=options.missing, nodata=options.nodata).save(output)
     _summarise(model, files, held)
-    tell(f"Saved {output}.{' The same command with --resume goes on.' * checkpoint.exists()}")
+    tell(f"Saved {output}.{' The same command with --resume continues it.' * checkpoint.exists()}")
     return int(reader.failed > 0)

@@ -15,7 +15,7 @@ _ROLE = re.compile(r"[-_ ](noisy|clean|real|mean|gt)$")
 
 
 def _objection(path: Path) -> str | None:
-    """Say why a file that is an image or a video cannot be read."""
+    """Explain why a file that is an image or a video cannot be read."""
     if is_image_file(path):
         return lacking_library(path)
     if not path.is_file() or path.name.startswith(".") or path.suffix in foreign.SELDOM_IMAGES:
@@ -47,9 +47,9 @@ def _walk(folder: Path, recursive: bool, seen: set[Path]) -> Iterator[Path]:
 
 
 def image_files(folder: Path, recursive: bool = False, leave_out: Path | None = None) -> list[Path]:
-    """List a folder's images by name, without the subfolder ``leave_out``.
+    """List a folder's images by name, excluding the subfolder ``leave_out``.
 
-    Images and videos that cannot be read are named as skipped, and other strays are passed over.
+    Images and videos that cannot be read are reported as skipped. Other files are ignored.
     """
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is not a folder. Check its name.")

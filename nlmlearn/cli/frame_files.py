@@ -32,10 +32,11 @@ def _is_one_frame(path: Path, max_pixels: int) -> bool:
 
 
 def _time_place(labels: Sequence[str], numbers: Sequence[Sequence[int]]) -> int | None:
-    """Choose which of the numbers in like names counts the frames.
+    """Decide which of the numbers in similar file names is the frame number.
 
-    Among those that vary it is the one labelled as a time, or else the last that is not labelled
-    as a channel, a depth or a position. A single varying number counts whatever its label.
+    Among the numbers that vary, it is the one labelled as a time, or else the last one that is not
+    labelled as a channel, a depth or a position. If only one number varies, it is used regardless
+    of its label.
     """
     varying = [place for place, seen in enumerate(zip(*numbers, strict=True)) if len(set(seen)) > 1]
     timed = [place for place in varying if _TIME.fullmatch(labels[place].lower())]
@@ -44,7 +45,7 @@ def _time_place(labels: Sequence[str], numbers: Sequence[Sequence[int]]) -> int 
 
 
 def in_films(files: Iterable[Path], max_pixels: int) -> list[tuple[Path, ...]]:
-    """Join single frames whose names differ only in their frame number, in the order of those."""
+    """Join single frames whose names differ only in the frame number, ordered by that number."""
     alike: dict[tuple[object, tuple[str, ...]], dict[Path, list[int]]] = {}
     for file in files:
         suffix = suffix_of(file) or file.suffix

@@ -1,4 +1,4 @@
-"""Which of a file's axes are space, which are channels, and which only list images."""
+"""The roles of a file's axes: spatial axes, channels, and axes that enumerate images."""
 
 import argparse
 import math
@@ -148,9 +148,10 @@ class Frames:
 
 
 def frames_of(series: Series, options: argparse.Namespace, joint: int = 1) -> Iterator[Frames]:
-    """Cut a series into the parts that each have their own noise.
+    """Split a series into parts that each have their own noise.
 
-    The channels that a file declares stay apart, unless a model takes ``joint`` of them together.
+    Channels that a file declares are denoised separately, unless the model takes ``joint`` channels
+    at once.
     """
     axes = series.axes
     if options.axes:

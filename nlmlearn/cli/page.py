@@ -42,7 +42,7 @@ def png(values: Array, low: float, high: float) -> bytes:
 
 
 def img(picture: bytes, caption: str, attributes: str = "") -> str:
-    """Return an element that holds a PNG within itself."""
+    """Return an HTML image element with the PNG embedded in it."""
     source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
     return f'<img alt="{html.escape(caption)}" {attributes} src="{source}">'
 

@@ -1,4 +1,4 @@
-"""Which file becomes which. A whole batch is planned and checked before anything is written."""
+"""Mapping input files to outputs. The whole batch is checked before anything is written."""
 
 import argparse
 import glob
@@ -22,9 +22,9 @@ from nlmlearn.io.zarr import is_zarr
 
 
 class Job(NamedTuple):
-    """A file and its output; or the files of a series or a film, and their folder or one file.
+    """One input file and its output, or the files of a series or a film and their common output.
 
-    The ``finished`` frames of a film are read to help the others, but are not written again.
+    The ``finished`` frames of a film are read as context for the others, but are not written again.
     """
 
     sources: tuple[Path, ...]
@@ -46,7 +46,7 @@ class Job(NamedTuple):
 
 
 class _Places:
-    """Spells paths so that two are equal if they are the same place on their disk."""
+    """Normalises paths, so that two are equal if they refer to the same location."""
 
     def __init__(self) -> None:
         self._folder = cache(self._find_folder)
@@ -70,21 +70,21 @@ class _Places:
         return str(real) if real == real.parent else self.of(real), self._ignores_case(real)
 
     def of(self, path: Path) -> str:
-        """Return the place of a path itself, and not of what it may link to."""
+        """Return the location of a path without following a final symbolic link."""
         folder, folded = self._folder(path.parent)
         name = unicodedata.normalize("NFC", path.name).casefold() if folded else path.name
         return os.path.join(folder, name)
 
     def around(self, path: Path) -> Iterator[str]:
-        """Yield the places whose replacement would replace a path: its own, and its folders'."""
+        """Yield the locations of a path and of its parent folders."""
         for spelled in Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path)):
             yield from map(self.of, (spelled, *spelled.parents[:-1]))
 
 
 def check_apart(outputs: Iterable[tuple[Path | None, Path]], inputs: Iterable[Path | None]) -> None:
-    """Refuse an output that would replace another, or any input but its own.
+    """Refuse an output that would replace another output, or any input other than its own.
 
-    Each output comes after the input that it is made from, or after None.
+    Each output is paired with the input that it is made from, or with None.
     """
     places, taken = _Places(), dict[str, tuple[Path | None, Path]]()
     for source, target in outputs:
@@ -156,7 +156,7 @@ def _names_a_file(output: Path, sources: Iterable[Path]) -> bool:
 
 
 def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
-    """Return the jobs of ``nlmlearn denoise``, and how many files need none."""
+    """Return the jobs of ``nlmlearn denoise``, and the number of files that are skipped."""
     output, names = options.output, _names(options)
     to_file = _names_a_file(output, options.inputs)
     folder = output.parent if to_file else output

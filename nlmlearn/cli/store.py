@@ -1,4 +1,4 @@
-"""Decoded images that wait on disk, so that a folder need not fit in memory."""
+"""Decoded images that are stored on disk, so that a folder need not fit in memory."""
 
 from collections.abc import Sequence
 from typing import Any, BinaryIO, NamedTuple

@@ -31,7 +31,7 @@ _ROUNDING = 0.15
 
 
 def _show_one_scene(frames: Frames) -> bool:
-    """Say whether two neighbouring images are frames of a film, rather than unrelated pages."""
+    """Return whether two neighbouring images are frames of a film, rather than unrelated pages."""
     window = noise_windows(frames.shape[1:])[0]
     first, second = (
         sample([frames.part(number, window)], 400).mean(axis=(1, 2, 3))
@@ -55,7 +55,7 @@ def _noise_samples(frames: Frames) -> list[Array]:
 
 @dataclass
 class Stream:
-    """The way of some frames from a file to a sink.
+    """Carries a group of frames from a file, through the denoiser, to a sink.
 
     Attributes
     ----------

@@ -35,7 +35,7 @@ class Files:
 
 @dataclass
 class PairReader:
-    """Decodes each file once, into a nameless file beside the output.
+    """Decodes each file once, into a temporary file in the output's folder.
 
     Attributes
     ----------

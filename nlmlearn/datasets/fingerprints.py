@@ -59,13 +59,13 @@ def make_synthetic_fingerprints(
     Parameters
     ----------
     n_images : int, default=10
-        How many to draw.
+        The number of images.
     shape : (rows, columns), default=(192, 160)
-        The size of each.
+        The shape of each image.
     sigma : float, default=30.0
         The standard deviation of the noise.
     random_state : int, generator or None, default=None
-        Fixes the random numbers.
+        Controls the random numbers, for reproducible results.
 
     Returns
     -------
@@ -100,11 +100,11 @@ def make_degraded_fingerprints(
     Parameters
     ----------
     n_images : int, default=10
-        How many to draw.
+        The number of images.
     shape : (rows, columns), default=(320, 256)
-        The size of each.
+        The shape of each image.
     random_state : int, generator or None, default=None
-        Fixes the random numbers.
+        Controls the random numbers, for reproducible results.
 
     Returns
     -------
@@ -161,9 +161,9 @@ def load_fvc(
     folder : path
         Its files are named like ``101_3.tif``, for the finger and the impression.
     impressions : collection of int, or None, default=None
-        Keeps only those impressions.
+        If given, only these impressions are read.
     shape : (rows, columns) or None, default=None
-        Resizes each print.
+        If given, each print is resized to this shape.
 
     Returns
     -------

@@ -39,11 +39,11 @@ def add_noise(
     sigma : float or array
         The standard deviation of the Gaussian noise, or a map of it.
     gain : float or None, default=None
-        Adds Poisson noise of variance ``gain`` times the value.
+        If given, adds Poisson noise whose variance is ``gain`` times the value.
     clip : (low, high) or None, default=None
         The range to which the result is clipped.
     random_state : int, generator or None, default=None
-        Fixes the random numbers.
+        Controls the random numbers, for reproducible results.
 
     Returns
     -------
@@ -96,7 +96,7 @@ def add_camera_noise(image: Array, sigma: float = 20.0, *, random_state: Any = N
     sigma : float, default=20.0
         About the standard deviation of the noise at mid-grey.
     random_state : int, generator or None, default=None
-        Fixes the random numbers.
+        Controls the random numbers, for reproducible results.
 
     Returns
     -------
@@ -150,7 +150,7 @@ def make_pairs(
     size : int or None, default=256
         Each picture is cut to at most its central ``size`` × ``size`` pixels.
     random_state : int, generator or None, default=None
-        Fixes the random numbers.
+        Controls the random numbers, for reproducible results.
 
     Returns
     -------

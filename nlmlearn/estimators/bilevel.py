@@ -41,42 +41,45 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     Parameters
     ----------
     learn : str or sequence of str, default=("fidelity", "kernel_weight")
-        Any of "fidelity", "fidelity_map", "kernel_weight", "patch_weights", "offset_weights",
-        "degree_power", "edge_power", "edge_blur", "guide_blur", "step" and "mixing" (the three
-        ``noisy_`` parameters). These start from the given values in every pass, and the others stay
-        fixed. "all" is everything that carries over to new images, so not "fidelity_map".
+        The parameters to learn: any of "fidelity", "fidelity_map", "kernel_weight",
+        "patch_weights", "offset_weights", "degree_power", "edge_power", "edge_blur", "guide_blur",
+        "step" and "mixing" (the three ``noisy_`` parameters). They start from the given values in
+        every pass, and the others stay fixed. "all" means all of them except "fidelity_map", which
+        does not generalise to other images.
     patch_radius : int, one per spatial axis, or "auto", default="auto"
-        ρ: patches have a side of 2ρ + 1. "auto" is 1.
+        The radius ρ of the patches, whose side is 2ρ + 1. "auto" is 1.
     search_radius : int, one per spatial axis, or "auto", default="auto"
-        ε: a pixel is compared with those in a window of side 2ε + 1. "auto" is 3. If both radii are
-        "auto" and a single pass learns "all", they are 2 and 5. With a preset, they are its own.
+        The radius ε of the search window, whose side is 2ε + 1. "auto" is 3. If both radii are
+        "auto", they are 2 and 5 for ``learn="all"`` with one pass, and the preset's with a preset.
     <problem>
     <loss>
     validation_fraction : float or None, default=None
-        The share of scenes to hold out. With it or ``X_val``, the best validated parameters win.
+        The share of the scenes that is held out for validation. With this or ``X_val``, ``fit``
+        returns the parameters with the best validation score.
     batch_size : int or None, default=None
-        Images per iteration. None uses all.
+        The number of images per iteration. None uses all of them.
     <channel_axis random_state>
 
     Other Parameters
     ----------------
     optimizer : {"trust-region", "l-bfgs-b"}, default="trust-region"
-        The paper's method, or SciPy's.
+        The paper's projected trust-region method, or SciPy's L-BFGS-B.
     max_iter : int, default=100
-        The most iterations of the optimiser.
+        The maximum number of iterations of the optimiser.
     tol : float, default=0.005
-        On the projected gradient of the relative loss by the parameters' logarithms.
+        The optimiser stops when the projected gradient of the relative loss, with respect to the
+        logarithms of the parameters, is below this value.
     n_iter_no_change : int or None, default=5
-        Stops after this many iterations without a better validation score.
+        Training stops after this many iterations without a better validation score.
     fidelity_bounds : (float, float), default=(1e-10, 1e10)
-        The box for a learned λ or λ(x).
+        The lower and the upper bound of a learned λ or λ(x).
     map_grid : int, one per spatial axis, or None, default=None
-        The nodes of a fidelity map. None puts one on every pixel.
+        The number of nodes of a fidelity map along each axis. None puts one on every pixel.
     map_penalty : float, default=0.0
-        β: the loss gains β times the map's squared H¹ norm per pixel.
+        The weight β of the fidelity map's squared H¹ norm per pixel, which is added to the loss.
     align : "auto" or False, default="auto"
-        "auto" brings a reference to its image's exposure and place where that leaves nothing but
-        noise between the two, and warns of it. False takes every pair as given.
+        "auto" corrects the exposure and the position of a reference if that leaves only noise
+        between it and its image, and warns of each change. False uses every pair as given.
     <warm_start verbose fidelity kernel_weight>
     <solver>
     <extensions>
@@ -89,17 +92,15 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     Attributes
     ----------
-    fidelity_, kernel_weight_ : float or array
-        Of the first pass, as are ``offset_weights_`` to ``step_``; ``later_passes_`` has the rest.
-    learned_params_ : dict
-        ``NonlocalDenoiser(**learned_params_)`` gives the same results.
+    <paper attributes>
     history_ : list of dict
-        Per iteration: "loss", "validation_score", "gradient_norm", "time", and the means of
-        "fidelity" and "kernel_weight". ``start_`` is the same for the start.
+        One entry per iteration, with the "loss", "validation_score", "gradient_norm" and "time",
+        and the means of "fidelity" and "kernel_weight".
     optimality_residual_ : float
-        The projected-gradient residual of the learned parameters, in the units of ``tol``.
+        The norm of the projected gradient at the learned parameters, in the units of ``tol``.
     <training attributes>
     <noise attributes>
+    <input attributes>
 
     See Also
     --------
@@ -108,9 +109,11 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     Notes
     -----
-    The default learns the paper's two numbers, which stay a little behind total variation.
-    ``learn="all"`` does better than NL-means. A fidelity map that is fitted to few pairs memorises
-    their noise, and helps new images only if they share a spatial pattern of noise.
+    By default the paper's two parameters are learned, and the result is slightly worse than total
+    variation denoising. With ``learn="all"`` it is better than NL-means.
+
+    A fidelity map that is fitted to few pairs memorises their noise. It helps on new images only if
+    they share a spatial pattern of noise.
 
     References
     ----------
@@ -220,12 +223,12 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         ----------
         <X>
         y : images or None, default=None
-            Their clean copies, or second noisy shots of the same scenes (Noise2Noise). With
-            ``loss="self"`` or ``"sure"`` it may be left out.
+            The references: clean images, or second noisy shots of the same scenes (Noise2Noise).
+            They are not needed with ``loss="self"`` or ``"sure"``.
         <X_val y_val sample_weight groups checkpoint>
         <guide>
         guide_val : images like ``X_val``, or None, default=None
-            The same for ``X_val``.
+            The guides of ``X_val``.
 
         Returns
         -------
@@ -314,6 +317,6 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         if batches:
             state = "while the batches still moved the parameters"
         warn(
-            f"The optimiser reached max_iter={self.max_iter} {state}. Raise max_iter to go on.",
+            f"The optimiser reached max_iter={self.max_iter} {state}. Increase max_iter.",
             ConvergenceWarning,
         )

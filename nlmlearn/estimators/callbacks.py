@@ -43,7 +43,7 @@ class Reporter:
             self._iteration.call_on_fit_task_begin(**self._arguments)
 
     def end(self, attributes: Callable[[], dict[str, Any]]) -> bool:
-        """Report that it has ended with these fitted attributes; say whether to stop."""
+        """Report that it has ended with these fitted attributes; return whether to stop."""
         self.begin()
         task, self._iteration = self._iteration, None
         return task is not None and bool(

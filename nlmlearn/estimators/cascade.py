@@ -27,41 +27,45 @@ from nlmlearn.learning.trainer import Limits
 class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     """A small convolutional network that sets up the nonlocal problem, fine-tuned on your images.
 
-    ``fit`` starts from what :func:`denoise` would do. It never returns parameters that validate
-    worse than its start, and Ctrl-C keeps the best so far.
+    ``fit`` starts from what :func:`denoise` does, and changes the preset only as far as held-out
+    images show a gain. ``expected_gain_`` reports that gain. Ctrl-C keeps the best model so far.
 
     Parameters
     ----------
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
-        The first three trade time for quality. The last restores the ridges of a print of about
-        500 dpi: its result is 0 on a ridge, 255 in a valley, and mid-grey where nothing is known.
+        "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
+        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print shows no ridges.
     <loss>
     max_iter : int or None, default=None
-        Gradient steps. None means 300, or no limit if ``max_time`` is set. With 0, ``fit`` only
-        measures the noise, and needs no ``y``.
+        The number of iterations, each of which takes one gradient step in every fold. None means
+        no limit if ``max_time`` is set, and otherwise 300 steps, or 240 in all folds together under
+        cross-validation. With 0, ``fit`` only measures the noise, and needs no ``y``.
     max_time : float or None, default=None
-        Seconds. The learning rate's schedule follows the nearer of the two limits.
+        The time limit in seconds. The learning rate falls to zero at the nearer of the two limits.
     <sigma channel_axis random_state>
 
     Other Parameters
     ----------------
     align : "auto" or False, default="auto"
-        "auto" brings a reference to its image's exposure and place where that leaves nothing but
-        noise between the two, and warns of it. False takes every pair as given, and ``transform``
-        then aims at ``y`` itself: the cascade also learns blur, contrast and specks.
+        "auto" corrects the exposure and the position of a reference if that leaves only noise
+        between it and its image, and warns of each change. False uses every pair as given, and
+        ``transform`` then aims at ``y`` itself, so the cascade also learns blur and contrast.
     batch_size : int, default=4
-        Random crops per step. A crop of a film has eight frames, and counts as four.
+        The number of random crops per step. A crop of a film has eight frames, and counts as four.
     crop_size : int, default=72
-        Their side; crops of a volume also have six slices, and two thirds of the side. Those of
-        fingerprints have twice the side.
+        The side of the crops in pixels. Crops of a volume have six slices and two thirds of this
+        side, and those of fingerprints have twice this side.
     learning_rate : float or "auto", default="auto"
-        The peak rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that for more;
-        with blind spots or SURE it is half as much.
-    validation_fraction : float or None, default=0.15
-        The share of scenes held out; of fewer than four, a strip of each. With None, and no
-        ``X_val``, parameters are chosen on the training images.
+        The peak learning rate. "auto" is 0.005 for up to 300 steps, and down to a quarter of that
+        for longer runs. It is halved under cross-validation, and again for blind spots or SURE.
+    validation_fraction : float, "auto" or None, default="auto"
+        "auto" cross-validates over the scenes in three folds if there are up to 26 of them, and
+        otherwise holds out 15%. A number is the share of the scenes that is held out; of fewer than
+        four scenes, a strip of each image is held out. With None and no ``X_val``, the parameters
+        are chosen on the training images.
     search_radius : int, one per spatial axis, or None, default=None
-        The nonlocal problem's window. None keeps the preset's.
+        The radius of the nonlocal problem's search window. None uses the preset's.
     <warm_start verbose>
     <noise>
     <keep_flux>
@@ -73,28 +77,49 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
 
     Attributes
     ----------
+    expected_gain_ : float
+        The mean gain in PSNR over :func:`denoise` on held-out scenes, in dB. Without references it
+        is an estimate. NaN if no images were held out.
+    expected_gain_se_ : float
+        The standard error of that gain across scenes. NaN with fewer than two held-out scenes.
     parameters_ : array
-        The network's weights, as one vector.
-    noise_calibration_ : float or None
-        ``transform`` estimates each image's noise and multiplies it by this. None if it uses the
-        fitted noise instead: when ``sigma`` is given, or the pairs refute the estimate.
+        The weights of the network, as one vector.
+    preset_, design_ : str
+        The preset from which training started, and the network's architecture as JSON.
+    strength_ : float
+        The factor on the noise level that was chosen with the noise measured from the pairs.
     std_calibration_ : float
-        The factor on the error map of ``predict``, as the held-out pairs show it; 1 without any.
+        The factor that calibrates the error map of ``predict`` on the held-out pairs, or 1.
+    noise_reader_ : dict or None
+        The weights of the noise estimation network, if the model uses it.
+    bins_dim_pictures_ : bool
+        Whether very dim photomultiplier images are binned. False for models of earlier releases.
+    exact_ : bool
+        Whether the references were learned as given, with ``align=False``.
+    hot_pixels_ : str or None
+        The treatment of hot pixels that was learned from the references, if any.
+    restoration_ : dict or None
+        The linear filter and the tone curve that were fitted with ``align=False``, if any.
     history_ : list of dict
-        Per step: "loss", "validation_score" (NaN between validations), "gradient_norm" and "time".
-        ``start_`` is the same for the start.
+        One entry per iteration, with the "loss", "validation_score" (NaN between validations),
+        "gradient_norm" and "time". Under cross-validation these are means over the folds.
     <training attributes>
     <noise attributes>
+    <input attributes>
 
     See Also
     --------
     denoise : The same presets, with no training.
-    BilevelNonlocalRegressor : The paper's model, whose few parameters can be read.
+    BilevelNonlocalRegressor : The paper's model, whose few parameters are interpretable.
 
     Notes
     -----
     The network predicts the data, the fidelity λ(x) and the guides of one nonlocal problem, and is
     trained through that problem's adjoint. Training gains most on images unlike photographs.
+
+    ``fit`` first learns a scale and a bias for each feature, and then all parameters. Among these
+    stages, and among shares of their change from the preset, it chooses the candidate nearest to
+    the preset that is within one standard error of the best. The folds' parameters are averaged.
 
     References
     ----------
@@ -105,8 +130,8 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     >>> from nlmlearn import NonlocalCascadeRegressor
     >>> from nlmlearn.datasets import make_synthetic_fingerprints
     >>> noisy, clean = make_synthetic_fingerprints(5, shape=(96, 96), random_state=0)
-    >>> model = NonlocalCascadeRegressor("fast", max_iter=20, random_state=0).fit(noisy, clean)
-    >>> model.validation_score_ > model.start_["validation_score"]
+    >>> model = NonlocalCascadeRegressor("fast", max_iter=10, random_state=0).fit(noisy, clean)
+    >>> model.expected_gain_ > 0
     True
     """
 
@@ -190,8 +215,8 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         ----------
         <X>
         y : images or None, default=None
-            Their clean copies, or second noisy shots of the same scenes (Noise2Noise). With
-            ``loss="self"`` or ``"sure"`` it may be left out.
+            The references: clean images, or second noisy shots of the same scenes (Noise2Noise).
+            They are not needed with ``loss="self"`` or ``"sure"``.
         <X_val y_val sample_weight groups checkpoint>
 
         Returns

@@ -20,7 +20,9 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
     Parameters
     ----------
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
-        The first three trade time for quality. The last restores the ridges of a print.
+        "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
+        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print shows no ridges.
     <sigma channel_axis film>
 
     Other Parameters
@@ -31,7 +33,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
     <pixels>
     <axes>
     search_radius : int, one per spatial axis, or None, default=None
-        The nonlocal problem's window. None keeps the preset's.
+        The radius of the nonlocal problem's search window. None uses the preset's.
     <data_range>
     <resources>
 
@@ -42,6 +44,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
     shared_noise_ : tuple
         The noise of the training images that are too small for an estimate of their own, as plain
         data. It is empty if there are none.
+    <input attributes>
 
     See Also
     --------

@@ -1,4 +1,4 @@
-"""The file from which an interrupted ``fit`` goes on."""
+"""The checkpoint file from which an interrupted ``fit`` resumes."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -34,9 +34,10 @@ def _probed(given: Any) -> list[Array]:
 
 
 def _parts(value: Any) -> Any:
-    """Return what identifies a container or a callable; None for any other value.
+    """Return the values that identify a container or a callable, or None for any other value.
 
-    A callable object is known by its class, and a function by its code: both may count their calls.
+    A callable object is identified by its class and a function by its code, because their state may
+    change from call to call.
     """
     if isinstance(value, partial):
         return value.func, value.args, value.keywords
@@ -104,8 +105,8 @@ class Checkpoint:
             name for name in self._run | saved if saved.get(name) != self._run.get(name)
         ]:
             raise ValueError(
-                f"The checkpoint {self._path} is of a run that differs in: {', '.join(changed)}. "
-                "Go on with the same ones, or delete it to start again."
+                f"The checkpoint {self._path} is from a run that differs in: {', '.join(changed)}. "
+                "Restore those, or delete it to start again."
             )
         return record.fitted
 

@@ -52,9 +52,9 @@ class NonlocalDenoiser(NonlocalEstimator):
     <fidelity kernel_weight>
     <problem>
     patch_radius : int, or one per spatial axis, default=1
-        ρ: patches have a side of 2ρ + 1.
+        The radius ρ of the patches, whose side is 2ρ + 1.
     search_radius : int, or one per spatial axis, default=3
-        ε: a pixel is compared with those in a window of side 2ε + 1.
+        The radius ε of the search window, whose side is 2ε + 1.
     <sigma channel_axis>
 
     Other Parameters
@@ -69,16 +69,14 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     Attributes
     ----------
-    fidelity_, kernel_weight_ : float or array
-        The values in use; so are ``offset_weights_`` to ``step_``, and ``later_passes_``.
-    learned_params_ : dict
-        Arguments with which :class:`NonlocalDenoiser` gives the same results.
+    <paper attributes>
     <noise attributes>
+    <input attributes>
 
     See Also
     --------
     BilevelNonlocalRegressor : Learns these parameters from images.
-    denoise : A better picture with no parameters, from a trained network.
+    denoise : A pretrained network, which gives better results and needs no parameters.
 
     Notes
     -----
@@ -168,7 +166,7 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     @fill_docstring
     def fit(self, X: Any, y: Any = None, *, guide: Any = None) -> Self:
-        """Find the noise level, and resolve ``"auto"`` from it.
+        """Estimate the noise level, and derive the ``"auto"`` parameters from it.
 
         Parameters
         ----------
@@ -260,12 +258,12 @@ class NonlocalDenoiser(NonlocalEstimator):
         image : array
             One noisy image.
         sparse : bool, default=False
-            Whether to store the matrix's entries.
+            Whether to return a sparse matrix instead of a matrix-free operator.
 
         Returns
         -------
         scipy.sparse.linalg.LinearOperator or scipy.sparse.csr_array
-            Pixels are numbered in C order.
+            The matrix, with the pixels numbered in C order.
         """
         images = self._read(image, fitting=False)
         self.check_suits(images)
@@ -295,7 +293,7 @@ class NonlocalDenoiser(NonlocalEstimator):
             self._check_values(images)
             return policy_for_problem(problem, estimator, noisy, references)
         if mosaic and self._has_map:
-            raise ValueError("bayer=True takes one fidelity, not a map. Leave out either.")
+            raise ValueError("bayer=True takes one fidelity, not a map. Leave out one of them.")
         # A kernel weight that is given sums over all channels, as the paper's equation says.
         fixed = not is_auto(self.kernel_weight) or self._has_map
         if self.channel_mode == "auto" and fixed and not mosaic:

@@ -8,137 +8,148 @@ T = TypeVar("T")
 
 _PARAMETERS = """
 noise_model : {"auto", "gaussian", "poisson-gaussian"}
-    "auto" finds whatever noise the image has; with ``sigma`` it means "gaussian", which is
-    white noise. The third is sensor noise, whose variance grows with brightness.
+    The kind of noise. "gaussian" is white noise, and "poisson-gaussian" is sensor noise, whose
+    variance grows with brightness. "auto" estimates the kind from the images, or means "gaussian"
+    if ``sigma`` is given.
 sigma : float, one per channel, array or None
-    The noise's standard deviation, or a map of it with one image's shape. None estimates it
-    from the images. For sensor noise it is the read noise.
+    The standard deviation of the noise, or a map of it with the shape of one image. For sensor
+    noise it is the read noise. If None, it is estimated from the images.
 gain : float, one per channel, or None
-    For sensor noise that is known: its variance is gain · (value − camera_offset) + sigma².
+    The gain of known sensor noise, whose variance is gain · (value − camera_offset) + sigma².
 camera_offset : float, or one per channel
-    The value that the sensor gives in the dark.
+    The value that the sensor reports in the dark.
 strength : float
-    Above 1 removes more, below 1 less; 0 returns the input.
+    How much noise is removed. Values above 1 multiply the noise level. Values below 1 blend the
+    result with the input, and 0 returns the input.
 keep_flux : float, "auto" or None
-    The result gets back the input's local means, over a Gaussian window with this standard
-    deviation in pixels. About 1 keeps the flux of faint spots and the height of weak transients,
-    and leaves more noise. "auto" is 16, except where the input's own mean is biased: in a camera's
-    colour picture, and where white noise is clipped. None leaves the means to the network.
+    The standard deviation, in pixels, of a Gaussian window over which the result keeps the local
+    means of the input. About 1 preserves the flux of faint spots and the height of weak transients,
+    but leaves more noise. "auto" is 16, except where the mean of the input is itself biased: in a
+    camera's colour picture, and where white noise is clipped. None turns the correction off.
 return_std : bool
-    Whether to return the expected error of each pixel too. That takes about five times as long.
+    Whether to also return the expected error of each pixel, which takes about five times as long.
 missing : {"raise", "keep", "fill"}
-    For NaN, infinity, masked entries and ``nodata``, which never influence other pixels.
-    "keep" returns them as they came, and "fill" estimates them.
+    How to treat NaN, infinity, masked entries and ``nodata``. "raise" refuses them, "keep" returns
+    them unchanged, and "fill" replaces them by estimates. They never influence other pixels.
 nodata : float or None
     A value that marks missing pixels.
 hot_pixels : {"keep", "fill"}
-    Whether isolated extreme pixels stay, since they may be stars or molecules, or are replaced.
+    Whether isolated extreme pixels are kept, since they may be stars or molecules, or replaced.
 stripes : {"auto", "keep"}
-    Whether a sensor's offsets of whole rows or columns count as noise, when the noise is found
-    automatically.
+    Whether a sensor's offsets of whole rows or columns are removed or kept. They are removed only
+    when the noise is estimated automatically.
 film : bool
-    True if the images are consecutive frames, which then help each other. ``channel_axis``
-    still counts the axes of one frame. With one more axis, the images are several films.
+    Whether the images are consecutive frames of a video, which are then denoised jointly.
+    ``channel_axis`` still counts the axes of one frame. With one more axis, the input is several
+    videos.
 bayer : bool or "auto"
-    Whether the images are raw 2 × 2 colour mosaics. "auto" warns of an image that looks like one;
-    ``denoise`` and the cascade then treat it as one.
+    Whether the images are raw 2 × 2 colour mosaics. "auto" warns if an image looks like one;
+    ``denoise`` and the cascade then also treat it as one.
 channel_axis : int or None
-    The axis of one image that holds its channels. None means grey images.
+    The axis of one image that holds its channels. None means that the images are grey.
 channel_mode : {"auto", "together", "apart"}
-    Whether channels are denoised together. "auto" separates those that show different things.
+    Whether channels are denoised jointly. "auto" separates channels that show different content.
 spatial_ndim : {1, 2, 3}
-    1 for signals, 2 for pictures and 3 for volumes.
+    The number of spatial axes: 1 for signals, 2 for pictures and 3 for volumes.
 image_shape : tuple or None
-    Reads a 2-D ``X`` as one flattened image of this shape per row.
+    If given, each row of a 2-D ``X`` is one flattened image of this shape.
 data_range : float or None
-    The peak value for PSNR and SSIM. None infers it from the clean images.
+    The peak value for PSNR and SSIM. If None, it is inferred from the clean images.
 max_memory : int or str
-    Working memory per process, beyond input and output. Larger images are tiled.
+    The working memory per process, in addition to the input and the output, as bytes or as text
+    such as "2GB". Larger images are processed in tiles.
 n_threads : int or None
-    None uses the cores that this process may use.
+    The number of threads. None uses all cores that are available to the process.
 n_jobs : int or None
-    Spreads images over the active joblib backend.
+    The number of joblib workers among which the images are distributed.
 fidelity : float, array or "auto"
-    λ; larger keeps more of the input. An array has the shape of one image. "auto" follows the
-    noise level.
+    The fidelity λ. Larger values keep the result closer to the input. An array must have the shape
+    of one image. "auto" derives it from the noise level.
 kernel_weight : float, array or "auto"
-    w; larger joins fewer pixels. It multiplies the sum over the patch and the channels, in the
-    image's units. An array has the patch's shape; for the combined kernel, a pair gives the
-    weights of the centre pixel and of the patch. "auto" follows the noise level.
+    The weight w on the squared patch distance, which is summed over the patch and the channels in
+    the units of the image. Larger values connect fewer pixels. An array must have the shape of the
+    patch. For the combined kernel, a pair gives the weights of the centre pixel and of the patch.
+    "auto" derives it from the noise level.
 preset : "pretrained" or None
-    "pretrained" takes all parameters from a shipped set, which is scaled to the noise level. It has
-    up to three passes. Any argument that differs from its default overrides the shipped value.
+    "pretrained" uses shipped values for all parameters, scaled to the noise level, for up to three
+    passes. Any argument that differs from its default overrides the shipped value.
 kernel : {"nlm", "yaroslavsky", "combined"} or object
-    Compares patches, single pixels, or both. An object has the methods ``value(d)`` and
-    ``derivative(d)`` on arrays of patch distances; ``value(d)`` takes the place of exp(−d).
+    Whether the edge weights compare patches, single pixels, or both. An object must have the
+    methods ``value(d)`` and ``derivative(d)`` for arrays of patch distances; ``value(d)`` replaces
+    exp(−d).
 data_term : {"gaussian", "poisson", "huber"} or object
-    The cost ψ(u, f) at each pixel: (u − f)² / 2, that of photon counts, or one that tolerates
-    outliers. An object has the methods ``value(u, f)``, ``gradient(u, f)`` and ``curvature(u, f)``
-    on arrays, and is convex in u.
+    The cost ψ(u, f) at each pixel. "gaussian" is (u − f)² / 2, "poisson" suits photon counts, and
+    "huber" tolerates outliers. An object must have the methods ``value(u, f)``, ``gradient(u, f)``
+    and ``curvature(u, f)`` for arrays, and be convex in u.
 forward : array, scipy.sparse.linalg.LinearOperator or None
-    K, by which the clean image was degraded before the noise was added. An array is a point-spread
-    function. An operator maps a flattened image, or each flattened channel, to one of the same
-    size, and needs the whole image to fit in ``max_memory``.
+    The operator K that degraded the clean image before the noise was added. An array is a
+    point-spread function. A ``LinearOperator`` maps a flattened image, or each flattened channel,
+    to one of the same size, and requires the whole image to fit in ``max_memory``.
 threshold : float
-    ι: weights up to this are dropped.
+    The threshold ι. Edge weights up to this value are set to zero.
 boundary : {"free", "zero"}
-    "free" mirrors patches at the border. "zero" is the paper's: black all around.
+    The boundary condition. "free" mirrors patches at the border. "zero" is the paper's, which
+    surrounds the image with zeros.
 solver_tol : float
-    Relative residual of the solver. Below 1e-4 weights have 32 bits rather than 16, and below
-    1e-6 everything is float64.
+    The relative residual at which the solver stops. Below 1e-4 the weights are stored in 32 bits
+    instead of 16, and below 1e-6 all arithmetic is in float64.
 solver_max_iter : int
-    After this many iterations the solver stops with a ``ConvergenceWarning``.
+    The number of iterations after which the solver stops with a ``ConvergenceWarning``.
 n_passes : int
-    The number of solves. A later pass builds its kernel from the last result and the noisy
-    image, and takes a mixture of the two as its data. The paper has one.
+    The number of solves; the paper uses one. Each later pass builds its kernel from the previous
+    result and the noisy image, and uses a mixture of the two as its data.
 later_passes : list of dict, or None
-    For each pass after the first, any of the parameters ``fidelity``, ``kernel_weight``, the two
-    radii, and ``offset_weights`` to ``step``. The others are automatic; in pictures, the radii
-    are 1 and 2 more than the first pass's.
+    One dictionary for each pass after the first. It may set ``fidelity``, ``kernel_weight``, the
+    two radii, and the parameters from ``offset_weights`` to ``step``. The others are chosen
+    automatically; for pictures, the patch and search radii are 1 and 2 larger than the first's.
 offset_weights : (2, n) array or None
-    Factors on Γ_ij, and on its exponent, for offsets j − i of length 1, 2, 4 and so on.
+    Factors on Γ_ij (first row) and on its exponent (second row), for offsets j − i of length 1, 2,
+    4 and so on.
 degree_power : float
-    a: each pixel's fidelity is λ · η^a.
+    The exponent a with which the fidelity of each pixel becomes λ · η^a.
 edge_power : float
-    b: Γ_ij is divided by (η_i η_j)^b, which strengthens the edges of rare patterns.
+    The exponent b with which Γ_ij is divided by (η_i η_j)^b. This strengthens the edges of rare
+    patterns.
 edge_blur : float
-    The width in pixels of a blur on the weights of each offset.
+    The width, in pixels, of a blur that is applied to the weights of each offset.
 guide_blur : float
-    The width in pixels of a blur on the image whose patches are compared.
+    The width, in pixels, of a blur that is applied to the image whose patches are compared.
 noisy_guide : float
-    The factor with which the noisy image's own patches are compared too.
+    If positive, patches are also compared in the noisy image, multiplied by this factor.
 noisy_data : float
-    The data is b + noisy_data · (f − b), where b is the blurred image, or in a later pass the
-    last result.
+    The data of the problem is b + noisy_data · (f − b), where b is the blurred image, or in a later
+    pass the previous result.
 noisy_result : float
-    The result gains noisy_result · (f − b).
+    The multiple of f − b that is added to the result.
 step : float
-    s: the result is f + s · (u − f).
+    The factor s with which the result becomes f + s · (u − f).
 loss : {"mse", "ssim", "self", "sure"} or callable
-    "self" (blind spots, as in Noise2Void) and "sure" need no ``y``; the second assumes white
-    Gaussian noise. A callable takes (denoised, clean), and returns the value and its gradient by
-    the denoised image.
+    The training loss. "self" (blind spots, as in Noise2Void) and "sure" need no ``y``; "sure"
+    assumes white Gaussian noise. A callable takes (denoised, clean), and returns the value of the
+    loss and its gradient with respect to the denoised image.
 warm_start : bool
-    Starts from the last fit's parameters.
+    Whether ``fit`` starts from the parameters of the previous fit.
 random_state : int, generator or None
-    For the validation split and the batches.
+    Controls the validation split and the random batches.
 verbose : int
-    Above 0 shows a progress bar, or writes a line for each validation if the output is a log.
+    If positive, ``fit`` shows a progress bar, or writes one line per validation if the output is
+    not a terminal.
 X : array, list of arrays, masked array, Dask array or xarray ``DataArray``
-    One noisy image, a stack of them along axis 0, or a list.
+    One noisy image, a stack of them along axis 0, or a list of them.
 X_val : images or None
-    Noisy images that validate, in place of ``validation_fraction``.
+    Noisy images for validation. If given, ``validation_fraction`` is ignored.
 y_val : images or None
-    Their references.
+    The references of ``X_val``.
 sample_weight : one number per image, or None
-    Each image's weight in the mean.
+    The weight of each image in the mean.
 groups : one label per image, or None
-    The hold-out never splits a group, nor images that share a reference.
+    Images with the same label, or with the same reference, are never divided between training and
+    validation.
 checkpoint : path or None
-    The run is saved there every few seconds, and goes on from there if it was interrupted. The
-    file is deleted at the end.
+    A file to which the run is saved every few seconds, and from which an interrupted run resumes.
+    It is deleted when the run ends.
 guide : images like ``X``, or None
-    What the kernels are built from. None uses ``X`` itself.
+    The images from which the kernels are built. If None, ``X`` is used.
 """
 _ENTRIES = dict(re.findall(r"^(\w+) : (.*(?:\n    .*)+)", _PARAMETERS, re.MULTILINE))
 _BLOCKS = {
@@ -151,26 +162,62 @@ _BLOCKS = {
     "extensions": "<n_passes later_passes offset_weights degree_power edge_power edge_blur"
     " guide_blur noisy_guide noisy_data noisy_result step>",
     "result": """array or list of arrays
-    In the form, shape and units of ``X``; neither rescaled nor clipped. It is float64 for float64
-    input, and otherwise float32. A Dask array gives a lazy one.""",
+    The denoised images, in the form, shape and units of ``X``. They are neither rescaled nor
+    clipped. The type is float64 for float64 input, and otherwise float32. For a Dask array the
+    result is lazy.""",
+    "input attributes": """model_params_ : dict
+    The values at the time of ``fit`` of the parameters that define the model, such as
+    ``channel_mode``.
+n_features_in_ : int
+    The number of columns of ``X``. Defined only if ``X`` is a table of flattened images.
+feature_names_in_ : array of str
+    The names of those columns, if the table has any.""",
     "noise attributes": """sigma_ : float or array
     The noise level of the training images.
 gain_, read_noise_, variance_intercept_ : array or None
-    Sensor noise per channel: its variance is ``gain_ * value + variance_intercept_``.
-model_params_ : dict
-    The values that parameters such as ``channel_mode`` had at ``fit``.""",
-    "training attributes": """n_iter_ : int
+    The sensor noise of each channel, whose variance is ``gain_ * value + variance_intercept_``.
+    None for other kinds of noise.
+noise_calibration_ : float or None
+    The factor by which ``transform`` multiplies its noise estimate of each image. None if it uses
+    the fitted noise for all images, as the paper's model always does.
+noise_record_ : dict or None
+    The fitted noise model as plain data, if the attributes above do not describe it completely.
+n_channels_ : int
+    The number of channels of the training images.
+roughness_ : array
+    The smallest and the largest typical difference between neighbouring pixels among the training
+    images. An image far outside this range causes a ``DataShiftWarning``.""",
+    "paper attributes": """fidelity_, kernel_weight_ : float or array
+    The values of λ and w in the first pass.
+patch_radius_, search_radius_ : int or tuple
+    The radii of the first pass.
+offset_weights_ : array or None
+    The value of ``offset_weights`` in the first pass.
+degree_power_, edge_power_, edge_blur_, guide_blur_ : float
+    The values of these parameters in the first pass.
+noisy_guide_, noisy_data_, noisy_result_, step_ : float
+    The values of these parameters in the first pass.
+later_passes_ : list of dict
+    The parameters of each later pass.
+learned_params_ : dict
+    The arguments with which :class:`NonlocalDenoiser` gives the same results.
+guided_ : bool
+    Whether ``fit`` was given a ``guide``.""",
+    "training attributes": """start_ : dict
+    An entry like those of ``history_``, for the starting parameters.
+n_iter_ : int
     The number of iterations.
 stop_reason_ : str
-    Why the run ended.
+    Why training ended.
 validation_score_ : float
-    What ``score`` gives on the held-out pairs; with ``loss="ssim"`` the SSIM, and with a callable
-    minus the loss. NaN without validation.
+    The mean PSNR of the chosen parameters on held-out images. With ``loss="ssim"`` it is the SSIM,
+    and with a callable loss it is the negative of that loss. NaN without validation.
 validation_indices_ : array
-    The images that ``validation_fraction`` held out, whole or in part.
+    The indices of the images in ``X`` that were used for validation, whole or in part.
 pairs_ : list of dict
-    Per pair: why it was "left_out"; or its "change" in words, with the "shift", "gain" and
-    "offset" of its reference. The entry of a pair that is learned as given is empty.""",
+    One entry per pair, which is empty if the pair was used as given. Otherwise it has the reason
+    why the pair was "left_out", or a description of the "change" with the "shift", "gain" and
+    "offset" that were applied to its reference.""",
     "the paper": """M. D'Elia, J. C. De los Reyes and A. Miniguano-Trujillo, "Bilevel parameter
 learning for nonlocal image denoising models", Journal of Mathematical Imaging and Vision.
 Preprint: https://arxiv.org/abs/1912.02347""",

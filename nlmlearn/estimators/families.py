@@ -1,4 +1,4 @@
-"""Choosing the model family from the user's arguments; the code below this never asks again."""
+"""Choosing the model family from the user's arguments. Lower layers do not depend on it."""
 
 from dataclasses import replace
 

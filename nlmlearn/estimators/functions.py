@@ -40,22 +40,24 @@ def denoise(
     n_threads: int | None = None,
     n_jobs: int | None = None,
 ) -> Any:
-    """Remove whatever noise an image has, with a pretrained cascade.
+    """Estimate the noise of an image, and remove it with a pretrained cascade.
 
     Parameters
     ----------
     image : array, list of arrays, masked array, Dask array or xarray ``DataArray``
-        One image or several, on any scale. Each has its own noise.
+        One image or several, on any intensity scale. The noise of each is estimated separately.
     <sigma>
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
-        The first three trade time for quality. The last restores the ridges of a print of about
-        500 dpi: its result is 0 on a ridge, 255 in a valley, and mid-grey where nothing is known.
+        "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
+        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print shows no ridges.
     <channel_axis film return_std>
 
     Returns
     -------
     result : array or list of arrays
-        The denoised image in the form and units of the input: float64 for float64, else float32.
+        The denoised image, in the form and units of the input. Its type is float64 for float64
+        input, and otherwise float32.
     std : array or list of arrays
         The expected error of each pixel, in the same form. Only with ``return_std``.
 
@@ -67,7 +69,7 @@ def denoise(
     <pixels>
     <axes>
     search_radius : int, one per spatial axis, or None, default=None
-        The nonlocal problem's window. None keeps the preset's.
+        The radius of the nonlocal problem's search window. None uses the preset's.
     <resources>
 
     Warns
@@ -82,8 +84,8 @@ def denoise(
 
     Notes
     -----
-    Give ``sigma`` only for white noise; that of cameras is not white. The first call on a machine
-    compiles the kernels, which takes some seconds.
+    Give ``sigma`` only for white noise. The noise in a camera's pictures is not white, and is
+    better estimated. The first call on a machine compiles the kernels, which takes a few seconds.
 
     References
     ----------
@@ -123,7 +125,7 @@ def estimate_noise(
     Parameters
     ----------
     image : array, list of arrays, masked array, Dask array or xarray ``DataArray``
-        One image or several, on any scale. Each has its own noise.
+        One image or several, on any intensity scale. The noise of each is estimated separately.
     <channel_axis spatial_ndim nodata bayer film>
 
     Returns

@@ -35,7 +35,7 @@ _VERSION_KEY = "_nlmlearn_format"  # In a pickle's state.
 
 
 def is_fitted_name(name: str) -> bool:
-    """Say whether an attribute is one that ``fit`` sets."""
+    """Return whether an attribute is one that ``fit`` sets."""
     return name.endswith("_") and not name.startswith("_")
 
 
@@ -145,7 +145,7 @@ class ImageDenoiser(
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """The parameters in force: those of the model are the ones that it was fitted with."""
+        """The parameters in effect. Those that define the model keep their values from ``fit``."""
         return vars(self) | getattr(self, "model_params_", {})
 
     @property
@@ -154,7 +154,7 @@ class ImageDenoiser(
 
     @property
     def _takes_any_shape(self) -> bool:
-        """Whether no parameter is a map, which serves one shape of image only."""
+        """Whether any image shape is accepted, which holds unless a parameter is a map."""
         return not self._options.is_map(self._options.sigma)
 
     def _read(self, X: Any, *, fitting: bool, lazy: bool = False) -> Images:
@@ -176,7 +176,7 @@ class ImageDenoiser(
         return read_matching(data, images, self._options.form, name, images.lazy, other)
 
     def _references(self, y: Any, images: Images) -> tuple[Sequence[Array], Sequence[Array] | None]:
-        """Return the images that tell of the noise, and their references if ``y`` holds any."""
+        """Return the images for the noise estimate, and their references if ``y`` has any."""
         if is_labels(y, images):
             return images, None
         given = self._read_like(y, images, "y")

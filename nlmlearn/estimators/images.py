@@ -20,24 +20,24 @@ _CHECKED_AT_ONCE = 1 << 22  # Pixels of a Dask array.
 
 
 def is_lazy(array: Any) -> bool:
-    """Say whether this is a Dask array, without importing Dask."""
+    """Return whether this is a Dask array, without importing Dask."""
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
 
 
 def is_image_list(data: Any) -> bool:
-    """Tell a list of images from an array, or from one image written as nested lists."""
+    """Distinguish a list of images from an array, or from one image written as nested lists."""
     if isinstance(data, np.ndarray):
         return data.dtype == object and data.ndim == 1
     return isinstance(data, list | tuple)
 
 
 def is_labelled(array: Any) -> bool:
-    """Say whether this is an xarray ``DataArray``, without importing xarray."""
+    """Return whether this is an xarray ``DataArray``, without importing xarray."""
     return all(hasattr(array, name) for name in ("dims", "coords", "variable"))
 
 
 def is_labels(y: Any, images: "Images") -> bool:
-    """Say whether ``y`` is absent or holds a label or a row of labels per sample, not images."""
+    """Return whether ``y`` is absent or holds a label or a row of labels per sample, not images."""
     if y is None or sparse.issparse(y):
         return True
     if isinstance(y, Images):
@@ -89,7 +89,7 @@ def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
 
 
 def check_finite(image: Array, name: str) -> None:
-    """Name the first pixel that is not a usable number; good images cost no temporary array."""
+    """Raise an error that names the first unusable pixel. Valid images need no temporary array."""
     if is_lazy(image) or is_measured(image):
         return
     for row in range(len(image)):
@@ -179,7 +179,7 @@ class Images(Sequence[Array]):
         return replace(self, data=library.stack(data))
 
     def for_user(self, filled: bool = False) -> Any:
-        """Return the data in the form that the user gave; ``filled`` pixels are masked no more."""
+        """Return the data in the form that the user gave. ``filled`` pixels lose their mask."""
         if self.form == "list" or self.in_frames:
             return [_dressed(*pair, filled) for pair in zip(self.data, self.source, strict=True)]
         data = self.data.reshape(len(self), -1) if self.flattened else self.data
@@ -216,7 +216,7 @@ def _wrong_axes(name: str, shape: Shape, layout: Layout) -> ValueError:
 
 @dataclass(frozen=True)
 class Form:
-    """How a user's arrays are read: their axes, and what marks and becomes of missing pixels."""
+    """How a user's arrays are read: their axes, and the treatment of missing pixels."""
 
     layout: Layout
     image_shape: Shape | None = None
@@ -342,12 +342,12 @@ def read_matching(
 
 
 def check_map_fits(pixels: Array, images: Images, name: str) -> None:
-    """Refuse images whose shape is not a per-pixel parameter's."""
+    """Refuse images whose shape differs from that of a per-pixel parameter."""
     for index, image in enumerate(images):
         if image.shape[1:] != pixels.shape[1:] or len(pixels) not in (1, len(image)):
             shape = pixels.shape[-images.layout.spatial_ndim :]
             raise ValueError(
                 f"Image {index} has shape {images.original(index).shape}, but {name} is for images "
                 f"of shape {shape}{f' with {len(pixels)} channels' * (len(pixels) > 1)}. "
-                "A map serves one shape only: use such images, or a single number."
+                "A map applies to one shape only: use such images, or a single number."
             )

@@ -35,12 +35,12 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> A
     path : path
         The file. No code in it is run.
     max_bytes : int, default=2_000_000_000
-        A file that unpacks to more is refused unread.
+        A file whose unpacked size exceeds this number of bytes is refused before it is read.
 
     Returns
     -------
     estimator
-        It is fitted, and denoises as the saved one did.
+        A fitted estimator that gives the same results as the saved one.
 
     Raises
     ------

@@ -130,8 +130,8 @@ class NonlocalEstimator(ImageDenoiser):
         Parameters
         ----------
         path : path
-            Exactly this file is written, as a versioned ``.npz`` without pickles. One that is
-            there is replaced atomically.
+            The file to write; no extension is added. It is a versioned ``.npz`` without pickles. An
+            existing file is replaced atomically.
         """
         check_is_fitted(self)
         kind = next(cls for cls in type(self).__mro__ if "_saved_as" in vars(cls))
@@ -143,8 +143,8 @@ class NonlocalEstimator(ImageDenoiser):
         parameters = {name: getattr(self, name) for name in names}
         if callable(parameters.get("loss")):
             warn(
-                "A loss function cannot be stored without pickle. The saved model denoises alike, "
-                "but opens with loss='mse': set the loss again before fitting it further."
+                "A loss function cannot be stored without pickle. The saved model gives the same "
+                "results, but opens with loss='mse': set the loss again before fitting it further."
             )
             parameters["loss"] = "mse"
         if isinstance(parameters.get("random_state"), np.random.RandomState | np.random.Generator):

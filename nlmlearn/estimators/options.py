@@ -1,4 +1,4 @@
-"""The arguments that ``denoise`` and the estimators share, in the library's own terms."""
+"""The arguments that ``denoise`` and the estimators share, converted to internal types."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -121,7 +121,7 @@ class Options:
         return np.broadcast_to(values, channels).copy()
 
     def is_map(self, sigma: Any) -> bool:
-        """Tell a map of σ from one number, and from one per channel."""
+        """Distinguish a map of σ from a single number, and from one number per channel."""
         return np.ndim(sigma) >= min(self.spatial_ndim, 2)
 
     def gaussian(self, sigma: Any) -> Noise:
@@ -159,7 +159,7 @@ class Options:
         return self.gaussian(self.sigma)
 
     def noise_estimator(self, images: Images) -> NoiseEstimator:
-        """Return the way to find the images' noise; refuse arguments that do not suit them."""
+        """Return the noise estimator for the images, and refuse arguments that do not suit them."""
         channels = len(images[0])
         check_channels(images, channels, "image 0 has")
         given = self.given_noise(channels)
@@ -206,7 +206,7 @@ class Options:
     def check_mosaics(self, images: Images) -> None:
         """Refuse what cannot be taken apart as a mosaic."""
         if self.is_map(self.sigma):
-            raise ValueError("bayer=True takes one sigma, not a map. Leave out either.")
+            raise ValueError("bayer=True takes one sigma, not a map. Leave out one of them.")
         for index in range(len(images) if images.form == "list" else 1):
             if len(images[index]) > 1 or min(images[index].shape[2:]) < 2:
                 raise ValueError(

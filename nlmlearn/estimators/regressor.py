@@ -177,7 +177,7 @@ class Regressor(CallbackSupportMixin, NonlocalEstimator):
             return self.loss
         warn(
             f"{objection} So loss='self' is used in its place. Clean images or second noisy shots "
-            "would teach more.",
+            "would give a better model.",
         )
         return "self"
 

@@ -27,7 +27,7 @@ _UNITS = {
 
 
 class Rule(NamedTuple):
-    """A test, and the words for what passes it."""
+    """A test for a parameter's value, and a description of the values that pass it."""
 
     accepts: Callable[[Any], Any]
     wanted: str

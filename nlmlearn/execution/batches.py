@@ -1,6 +1,7 @@
-"""Small pictures go through a model together, as the slices of one tile.
+"""Denoising small pictures in batches, as the slices of one tile.
 
-Each gets the very result that it would get alone. One with awkward pixels does go alone.
+Each picture gets exactly the result that it would get alone. A picture with missing pixels, hot
+pixels or constant regions is denoised alone.
 """
 
 import math
@@ -48,7 +49,7 @@ def batches_of(
 
 
 def are_plain(observations: Sequence[Observation]) -> Array:
-    """Mark the observations of a batch that have no awkward pixels."""
+    """Mark the observations that have no missing pixels, hot pixels or constant regions."""
     noisy = np.concatenate([observation.noisy for observation in observations], axis=1)
     return plain_slices(as_floats(noisy), observations[0].noise, observations[0].stages.pixels)
 

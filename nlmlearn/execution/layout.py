@@ -1,4 +1,4 @@
-"""Between a user's axes and the library's one form, (channels, z, y, x)."""
+"""Converting between a user's axes and the internal layout, (channels, z, y, x)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ from nlmlearn._types import Array, Shape
 
 
 def _moved(image: Array, source: int, destination: int) -> Array:
-    """Do as ``np.moveaxis``, which Dask's arrays of expressions lack."""
+    """Emulate ``np.moveaxis``, which Dask's expression-based arrays lack."""
     order = list(range(image.ndim))
     order.insert(destination % image.ndim, order.pop(source))
     return image.transpose(order)

@@ -46,7 +46,7 @@ def _same(chunk: Array, name: str = "") -> Array:
 
 
 def _with_final_keys(array: Any) -> Any:
-    """Return an array whose chunks have its name; an expression's get theirs when it is planned."""
+    """Return an array whose chunk keys use its name. An expression gets keys only when planned."""
     return array.optimize() if hasattr(array, "expr") else array
 
 
@@ -121,7 +121,7 @@ def _sharing(method: Method, *small: Array) -> Method:
 
 
 def _noise_estimator(index: int, method: Method, *parts: Array) -> Noise | None:
-    """Return the noise, or None if each chunk must look for itself."""
+    """Return the image's noise, or None if each chunk must estimate its own."""
     samples = NoiseSamples(parts, located=len(parts) == 1)
     noise = method.policy.noise_in(samples)
     if len(parts) > 1 and not method.policy.is_shared(noise, samples):
@@ -179,7 +179,7 @@ def _overview(graph: _Graph, image: Any, cores: list[Window], held: bool) -> Any
 
 
 def _shared(method: Method, images: Sequence[Any]) -> _Graph | None:
-    """Return the tasks, if any are needed, whose last lets small images share one estimate."""
+    """Return any tasks that are needed to let small images share one noise estimate."""
     graph = _Graph()
     small = map(da.asanyarray, method.policy.too_small(images))
     parts = [graph.window(image, noise_windows(image.shape[1:])[0]) for image in small]
@@ -190,7 +190,7 @@ def _shared(method: Method, images: Sequence[Any]) -> _Graph | None:
 def denoise_lazily(
     method: Method, images: Sequence[Any], guides: Sequence[Any] | None, check: Check | None
 ) -> list[Any]:
-    """Return lazy results in the images' spatial chunks; those of one share its noise estimate."""
+    """Return lazy results in the images' spatial chunks, with one noise estimate per image."""
     if any(math.isnan(image.size) for image in images):
         raise ValueError(
             "The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first."

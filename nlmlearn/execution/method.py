@@ -68,7 +68,7 @@ class Method:
 
     @property
     def has_errors(self) -> bool:
-        """Whether it removes noise, so that its residual can be drawn again for an error map."""
+        """Whether an error map is defined, which requires a method that removes noise."""
         return self.stages.find(Blend) is not None
 
     def of_errors(self, calibration: float = 1.0) -> Self:
@@ -85,7 +85,7 @@ class Method:
         return replace(self, policy=self.policy.sharing_small(images))
 
     def footprint(self, shape: Shape, noise: Noise | None) -> Footprint:
-        """Return what tiles of such an image need; for unknown noise, the most that they may."""
+        """Return the needs of this image's tiles. For unknown noise, return an upper bound."""
         stride = self.policy.widest_stride if noise is None else noise.stride
         own = self.model.for_image(shape, noise).footprint()
         bounded = min(stride, _WIDEST_GUESS) if noise is None else stride
@@ -112,7 +112,7 @@ class Method:
     def observations(
         self, images: Sequence[Array], guides: Sequence[Array] | None = None
     ) -> list[Observation]:
-        """Give each image its noise, and warn of what the user should know about that."""
+        """Estimate the noise of each image, and issue any warnings about it."""
         found, warned = [], set(spread_over(range(len(images)), _MOST_WARNED))
         for index, image in enumerate(images):
             noise, samples = self.noise_and_samples(image)

@@ -1,4 +1,4 @@
-"""A coarse picture of a whole image, from which its chunks fill holes that are wider than they."""
+"""A downsampled copy of a whole image, for filling holes that are wider than a chunk."""
 
 import math
 from typing import NamedTuple

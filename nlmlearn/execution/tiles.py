@@ -89,7 +89,7 @@ def _affordable_halo(model: Model, observation: Observation, memory: int) -> Sha
         halo = tuple(max(3 * rim // 4, floor) for rim, floor in zip(halo, least, strict=True))
     if halo != needs.halo and tile_bytes(model, observation, halo, False) <= memory:
         warn(
-            f"Smoothing carries about {max(needs.halo)} pixels here, but tiles within max_memory "
+            f"Smoothing reaches about {max(needs.halo)} pixels here, but tiles within max_memory "
             f"can overlap by only {max(halo)}, so they may differ from the whole image's result. "
             f"Raise max_memory to {math.ceil(needed(needs.halo) / 1e6)} MB.",
         )
@@ -97,7 +97,7 @@ def _affordable_halo(model: Model, observation: Observation, memory: int) -> Sha
 
 
 def _plan(model: Model, observation: Observation, memory: int) -> list[TileBounds]:
-    """Choose tiles for a result. The choice ignores the number of threads, so results do too."""
+    """Choose the tiles. The choice, and so the result, does not depend on the number of threads."""
     halo = _affordable_halo(model, observation, memory)
     large = split(model, observation, memory, halo=halo)
     least = tile_bytes(model, observation, smallest_tile(observation.shape, halo), False)
@@ -111,7 +111,7 @@ def _plan(model: Model, observation: Observation, memory: int) -> list[TileBound
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:
-    """For ``count`` tiles of up to ``largest`` bytes: how many at once, and threads in each."""
+    """Return how many tiles of ``largest`` bytes run at once, and the threads for each."""
     if largest < _THREADED_BYTES:
         return 1, 1
     at_once = max(1, min(count, budget.threads, budget.memory // largest))

@@ -25,7 +25,7 @@ def _grains(film: Array) -> tuple[Array, Array]:
 
 
 def _sizes(grains: Array) -> Array:
-    """Return each frame's median magnitude where it has any, or else 0."""
+    """Return each frame's median magnitude, or 0 for a frame that has none."""
     rows = np.abs(grains[0]).reshape(grains.shape[1], -1)
     return np.array([np.median(row[row > 0]) if (row > 0).any() else 0.0 for row in rows])
 
@@ -37,7 +37,7 @@ def _new_frames(own: Array, between: Array) -> Array:
 
 
 def distinct_frames(film: Array) -> Array:
-    """Return the indices of the frames that do not repeat the one before, noise and all."""
+    """Return the indices of the frames that are not duplicates of the previous frame."""
     if min(film.shape[1:]) < 2:
         return np.arange(film.shape[1])
     grains = _grains(film)[0]
@@ -45,9 +45,10 @@ def distinct_frames(film: Array) -> Array:
 
 
 def relative_levels(film: Array, noise: Noise) -> Array:
-    """Return each frame's noise level, in proportion to what one ``noise`` predicts for it.
+    """Return each frame's noise level relative to the level that ``noise`` predicts for it.
 
-    Texture raises a frame's own grain, and motion that of its differences, so the least counts.
+    Texture inflates the estimate from a single frame, and motion inflates that from frame
+    differences, so the smaller of the two is used.
     """
     if min(film.shape[1:]) < 2:
         return np.ones(film.shape[1])
@@ -75,7 +76,7 @@ def segment_lengths(levels: Array) -> list[int]:
 
 
 def first_of_runs(unit: Array) -> Array:
-    """For (channels, frames, y, x) with unit noise, return the frame that each one repeats."""
+    """For (channels, frames, y, x) with unit noise, return the frame that each frame duplicates."""
     some, firsts = unit[:, :, ::4, ::4], [0]
     for t in range(1, unit.shape[1]):
         same = np.mean(np.square(some[:, t] - some[:, firsts[-1]])) < _SAME

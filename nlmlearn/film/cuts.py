@@ -11,7 +11,7 @@ _RELATED = 0.5  # The least correlation between two frames of one scene.
 
 
 def is_cut(frame: Array, other: Array, vectors: Array) -> bool:
-    """Say whether most of a frame has changed, and into something unrelated.
+    """Return whether most of a frame has changed, and into something unrelated.
 
     The frames are the finest scales of two pyramids, and ``vectors`` is the motion between them.
     Flashes fail the first condition, and fades and imperfect motion the second.

@@ -51,7 +51,7 @@ def _blurred(frame: Array, known: Array) -> Array:
 
 
 def without_texture(pair: Array) -> Array:
-    """Return a blur of (channels, 2, y, x) frames, with noise like that of one of them."""
+    """Return a blurred copy of a pair of frames, with noise like that of a single frame added."""
     first, second = without_fill_values(as_data(pair, float)).swapaxes(0, 1)
     second = _aligned(first, second)
     mean, noise = (first + second) / 2, (first - second) / math.sqrt(2)

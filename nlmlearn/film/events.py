@@ -1,4 +1,4 @@
-"""Giving a frame back what happens in it alone, and is too faint for any one comparison to show.
+"""Restoring events that occur in a single frame and are too faint for pairwise comparisons.
 
 The frame is compared with the mean of all its matches, on several scales. Where the difference is
 significant, the result takes the frame's own brightness on that scale. This is the multiresolution
@@ -34,9 +34,10 @@ def _deviation(powers: Array, scale: int) -> float:
 
 
 def support(departure: Array, powers: Array) -> list[Array]:
-    """Mark, from 0 to 1 on each scale, the surroundings of what is more than noise.
+    """Return a soft mask, for each scale, around the differences that noise cannot explain.
 
-    ``departure`` is in units of the noise at each pixel, whose cosines have these ``powers``.
+    ``departure`` is in units of the noise at each pixel, whose DCT coefficients have these
+    ``powers``.
     """
     marks = []
     for scale, least in enumerate(_SIGNIFICANT):
@@ -72,11 +73,12 @@ def events(removed: Array, wide: Array, sharp: Array) -> Array:
 
 
 def shrinkage(event: Array, removed: Array) -> Array:
-    """Return what a denoiser took from the height of events, in (channels, y, x).
+    """Return the correction that restores the height of events, as (channels, y, x).
 
-    ``event`` is its result less the mean of the other frames, and ``removed`` the frame as it came
-    less that result. The event keeps its shape, and its height is fitted anew by local least
-    squares, which brings back next to no noise. Deledalle and others (2017) call this refitting.
+    ``event`` is the denoised frame minus the mean of the other frames, and ``removed`` is the input
+    frame minus the denoised one. Each event keeps its shape, and its height is estimated again by
+    local least squares, which adds almost no noise. Deledalle and others (2017) call this
+    refitting.
     """
     shape = gaussian(event, _SHAPE_WIDTH, truncate=3)
     products = np.sum([shape * removed, shape * shape], 1)

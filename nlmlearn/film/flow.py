@@ -137,9 +137,10 @@ def _search(
 
 @kernel
 def _pool(vectors: Array, tensors: Array, least: float, out: Array) -> None:
-    """Average each vector with those nearby that its patch does not refute, by their precision.
+    """Smooth the motion vectors, using the neighbours that each patch's content agrees with.
 
-    A mean that removes no more than the ``least`` squared misfit from those patches becomes zero.
+    Neighbours are weighted by their precision. A vector is set to zero if it reduces the squared
+    misfit of those patches by no more than ``least``.
     """
     rows, columns = vectors.shape[:2]
     for i in range(rows):

@@ -36,9 +36,9 @@ class MergedFrame(NamedTuple):
 
 
 class Footage:
-    """(channels, frames, y, x) with unit noise; the first channel is the luminance.
+    """A film as (channels, frames, y, x) with unit noise. The first channel is the luminance.
 
-    ``plain`` footage follows motion however faint, and across cuts.
+    With ``plain``, all motion is followed, however faint, and cuts are ignored.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Footage:
                 yield to, path
 
     def merged(self, t: int) -> MergedFrame:
-        """Merge a frame with its matches, and give it back its events."""
+        """Merge a frame with its matches in other frames, and restore its events."""
         found = dict(self._paths(t))
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []

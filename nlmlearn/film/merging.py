@@ -84,7 +84,7 @@ def _add_patch(out: Array, top: int, left: int, patch: Array, window: Array, gai
 
 @helper
 def _subtract(match: Array, patch: Array, fade: float) -> None:
-    """Take the patch from its match; and the change of the light too, if that leaves less."""
+    """Subtract the patch from its match, and also any change of lighting that reduces the rest."""
     sums = zeros_like(load_narrow(patch, 0))
     for at in range(0, AREA, SIDE):
         difference = load_narrow(match, at) - load_narrow(patch, at)

@@ -80,7 +80,7 @@ def _with_frames(tile: Tile, frames: Array) -> Tile:
 
 
 def _unshrunk(result: Array, merged: Frame) -> Array:
-    """Give the events in a merged frame's result their full height; sharp ones their own pixels."""
+    """Restore the full height of the events in a frame, and the original pixels of sharp ones."""
     frame, neighbours, eventful = merged
     if not eventful.any():
         return result
@@ -95,10 +95,10 @@ def _unshrunk(result: Array, merged: Frame) -> Array:
 
 @dataclass(frozen=True)
 class Film(Model):
-    """A blind ``model`` for single frames, made into one for films, whose frames lie along z.
+    """Adapts a blind ``model`` for single frames to films, whose frames lie along z.
 
-    A network that was not ``trained_on_films`` gets frames that are merged along all motion, and
-    its events are not refitted. A run that is differentiated does not refit them either.
+    If the network was not ``trained_on_films``, frames are merged along all motion and events are
+    not refitted. Events are not refitted during training either.
     """
 
     model: Any

@@ -1,6 +1,7 @@
-"""The overlapping patches that are followed, and reading one at any place of a frame.
+"""The overlapping patches whose motion is tracked, and their interpolation at any position.
 
-Patch (i, j) has its middle at the corner of pixel (8i, 8j). A frame is mirrored out by ``RIM``.
+Patch (i, j) is centred on the corner of pixel (8i, 8j). Frames are padded by ``RIM`` pixels, by
+reflection.
 """
 
 import numpy as np
@@ -61,7 +62,7 @@ def mirrored(frames: Array) -> Array:
 
 
 def scratch(count: int) -> Array:
-    """Return room for so many patches, each with the rows that interpolation needs."""
+    """Return room for a given number of patches, each with the rows that interpolation needs."""
     return np.zeros((count, AREA + _TAPS * SIDE), np.float32)
 
 

@@ -55,7 +55,7 @@ def _enlarged(cells: Array) -> Array:
 
 
 def _detail(image: Array) -> tuple[Array, Array, Array]:
-    """Return an image less its local mean; and per 2×2 cell, that mean and the local variance."""
+    """Return an image minus its local mean, and that mean and the variance for each 2×2 cell."""
     mean = _smooth(_cell_means(image))
     detail = image - _enlarged(mean)
     return detail, mean, _smooth(_cell_means(detail**2))
@@ -96,7 +96,7 @@ def ridge_contrast(image: Array) -> float:
 
 
 def levelled(image: Array) -> tuple[Array, Context]:
-    """Level a (1, z, y, x) print of unit contrast, and describe what that took out of it."""
+    """Normalise a print's local brightness and contrast, and return maps of what was removed."""
     detail, mean, variance = _detail(image)
     variance += _CONTRAST_FLOOR**2
     deviation = np.sqrt(variance)
@@ -107,9 +107,10 @@ def levelled(image: Array) -> tuple[Array, Context]:
 
 
 def _in_fields(waves: Array, side: int) -> Array:
-    """Fade ridges of −1 to 1 that have few others about them.
+    """Fade isolated ridges, given as values from −1 to 1.
 
-    Skin has ridges in wide fields. A few strokes in a row, as of whiskers, occur anywhere.
+    Skin has wide fields of ridges, whereas a few parallel strokes, such as hairs, occur in any
+    picture.
     """
     support = waves * waves / _HALF_SUPPORT
     for _ in range(2):
@@ -131,12 +132,12 @@ def zoom_of(noise: Noise | None) -> float:
 
 @dataclass(frozen=True)
 class RidgeModel(Cascade):
-    """A cascade from a print in any units to its ridges; ``Tile.level`` is the print's contrast.
+    """A cascade that maps a print in any units to its ridges. ``Tile.level`` is its contrast.
 
-    Channels are merged, and each gets the same result. Prints have ``zoom`` times the network's
-    resolution. With ``fades``, lone ridges fade. Training does without that, and at a zoom of 1:
-    only then is there a pullback. Through the fading, the network would learn to hide its guesses
-    behind it, and learn nothing where it has not yet found ridges.
+    The channels are merged, and all get the same result. Prints have ``zoom`` times the network's
+    resolution. With ``fades``, isolated ridges are faded. Training uses no fading and a zoom of 1,
+    and only then is there a pullback. If it were trained through the fading, the network would
+    learn to hide guesses behind it, and would get no gradient where it has not yet found ridges.
     """
 
     design: Design

@@ -20,7 +20,7 @@ _VISIBLE, _CLEAR = 1.4, 3.0
 
 
 class Spacing(NamedTuple):
-    """A spacing in pixels, and whether ridges show it clearly enough to resample by."""
+    """A ridge spacing in pixels, and whether it is reliable enough for resampling."""
 
     pixels: float
     clear: bool

@@ -260,8 +260,9 @@ class Assembly:
         """Pull back ∂L/∂γ_xy = −Σ_c (p_x − p_y)(v_x − v_y) + q_x + q_y.
 
         ``state`` v and ``adjoint`` p are flat planes, and ``by_degree`` q is the loss's direct
-        derivative by the degrees. ``factors`` and ``guides`` ask for those two costlier results.
-        ``by_weights``, one flat plane per offset, takes the place of the sum over channels.
+        derivative with respect to the degrees. ``factors`` and ``guides`` ask for those two
+        costlier results. ``by_weights``, one flat plane per offset, takes the place of the sum over
+        channels.
         """
         direct = self.laplacian.grid.zeros(1, state.dtype)[0] if by_degree is None else by_degree
         seeds = _Seeds(state, adjoint, direct, state[:0])

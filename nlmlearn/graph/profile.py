@@ -18,7 +18,7 @@ class Profile(Protocol):
         """Return the weights."""
 
     def derivative(self, d: Array) -> Array:
-        """Return their derivatives by d."""
+        """Return their derivatives with respect to d."""
 
 
 class ProfileAssembly(Assembly):

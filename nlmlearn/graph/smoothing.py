@@ -79,8 +79,9 @@ def _smooth_adjoint(
 class Smoothing:
     """The graph whose weights are γ_k(x) · n(x) · n(x + k), blurred along y and x by ``taps``.
 
-    ``factors`` n is a flat plane. The blur lets an edge speak for the edges beside it, as NL-means
-    does when it averages whole patches. The grid's patch must be at least as wide as the taps.
+    ``factors`` n is a flat plane. The blur spreads each edge's weight to the parallel edges nearby,
+    as NL-means does when it averages whole patches. The grid's patch must be at least as wide as
+    the taps.
     """
 
     def __init__(self, assembly: Assembly, factors: Array, taps: Array) -> None:
@@ -111,7 +112,7 @@ class Smoothing:
     def gradient(self, state: Array, adjoint: Array) -> tuple[Array, Array, Array]:
         """Pull back ∂L/∂γ_xy = −Σ_c (p_x − p_y)(v_x − v_y).
 
-        Return the derivatives by the assembly's weights, by log n, and by the taps.
+        Return the derivatives with respect to the assembly's weights, by log n, and by the taps.
         """
         plan, grid, dtype = self._plan, self.laplacian.grid, self.laplacian.dtype
         rows, back = aligned((2, self._width), dtype), aligned((3, self._width), dtype)

@@ -97,13 +97,19 @@ def _solve_slices(
     length: int,
     tol: float,
     most: int,
+    warm: bool,
 ) -> int:
-    """Iterate on each flat range by itself; return the most steps, or -1 if one fell short."""
-    _, inverse, residual, _, direction, _ = planes
+    """Solve each flat range separately. Return the largest step count, or -1 on a failure."""
+    (weights, shifts), (fidelity, inverse, residual, values, direction, product) = graph, planes
     slowest = 0
     for low in starts:
         energy, size = _turn(residual, inverse, np.inf, low, low + length, direction)
         goal, steps = tol**2 * size, 0
+        if warm:
+            multiply_range(weights, shifts, fidelity, values, low, low + length, product)
+            for x in range(low, low + length, LANES):
+                store(residual, x, load(residual, x) - load(product, x))
+            energy, size = _turn(residual, inverse, np.inf, low, low + length, direction)
         if size > goal and energy != 0:
             steps, energy, size = _steps(graph, planes, (low, low + length), energy, goal, most)
         short = slowest < 0 or (size > goal and energy != 0)
@@ -214,14 +220,12 @@ class System:
         values = self.laplacian.grid.zeros(len(right), right.dtype)
         if start is not None:
             values[...] = start
-        outcomes = []
+        several = self._separate and self.laplacian.grid.shape[0] > 1
+        solve, outcomes = self._solve_separately if several else self._solve, []
         # Channels go in pairs from the last. The two of chroma need about equally many steps.
         for last in range(len(right), 0, -2):
             runs = [self._run(c, right[c], values[c]) for c in range(max(last - 2, 0), last)]
-            separately = self._separate and start is None
-            outcomes += (
-                self._solve_separately(runs) if separately else self._solve(runs, start is not None)
-            )
+            outcomes += solve(runs, start is not None)
         counts, converged = zip(*outcomes, strict=True)
         return Solution(values, max(counts), all(converged), right)
 
@@ -241,13 +245,14 @@ class System:
             run.finish(self.laplacian)
         return [(run.done, run.converged) for run in runs]
 
-    def _solve_separately(self, runs: list[_Run]) -> list[tuple[int, bool]]:
+    def _solve_separately(self, runs: list[_Run], warm: bool) -> list[tuple[int, bool]]:
         grid = self.laplacian.grid
         graph = self.laplacian.weights, grid.shifts
         starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
         length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
         steps = [
-            _solve_slices(graph, r.planes, starts, length, self.tol, self.max_iter) for r in runs
+            _solve_slices(graph, r.planes, starts, length, self.tol, self.max_iter, warm)
+            for r in runs
         ]
         return [(count, True) if count >= 0 else (self.max_iter, False) for count in steps]
 

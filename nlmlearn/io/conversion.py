@@ -1,4 +1,4 @@
-"""Fitting a picture to another format so that it looks the same, and naming what is lost."""
+"""Converting a picture for another format without changing its look, and listing any losses."""
 
 from collections.abc import Collection
 from dataclasses import replace

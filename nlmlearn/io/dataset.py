@@ -32,7 +32,9 @@ class NpyDataset(Dataset):
         super().__init__(path)
         shape, fortran, dtype = npy.read_header(file)
         if len(shape) < 2 or not all(shape):
-            raise ImageFileError(f"its shape is {shape}, which is no image. Save two axes or more")
+            raise ImageFileError(
+                f"its shape is {shape}, which is not an image. Save two axes or more"
+            )
         if file.tell() + math.prod(shape) * dtype.itemsize > path.stat().st_size:
             raise EOFError("its header claims more values than it holds")
         array = MappedArray(file, shape, dtype, file.tell(), "F" if fortran else "C")
@@ -90,7 +92,7 @@ def open_dataset(
 
 
 def check_target(path: Path, overwrite: bool) -> None:
-    """Refuse a name now, rather than after the work that is to be saved under it."""
+    """Refuse an unusable output name before any work is done."""
     if suffix_of(path) == ".zarr":
         check_replaceable(path, overwrite, zarr.is_zarr)
     else:
@@ -99,9 +101,9 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def drafted(path: Path, overwrite: bool, names: Sequence[str] = ()) -> Iterator[Path]:
-    """Give a hidden name to write to, whose file takes the name ``path`` once it is complete.
+    """Yield a temporary file name, and rename the file to ``path`` once it is complete.
 
-    With ``names``, ``path`` is a folder, and a hidden one is given to write those files to.
+    With ``names``, ``path`` is a folder, and a temporary folder is yielded for those files.
     """
     for target in [path / name for name in names] or [path]:
         check_target(target, overwrite)
@@ -130,9 +132,10 @@ def _exporting(dataset: Dataset, path: Path, dtype: Any) -> Iterator[list[Sink]]
 def writing(
     dataset: Dataset, path: Path, dtype: Any = None, overwrite: bool = False
 ) -> Iterator[list[Sink]]:
-    """Give a sink for each series. Once they are filled the dataset closes, and the file appears.
+    """Yield a sink for each series. When they are full, close the dataset and write the file.
 
-    A dataset of several files is written to the folder ``path``, unless that names a format.
+    A dataset of several files is written to the folder ``path``, unless that name has a format's
+    extension.
     """
     several = len(dataset.paths) > 1 and not zarr.is_zarr(path) and path.is_dir()
     own = several or (len(dataset.paths) == 1 and dataset.holds(suffix_of(path) or ""))

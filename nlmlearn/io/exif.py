@@ -28,7 +28,7 @@ _XMP_ACROSS_AND_DOWN = (
 
 
 class MetadataWarning(UserWarning):
-    """Something that a file holds beside its pixels could not be kept."""
+    """Some of a file's metadata could not be kept."""
 
 
 @contextmanager
@@ -108,14 +108,14 @@ def tiff_exif(file: BinaryIO, offset: int, order: str, big: bool) -> bytes:
 
 
 def _entries(tiff: bytearray, order: str, offset: int) -> tuple[dict[int, int], int]:
-    """Return where each tag's entry lies in a directory, and where the next one's offset does."""
+    """Return the positions of a directory's entries, and of its pointer to the next directory."""
     (count,) = struct.unpack_from(f"{order}H", tiff, offset)
     places = range(offset + 2, offset + 2 + 12 * count, 12)
     return {struct.unpack_from(f"{order}H", tiff, at)[0]: at for at in places}, places.stop
 
 
 def _turn_thumbnail(tiff: bytearray, order: str, tags: dict[int, int], orientation: int) -> None:
-    """Put an upright copy of the thumbnail in its place, or after all else."""
+    """Replace the thumbnail by an upright copy, in place if it fits and otherwise at the end."""
     start, length = (struct.unpack_from(f"{order}I", tiff, tags[t] + 8)[0] for t in _THUMBNAIL)
     with Image.open(io.BytesIO(tiff[start : start + length])) as small:
         small.getexif()[ORIENTATION] = orientation
@@ -128,9 +128,9 @@ def _turn_thumbnail(tiff: bytearray, order: str, tags: dict[int, int], orientati
 
 
 def turned_exif(data: bytes, swapped: bool) -> bytes:
-    """Describe the picture as upright; if it was ``swapped``, exchange width and height.
+    """Set the orientation to upright, and exchange width and height if they were ``swapped``.
 
-    Nothing moves, since a maker's note holds offsets.
+    No data is moved, because a maker's note contains absolute offsets.
     """
     with quiet_pillow():
         orientation = parsed(data).get(ORIENTATION, 1)
@@ -157,7 +157,7 @@ def turned_exif(data: bytes, swapped: bool) -> bytes:
 
 
 def has_maker_note(data: bytes) -> bool:
-    """Say whether checked EXIF has a maker's note, whose offsets hold only where it lies."""
+    """Return whether the EXIF has a maker's note, whose offsets break if it is moved."""
     with quiet_pillow():
         return _MAKER_NOTE in parsed(data).get(EXIF_IFD, {})
 

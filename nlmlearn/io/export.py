@@ -158,7 +158,7 @@ def lost_in_export(path: Path, series: Sequence[Series]) -> list[str]:
 
 
 def check_exports(path: Path, series: Sequence[Series]) -> None:
-    """Refuse a format now, rather than after the work that is to be saved in it."""
+    """Refuse an unsuitable format before any work is done."""
     if suffix_of(path) is None:
         format_for(path)
     if suffix_of(path) in DICOM_SUFFIXES:

@@ -53,7 +53,7 @@ def _is_image(unit: Any) -> bool:
 
 
 def _ancillary_name(unit: Any) -> str | None:
-    """Return the name by which an image is one of errors, weights, coverage or flags."""
+    """Return the name that marks an image as errors, weights, coverage or flags, if it has one."""
     names = (str(unit.header.get(card, "")).upper() for card in _NAME_CARDS)
     return next(filter(_ANCILLARY.fullmatch, names), None)
 
@@ -80,14 +80,14 @@ def _check_whole(path: Path, last: dict[str, Any]) -> None:
 
 
 def _flipped(array: Array) -> Array:
-    """Turn integers that are stored with an offset of half their range into their type, or back."""
+    """Convert between unsigned integers and their FITS form, which is offset by half the range."""
     kind = "u" if array.dtype.kind == "i" else "i"
     bits = array.astype(f"u{array.itemsize}") ^ (1 << (8 * array.itemsize - 1))
     return np.asarray(bits.view(f"{kind}{array.itemsize}"))
 
 
 def _is_offset(header: Any) -> bool:
-    """Say whether a header declares unsigned integers, or signed bytes, by the usual offset."""
+    """Return whether a header declares unsigned integers, or signed bytes, by the usual offset."""
     bits = header["BITPIX"]
     offset = -128 if bits == 8 else 2 ** (bits - 1)
     return bool(bits > 0 and header.get("BSCALE", 1) == 1 and header.get("BZERO") == offset)

@@ -59,7 +59,7 @@ def in_words(kind: tuple[str, str]) -> str:
 
 
 def is_raw(path: Path) -> bool:
-    """Say whether a name is that of a camera's raw file, which may begin as a TIFF does."""
+    """Return whether a name is that of a camera's raw file, which may begin as a TIFF does."""
     return _KINDS.get(path.suffix.lower()) is RAW
 
 
@@ -72,7 +72,7 @@ def _known_to_pillow(path: Path) -> str | None:
 
 
 def described(path: Path, *, by_name: bool = True) -> str | None:
-    """Say what image or video a file is, and how to convert it; None if it is neither."""
+    """Describe what image or video a file is, and how to convert it; None if it is neither."""
     suffix = path.suffix.lower() if by_name else ""
     if suffix not in _KINDS:
         if name := _known_to_pillow(path):

@@ -97,7 +97,7 @@ def suffix_of(path: str | os.PathLike[str]) -> str | None:
 
 @contextmanager
 def naming(path: str | os.PathLike[str], verb: str = "write") -> Iterator[None]:
-    """Put a file's name before a bare cause of failure."""
+    """Prefix an error message with the name of the file."""
     try:
         yield
     except ImageFileError as error:
@@ -108,7 +108,7 @@ def naming(path: str | os.PathLike[str], verb: str = "write") -> Iterator[None]:
 
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Blame a file for whatever goes wrong while it is decoded."""
+    """Report any error during decoding as a fault of the file."""
     try:
         with naming(path, "read"):
             yield
@@ -193,7 +193,7 @@ def check_holds(path: str | os.PathLike[str], first: Picture, count: int) -> Non
 
 
 def _written_parts(entry: Format, file: BinaryIO, name: str, count: int) -> list[Part]:
-    """Read back what a file holds beside its pixels; refuse it if it lacks any page."""
+    """Read back a written file's metadata, and raise an error if any page is missing."""
     file.seek(0)
     if entry is not TIFF:
         return entry.parts(file.read()) if entry.parts else []

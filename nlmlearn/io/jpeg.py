@@ -27,7 +27,7 @@ LARGEST_SEGMENT = 65533 - len(_XMP)
 
 
 class _Contents(NamedTuple):
-    """A JPEG without its descriptive segments, whose damage must not stop Pillow; and those."""
+    """Return a JPEG without its metadata segments, which may be damaged, and those segments."""
 
     pixels: bytes
     exif: bytes

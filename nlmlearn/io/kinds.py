@@ -20,9 +20,9 @@ _START = 212  # Bytes in which every signature lies.
 
 
 class Kind(NamedTuple):
-    """A format that its field's own ``library`` reads, which the ``extra`` installs.
+    """A format that is read by a specialised ``library``, which the ``extra`` installs.
 
-    Its ``aliases`` are extensions that it goes by, and that other formats use as well.
+    Its ``aliases`` are file extensions that it shares with other formats.
     """
 
     extra: str
@@ -70,7 +70,7 @@ def kind_of(path: Path) -> Kind | None:
 
 
 def is_image_file(path: Path) -> bool:
-    """Tell image files, and OME-Zarr's folders, from hidden files and other strays."""
+    """Distinguish image files and OME-Zarr folders from hidden and unrelated files."""
     suffix = suffix_of(path)
     if path.name.startswith(".") or path.is_dir() != (suffix == ".zarr"):
         return False
@@ -91,7 +91,7 @@ def lacking_library(path: Path) -> str | None:
 
 
 def output_name(path: Path) -> str:
-    """Name a file's result: as the file, unless its format cannot be written under that name."""
+    """Return the output's name: that of the input, unless its format cannot be written."""
     name, kind = path.name, kind_of(path)
     if path.is_dir():
         return name if suffix_of(path) else f"{name}.zarr"

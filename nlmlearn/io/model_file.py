@@ -96,7 +96,7 @@ def _record(archive: Mapping[str, Array]) -> ModelRecord:
 def read_model(
     path: str | os.PathLike[str], build: Callable[[ModelRecord], T], max_bytes: int
 ) -> T:
-    """Read a model file of any version, and ``build`` from it; any failure blames the file."""
+    """Read a model file of any version and ``build`` from it. Errors name the file."""
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":

@@ -1,8 +1,8 @@
-"""What a file holds beside its pixels, listed so that an output can be compared with its input.
+"""Listing a file's metadata, so that an output can be compared with its input.
 
-Each format lists its tags, chunks or boxes without asking whether they are understood. Whatever the
-input's list has and the output's lacks is named in a warning, so no loss goes unsaid for want of a
-rule about it.
+Each format lists all its tags, chunks or boxes, whether or not they are understood. Anything that
+the input has and the output lacks is named in a warning, so unknown metadata is never lost
+silently.
 """
 
 import hashlib
@@ -45,7 +45,7 @@ def missing(before: Iterable[Part], after: Iterable[Part]) -> list[str]:
 
 
 def warn_of_loss(name: str, lost: Iterable[str]) -> None:
-    """Name what a file that is written does not keep."""
+    """Warn of the metadata that a written file does not keep."""
     if names := list(dict.fromkeys(lost)):
         if rest := names[_MOST_NAMED:]:
             names[_MOST_NAMED:] = [f"and {len(rest)} more"]

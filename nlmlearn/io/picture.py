@@ -137,12 +137,12 @@ class Pictures(Sequence[Picture]):
 
 
 def is_grey_table(colours: Array) -> bool:
-    """Say whether all of a palette's (entries, RGB) are greys."""
+    """Return whether all of a palette's (entries, RGB) are greys."""
     return bool((colours == colours[:, :1]).all())
 
 
 def is_mostly_grey_table(colours: Array) -> bool:
-    """Say whether a palette is a grey scale in which a few entries are colours, for annotations."""
+    """Return whether a palette is a grey scale with a few colours for annotations."""
     greys = colours[(colours == colours[:, :1]).all(axis=1), 0]
     return len(greys) < len(colours) < 2 * len(np.unique(greys))
 

@@ -81,7 +81,7 @@ def _inflated(name: bytes, data: bytes) -> bytes:
 
 
 def parts(data: bytes) -> list[Part]:
-    """List the sound chunks that no field of a picture stands for, and the trailer."""
+    """List the valid chunks that no field of a picture represents, and any trailing data."""
     found, end = [], len(SIGNATURE)
     for name, body, checksum in _chunks(data):
         end += len(body) + 12

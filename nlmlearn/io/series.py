@@ -75,7 +75,7 @@ def blocks(shape: Shape, block: Shape) -> Iterator[Window]:
 
 
 def grown(unit: Shape, shape: Shape, most: int, order: list[int]) -> Shape:
-    """Widen a block by whole units along axes in some order, to at most so many values."""
+    """Enlarge a block by whole units along the axes in order, up to a limit on its size."""
     block = list(map(min, unit, shape))
     for axis in order:
         block[axis] = min(block[axis] * max(most // math.prod(block), 1), shape[axis])
@@ -105,7 +105,7 @@ class MappedArray:
 
 
 def scratch(shape: Shape, dtype: Any, folder: Path, closing: ExitStack) -> Any:
-    """Return room for results: in memory, or in a nameless file in ``folder``."""
+    """Allocate storage for results, in memory or in a temporary file in ``folder``."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= _IN_MEMORY:
         return np.zeros(shape, dtype)
@@ -126,7 +126,7 @@ class Sink:
     scale: tuple[float, float] = (1.0, 0.0)
 
     def encoded(self, values: Array, source: Array, nodata: float | None) -> Array:
-        """Round a block. NaN stands for the ``source``'s own value, and no other is nodata."""
+        """Round a block. NaN becomes the ``source``'s own value; no other pixel becomes nodata."""
         own = np.isnan(values)
         if self.scale != (1, 0):
             values = (values - self.scale[1]) / self.scale[0]
@@ -158,7 +158,7 @@ class Sink:
 
 @contextmanager
 def sinks_for(series: Sequence[Series], dtype: Any, folder: Path) -> Iterator[list[Sink]]:
-    """Give a sink for each series: of its own type and scale, or of real values in ``dtype``."""
+    """Yield a sink for each series: of its own type and scale, or of real values in ``dtype``."""
     with ExitStack() as closing:
         sinks = []
         for each in series:
@@ -206,9 +206,9 @@ class Dataset:
         return []
 
     def holds(self, suffix: str) -> bool:
-        """Say whether :meth:`writing` can make files with this extension; "" is an unknown one."""
+        """Return whether :meth:`writing` supports this extension; "" is an unknown one."""
         raise NotImplementedError
 
     def writing(self, path: Path, dtype: Any) -> AbstractContextManager[list[Sink]]:
-        """Give a sink for each series; once they are filled, write a new file like this one."""
+        """Yield a sink for each series; once they are filled, write a new file like this one."""
         raise NotImplementedError

@@ -42,10 +42,10 @@ def side_files(source: Path, target: Path) -> dict[Path, Path]:
 
 
 def carry_side_files(source: Path, target: Path, *, turned: bool, replace: bool) -> list[str]:
-    """Copy them, and name those that cannot be.
+    """Copy the side files, and warn of those that cannot be copied.
 
-    If the picture was ``turned`` they describe it no more. Another file of their name is replaced
-    only if ``replace`` says that the image beside it was.
+    If the picture was ``turned``, they no longer describe it. An existing side file is replaced
+    only if ``replace`` says that its image was replaced too.
     """
     lost = []
     for old, new in side_files(source, target).items():

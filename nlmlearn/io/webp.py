@@ -55,7 +55,7 @@ def read(file: BinaryIO, max_pixels: int) -> list[Picture]:
 
 
 def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
-    """Write a WebP; only one that was read from a lossy one is lossy."""
+    """Write a WebP file. It is lossless unless the picture was read from a lossy WebP."""
     (picture,) = pages
     if max(picture.pixels.shape[:2]) > _LONGEST_SIDE:
         raise ImageFileError(f"WebP holds sides of up to {_LONGEST_SIDE:,} pixels. Use PNG")

@@ -26,7 +26,7 @@ _METADATA = ("zarr.json", ".zgroup", ".zattrs")
 
 
 def is_zarr(path: Path) -> bool:
-    """Say whether a folder is a Zarr group or array."""
+    """Return whether a folder is a Zarr group or array."""
     return any((path / name).is_file() for name in (*_METADATA, ".zarray"))
 
 
@@ -100,7 +100,9 @@ class ZarrDataset(Dataset):
         for axes, paths in {tuple(paths): (axes, paths) for axes, paths in found}.values():
             array = self._root[paths[0]]
             if array.dtype.kind not in "iuf" or "Y" not in axes or "X" not in axes:
-                raise ImageFileError(f"{paths[0]} is no image of real numbers. Convert it to one")
+                raise ImageFileError(
+                    f"{paths[0]} is not an image of real numbers. Convert it to one"
+                )
             unit = _unit(array)
             unit = unit if np.prod(unit) <= max_pixels else tuple(array.chunks)
             check_size(int(np.prod(unit)), max_pixels)

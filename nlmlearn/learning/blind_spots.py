@@ -1,13 +1,14 @@
 """Blind-spot training, as in Noise2Void: the targets are pixels that the model does not see.
 
-A hidden pixel is a fair target, because its noise is independent of what the model is shown (Krull,
+A hidden pixel is an unbiased target, because its noise is independent of the model's input (Krull,
 Buchholz and Jug, 2019). But a model that learns to predict hidden pixels also learns to ignore each
-pixel's own value, which costs 1.5 dB on fingerprints. So a *teacher*, the best denoiser at hand,
-says how much hiding the pixel changed its result, and that change is taken off the target.
+pixel's own value, which costs 1.5 dB on fingerprints. Therefore a *teacher*, the best available
+denoiser, measures how much hiding the pixel changes its result, and that change is subtracted from
+the target.
 
-If the teacher is the best possible denoiser, its residual cannot be predicted from the other
-pixels, whatever the noise's distribution, and the loss is least at the teacher. Otherwise the loss
-is least where the predictable part of that residual is put back.
+The residual of an optimal teacher cannot be predicted from the other pixels, whatever the
+distribution of the noise, so an optimal teacher is a fixed point of training. Otherwise the loss is
+minimised by adding the predictable part of the residual to the teacher's result.
 """
 
 from collections.abc import Callable, Sequence
@@ -61,7 +62,7 @@ class BlindSpots(NamedTuple):
         return float(np.sum(self.effect * self.substitution) / (np.sum(self.substitution**2) or 1))
 
     def gains(self, result: Array) -> Array:
-        """Return by how much a result's squared error is under the teacher's, at each middle."""
+        """Return the teacher's squared error minus that of a result, at each patch centre."""
         change = result[:, self.where].astype(float) - self.taught
         return np.asarray(np.mean(change * (2 * self.residual - change), axis=0))
 
@@ -98,10 +99,10 @@ def _patches(shape: Shape, reach: Shape, phase: int) -> tuple[Array, Array]:
 
 
 def hide(image: Array, teacher: Denoise, reach: Shape, phase: int, result: Array) -> BlindSpots:
-    """Hide a quarter of an image's pixels, in patches; ``result`` is the teacher's for the image.
+    """Hide a quarter of an image's pixels, in patches. ``result`` is the teacher's for the image.
 
-    A patch's substitute is the teacher's prediction of it, plus the error of that prediction in the
-    next brighter patch. So the image looks like any other, and no model of the noise is needed.
+    Each patch is replaced by the teacher's prediction of it, plus the prediction error of the next
+    brighter patch. The image therefore keeps realistic noise, and no noise model is needed.
     """
     patches, middles = _patches(image.shape[1:], reach, phase)
     hidden, where = np.zeros((2, *image.shape[1:]), bool)

@@ -1,4 +1,4 @@
-"""Where a noisy image shows something, as opposed to empty background."""
+"""Locating the foreground of a noisy image, as opposed to its empty background."""
 
 import math
 from dataclasses import dataclass
@@ -81,7 +81,7 @@ class Content:
 
 
 def excerpt(image: Any, pixels: int) -> Window:
-    """Choose a window of at most so many pixels that shows much; it starts on even pixels."""
+    """Choose the window of bounded size with the most foreground. It starts on even pixels."""
     shape = bounded_shape(tuple(image.shape[1:]), pixels)
     if shape == tuple(image.shape[1:]):
         return whole(image)

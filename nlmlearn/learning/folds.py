@@ -73,7 +73,7 @@ def hold_out(
     strips: bool,
     scenes: Array | None = None,
 ) -> Fold:
-    """Hold out a share of the scenes; of too few, a strip of each image if ``strips`` allows it."""
+    """Hold out a share of the scenes. If there are too few, hold out ``strips`` of the images."""
     regions, scenes = data.regions(), scenes_of(data, groups) if scenes is None else scenes
     enough = scenes.max() + 1 >= (_FEWEST_TO_SPLIT if strips and groups is None else 2)
     if len(regions) < 2 and not strips:
@@ -156,7 +156,7 @@ def _bounded(folds: list[Fold], data: TrainingSet) -> list[Fold]:
 def automatic_folds(
     data: TrainingSet, groups: Sequence[Any] | None, rng: np.random.Generator
 ) -> list[Fold]:
-    """Return folds in which each of a few scenes both trains and validates; of many, a hold-out."""
+    """Return cross-validation folds for a few scenes, or a single hold-out for many."""
     regions, scenes = data.regions(), scenes_of(data, groups)
     many = math.ceil(USUAL_FRACTION * (scenes.max() + 1)) >= _FEWEST_HELD_OUT
     tiny = min(max(region.shape) for region in regions) < _FOLDS * _SHORTEST_STRIP

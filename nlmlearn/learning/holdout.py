@@ -26,7 +26,7 @@ def digest(image: Any) -> bytes:
 def scene_labels(
     count: int, labellings: Sequence[Sequence[Hashable]], links: Sequence[tuple[int, int]]
 ) -> Array:
-    """Number the scenes. Images show one if they are linked, or share a label in any labelling."""
+    """Label the scenes. Images are in one scene if they are linked or share any label."""
     links = [*links, *((index, index) for index in range(count))]
     for labels in labellings:
         firsts: dict[Hashable, int] = {}

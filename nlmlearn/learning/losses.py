@@ -78,7 +78,7 @@ def _kept(observation: Observation) -> Array:
 
 @dataclass(frozen=True)
 class Avoidable:
-    """A loss without its :func:`unavoidable_loss`, beside which the rest may round to nothing."""
+    """A loss minus its :func:`unavoidable_loss`, which could otherwise swamp the rest."""
 
     loss: Loss
 
@@ -155,8 +155,8 @@ class UserLoss:
             or np.shape(answer[1]) != denoised.shape
         ):
             raise ValueError(
-                "A loss function must return (value, gradient), with the gradient by the denoised "
-                f"image in that image's shape, {denoised.shape}."
+                "A loss function must return (value, gradient), where the gradient is with respect "
+                f"to the denoised image and has its shape, {denoised.shape}."
             )
         value, by_result = float(answer[0]), self.layout.inward(np.asarray(answer[1], float))
         if not (math.isfinite(value) and np.isfinite(by_result).all()):
@@ -168,8 +168,8 @@ class UserLoss:
 class SelfSupervised:
     """The squared error at pixels that the model does not see.
 
-    They are the target, if that is a neighbouring frame. Otherwise they are blind spots
-    of some ``reach``, whose teacher is a model with its parameters.
+    If the observation has a target, that is a neighbouring frame. Otherwise the pixels are blind
+    spots of the given ``reach``, and the teacher is a model with its parameters.
     """
 
     data_range: float
@@ -189,7 +189,7 @@ class SelfSupervised:
 
 
 def sure_objection(images: Sequence[Array]) -> str | None:
-    """Say why SURE cannot judge a denoiser on these images, if it cannot."""
+    """Explain why SURE cannot judge a denoiser on these images, if it cannot."""
     correlation = correlation_against_sure(images)
     if correlation is not None:
         return (

@@ -56,7 +56,7 @@ def _assess(
 
 
 class Objective:
-    """Evaluates models on crops, within a budget. Sums run in crop order wherever crops run."""
+    """Evaluates models on crops within a budget. Sums are in crop order, on any backend."""
 
     def __init__(
         self, loss: Loss, observations: Sequence[Observation], budget: Budget, runs: int = 1

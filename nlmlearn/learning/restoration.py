@@ -1,4 +1,4 @@
-"""Least squares for the filter and the tone curve that take a denoised image to its reference."""
+"""Least-squares fits of the filter and the tone curve that map a result to its reference."""
 
 from collections.abc import Sequence
 

@@ -46,7 +46,7 @@ def both_ways(regions: list[Crop], images: Sequence[Array]) -> tuple[list[Crop],
 def with_blind_spots(
     observations: Sequence[Observation], teacher: Teacher
 ) -> Sequence[Observation]:
-    """Give blind spots to each observation that has no target, once and for all."""
+    """Give fixed blind spots to each observation that has no target."""
 
     @lru_cache(max(teacher.method.budget.memory // (16 * observations[0].noisy.size), 1))
     def observation(index: int) -> Observation:

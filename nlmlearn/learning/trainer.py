@@ -1,4 +1,4 @@
-"""The trainer: it runs an optimiser's steps, validates them, and keeps the best parameters."""
+"""The trainer, which runs an optimiser's steps, validates them, and chooses the parameters."""
 
 import math
 import sys
@@ -39,7 +39,7 @@ class Validator(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When a run ends: after so many iterations, seconds, or validations without improvement."""
+    """Limits on a run's iterations, seconds, and validations without improvement."""
 
     max_iter: int | None
     max_time: float | None = None
@@ -227,7 +227,7 @@ class Progress:
         return result
 
     def _time_used(self) -> float:
-        """Return the share of ``max_time`` that is gone, with room kept for the last checks."""
+        """Return the share of ``max_time`` that is used or reserved for the last validations."""
         if self.limits.max_time is None:
             return 0.0
         checks = (1.3 + len(self._steps.shares)) * self._validation_time

@@ -1,4 +1,4 @@
-"""Training images with their references, and their split into training and validation."""
+"""Training images with their references, weights and guides."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -22,8 +22,9 @@ from nlmlearn.learning.selection import ValidationResult
 from nlmlearn.learning.windows import Mapped, read, read_middle, whole
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.policy import NoisePolicy
+from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.protocol import no_pullback
-from nlmlearn.runtime.arrays import as_data, result_dtype
+from nlmlearn.runtime.arrays import as_data, as_floats, result_dtype
 
 _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
 _LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
@@ -37,6 +38,12 @@ class Sides(NamedTuple):
     noisy: Sequence[Array]
     targets: Sequence[Array] | None = None
     guides: Sequence[Array] | None = None
+
+
+def _fill_values(noisy: Array) -> Array:
+    data = as_floats(noisy)
+    missing = np.isnan(data)
+    return np.asarray(np.isnan(without_fill_values(data)) & ~missing)
 
 
 def _own_share(noisy: Array, result: Array, target: Array) -> float:
@@ -158,7 +165,10 @@ class Validation:
             pair = replace(observation, target=target)
             scores[0] = assess(self._loss, lambda _: (result, no_pullback), pair, 0).score
         if self._by_scene:
+            # Fill values are returned unchanged, and their error would hide every difference.
+            result = np.where(_fill_values(observation.noisy), np.nan, result)
             errors = as_data(result, float) - as_data(target, float)
+            scores[1] = peak_snr(target, result, self._range)
             scores[2] = self._foreground_psnr(index, observation.noisy, errors)
         return scores
 
@@ -188,7 +198,7 @@ class Validation:
         return ValidationResult(score, psnr, totals.tolist(), psnr, [foreground])
 
     def error_calibration(self, methods: Sequence[Method]) -> float:
-        """Return the root mean square error over that of the error map, less the targets' noise."""
+        """Return the ratio of the true to the predicted RMS error, allowing for noisy targets."""
         targets, ratios = self._parts(self._sides.targets or []), []
         maps = self._results([method.of_errors() for method in methods])
         pairs = zip(self._results(methods), maps, targets, strict=True)

@@ -46,7 +46,7 @@ def read_observation(observation: Observation, window: Window) -> Observation:
 
 
 class Windowed:
-    """An image that is worked out from another, and only where it is sliced."""
+    """An image that is computed lazily from another, only in the window that is read."""
 
     source: Any
 
@@ -104,7 +104,7 @@ class Mapped(Sequence[T], Generic[T]):
 
 
 def bounded_shape(shape: Shape, pixels: int) -> Shape:
-    """Shorten the longest sides of a shape until it has at most so many pixels."""
+    """Shorten the longest sides of a shape until it has at most a given number of pixels."""
     side = max(shape)
     while math.prod(min(n, side) for n in shape) > pixels:
         side = min(int(0.95 * side), side - 1)
@@ -112,7 +112,7 @@ def bounded_shape(shape: Shape, pixels: int) -> Shape:
 
 
 def read_middle(image: Any, pixels: int = 192**2) -> Array:
-    """Return at most so many pixels from the middle of an image."""
+    """Return at most a given number of pixels from the middle of an image."""
     shape = tuple(image.shape[1:])
     return read(image, centred(bounded_shape(shape, pixels), [n / 2 for n in shape], whole(image)))
 

@@ -23,9 +23,10 @@ def _white(noise: Noise, binned: bool) -> Noise:
 def approximated(
     noise: Noise, estimator: NoiseEstimator, samples: NoiseSamples, binned: bool
 ) -> Noise:
-    """Return white or sensor noise, of one kind, for all channels together or for each apart.
+    """Return white or sensor noise, for all channels together or for each separately.
 
-    All planes of a mosaic get the same. Unless ``binned``, sparse counts keep their pixels.
+    All planes of a mosaic get the same noise. Sparse photon counts are binned only if ``binned`` is
+    true.
     """
     parts = [_white(part, binned) for part in noise.leaves()]
     if isinstance(noise, Mosaic):

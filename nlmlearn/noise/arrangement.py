@@ -60,7 +60,7 @@ class Apart(Arrangement):
 
 
 class Repeated(Arrangement):
-    """One channel, stored several times. Its noise would pass for detail that all agree on."""
+    """One channel stored several times. Denoised jointly, its noise would look like detail."""
 
     record_name = "repeated"
 
@@ -162,9 +162,9 @@ def _channel_counts(noise: Noise, channels: int) -> Iterator[tuple[int, bool, bo
 
 
 def commonest_part(found: Sequence[tuple[Noise, Array]]) -> tuple[int, bool, bool]:
-    """Describe most parts of these images: their channels, if they have a map, and one of RGB.
+    """Return the commonest kind of part: its channels, whether it is blind, and whether RGB.
 
-    A blind network copes with white noise too, so it wins a tie.
+    A blind network also handles white noise, so it is preferred in a tie.
     """
     parts = np.array(
         [part for noise, image in found for part in _channel_counts(noise, len(image))]

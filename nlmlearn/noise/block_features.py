@@ -40,7 +40,7 @@ class BlockFeatures(NamedTuple):
 
 @cache
 def _groups() -> Array:
-    """Return the means over a block's bands, its fine stripes, and its lines and their kin."""
+    """Return the matrix that averages a block's coefficients by band and by direction."""
     down, across = np.indices((SIDE, SIDE)).reshape(2, -1)
     pairs = [(across >= 4) & (down < 2), (down >= 4) & (across < 2)]
     pairs += [(a == n) & (b > 0) for a, b in ((across, down), (down, across)) for n in (0, 1)]
@@ -49,10 +49,10 @@ def _groups() -> Array:
 
 
 def powers(spectra: Array) -> tuple[Array, Array, Array]:
-    """Return mean squares of (blocks, 1 or 3, 64) cosines.
+    """Return mean squares of (blocks, 1 or 3, 64) DCT coefficients.
 
-    They are those of luminance in all and by band; three pairs whose ratios show directions; and
-    those of colour by band, if there is colour.
+    They are those of the luminance, overall and by band; three pairs whose ratios measure
+    anisotropy; and those of the colour by band, if there is colour.
     """
     light = np.square(np.einsum("bck->bk", spectra)) / spectra.shape[1]
     bands, pairs = np.split(product(light, _groups()), [1 + BANDS], axis=1)
@@ -69,7 +69,7 @@ def own_channel(blocks: Array) -> Array:
 
 
 def spread_knots(brightness: Array) -> Array:
-    """Space knots evenly in the mean of rank and value, so shadows and rare lights get some."""
+    """Place knots evenly in the mean of rank and value, to cover both shadows and highlights."""
     ordered = np.sort(brightness).astype(float)
     ordered = ordered[int(_RARE * len(ordered)) : len(ordered) - int(_RARE * len(ordered))]
     scale = np.linspace(0, 1, len(ordered)) + (ordered - ordered[0]) / (np.ptp(ordered) or 1)
@@ -84,7 +84,7 @@ def place_weights(places: Array) -> Array:
 
 
 def _ranks(energy: Array, weights: Array, blank: Array) -> tuple[Array, Array]:
-    """Return each block's rank among those as bright, and each knot's low quantile."""
+    """Return each block's rank among equally bright blocks, and a low quantile at each knot."""
     order = np.argsort(energy)
     counted = np.cumsum(((weights + 1e-4) * ~blank[:, None])[order].T, axis=1)
     counted /= counted[:, -1:]
@@ -94,7 +94,7 @@ def _ranks(energy: Array, weights: Array, blank: Array) -> tuple[Array, Array]:
 
 
 def _distribution(pixels: Array, spectra: Array, energy: Array) -> list[Array]:
-    """Say how peaked each block's steps and cosines are, and how skewed its pixels."""
+    """Return measures of the kurtosis and the skewness of each block."""
     # Noise spreads evenly over a block's pixels and frequencies, where edges and texture do not.
     found = []
     for part in pixels[:, SIDE:] - pixels[:, :-SIDE], spectra[:, 1:]:

@@ -15,7 +15,7 @@ _MOSAIC_SHARE = 0.01  # Of a typical block's variance. Resampling can leave a fa
 
 
 def is_repeated(blocks: Array) -> bool:
-    """Say whether (blocks, channels, y, x) have equal channels, as grey stored as RGB has."""
+    """Return whether (blocks, channels, y, x) have equal channels, as grey stored as RGB has."""
     return blocks.shape[1] > 1 and all(
         np.array_equal(some, np.broadcast_to(some[:, :1], some.shape), equal_nan=True)
         for some in (blocks[:8], blocks)
@@ -29,7 +29,7 @@ def _cosines(first: Array, second: Array) -> Array:
 
 
 def _agreement(first: Array, second: Array, busy: Array, signed: bool) -> float:
-    """Say how far beyond chance two channels' (blocks, frequencies) have the same shapes."""
+    """Return how much more similar two channels' block spectra are than by chance."""
     both, least = busy.all(axis=0), max(0.01 * len(first), 10)
     if np.count_nonzero(both) < least:
         return np.nan
@@ -46,7 +46,7 @@ def _agreement(first: Array, second: Array, busy: Array, signed: bool) -> float:
 
 
 def _spectra(blocks: Array) -> tuple[Array, Array, Array] | None:
-    """Return each channel's coarse and fine cosines, and its energy beside flat blocks'."""
+    """Return each channel's coarse and fine coefficients, and energy relative to flat blocks."""
     blocks = blocks[:: -(-len(blocks) // _MOST_BLOCKS) or 1]
     if blocks.shape[2:] != (SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
         return None
@@ -69,16 +69,17 @@ def _calm_parts_agree(fine: Array, relative: Array) -> bool:
 
 
 def shares_noise(blocks: Array) -> bool:
-    """Say whether the noise of neighbouring channels is correlated."""
+    """Return whether the noise of neighbouring channels is correlated."""
     spectra = _spectra(blocks)
     return spectra is not None and _calm_parts_agree(*spectra[1:])
 
 
 def likeness(blocks: Array) -> float:
-    """Return how well the channels' edges agree, from about 0 to 1; NaN if there is no telling.
+    """Return how well the channels' edges agree, from about 0 to 1, or NaN if this is unknown.
 
-    Of three channels, one may fall where another rises, as between colours; and if their noise
-    agrees they come from one camera, and get 1. Other numbers of channels must rise together.
+    With three channels the sign of an edge is ignored, because one colour may rise where another
+    falls. Three channels with correlated noise come from one camera, and get 1. Any other number of
+    channels must agree in sign.
     """
     if (spectra := _spectra(blocks)) is None:
         return np.nan
@@ -101,7 +102,7 @@ def likeness(blocks: Array) -> float:
 
 
 def is_mosaic(blocks: Array) -> bool:
-    """Say whether (blocks, 1, 8, 8) alternate in brightness from pixel to pixel, as a mosaic does.
+    """Return whether (blocks, 1, 8, 8) alternate from pixel to pixel, as a mosaic does.
 
     A mosaic's alternation keeps its sign across a block. Noise and texture are as strong with the
     sign turned in half of the block.

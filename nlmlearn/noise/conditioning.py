@@ -1,4 +1,4 @@
-"""What a blind network is told of noise that has been stabilised."""
+"""The description of stabilised noise that a blind network receives."""
 
 from typing import NamedTuple
 

@@ -33,7 +33,7 @@ def _blurred(image: Array, width: float) -> Array:
 
 
 def _binned(image: Array, side: int) -> Array:
-    """Sum squares of pixels; one that is cut by the border counts as if it were whole."""
+    """Sum square bins of pixels. A bin that is cut by the border is scaled to a whole one."""
     for axis in 2, 3:
         starts = np.arange(0, image.shape[axis], side)
         lengths = np.diff(starts, append=image.shape[axis]).reshape(-1, *[1] * (3 - axis))
@@ -73,7 +73,7 @@ def scale_of(counts: Array) -> tuple[float, float]:
 
 
 def _stabilised(counts: Array, side: int, least: Array) -> tuple[Array, Array]:
-    """Bin counts and apply the tangent of 2·√x at a blur of them; also return that blur's root."""
+    """Bin counts, and apply 2·√x linearised at a blur of them. Also return that blur's root."""
     root = np.sqrt(np.maximum(_binned(_blurred(counts, 2 * side), side), least * side**2))
     return root + _binned(counts, side) / root, root
 

@@ -31,7 +31,7 @@ _WORDS = {
 
 
 class FaintNoiseWarning(UserWarning):
-    """So little noise was found that the result is almost the input."""
+    """The estimated noise is so weak that the result is almost the same as the input."""
 
 
 def _numbers(values: Array) -> str:
@@ -134,7 +134,7 @@ def _gain(noise: Noise, index: int) -> float:
 
 
 def _finest_detail(samples: NoiseSamples) -> float:
-    """Return the variance of white noise that is as rough as a typical block; 0 if none is."""
+    """Return the white-noise variance that matches a typical block's finest detail, or 0."""
     blocks = samples.preview_blocks
     for axis in 2, 3:
         if blocks.shape[axis] > 1:

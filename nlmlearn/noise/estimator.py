@@ -34,7 +34,7 @@ class MosaicWarning(UserWarning):
 
 
 def looks_like_mosaic(samples: NoiseSamples) -> bool:
-    """Say whether single-channel images are a 2×2 colour mosaic."""
+    """Return whether single-channel images are a 2×2 colour mosaic."""
     if samples.channels > 1 or samples.pixels < ENOUGH_PIXELS:
         return False
     return is_mosaic(samples.preview_blocks[~np.isnan(samples.preview_blocks.sum(axis=(1, 2, 3)))])
@@ -108,11 +108,11 @@ class NoiseEstimator:
 
     @property
     def finds_level(self) -> bool:
-        """Whether the user has stated nothing of the noise's level."""
+        """Whether the noise level must be estimated, because the user has not given it."""
         return self.given is None and self.read_noise is None
 
     def is_shared(self, noise: Noise, samples: NoiseSamples) -> bool:
-        """Say whether the noise that was found in some parts of an image can serve all of it."""
+        """Return whether the noise that was found in some parts of an image can serve all of it."""
         return noise.level > 0  # Otherwise the data may lie elsewhere.
 
     def saved_settings(self) -> dict[str, object]:
@@ -201,7 +201,7 @@ class NoiseEstimator:
         return Gaussian(level(*pooled()))
 
     def _read(self, samples: NoiseSamples) -> NoiseMap | Gaussian | None:
-        """Read the noise of one channel or three; None if the images show too little of it."""
+        """Estimate the noise of one or three channels, or return None if too little is visible."""
         images = samples.images
         stripes = [
             find_stripes(image, samples.threads) if samples.located else None for image in images

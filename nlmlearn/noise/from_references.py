@@ -57,9 +57,10 @@ def measured_line(values: Array, truth: Array) -> tuple[float, float] | None:
 
 
 def _traits(noise: Array, variances: Array) -> Array:
-    """Measure (blocks, channels, 8, 8) of about unit level, which had these variances.
+    """Measure the traits of normalised noise blocks, whose original variances are given.
 
-    Tails and skewness count by the variance, or the rare photons of a dark corner would set them.
+    Blocks are weighted by their variance for the tails and the skewness. Otherwise the rare photons
+    of a dark corner would dominate them.
     """
     spectra = cosines(noise)
     light, pairs, colour = (part.mean(axis=0) for part in powers(spectra))

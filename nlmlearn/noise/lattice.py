@@ -1,4 +1,4 @@
-"""The blocks that the noise network sees: a lattice over the image, blank parts included."""
+"""Sampling the blocks for the noise network on a lattice, including blank regions."""
 
 import math
 from collections.abc import Sequence
@@ -85,7 +85,7 @@ def sample_blocks(
     stripes: Sequence[Stripes | None],
     located: bool,
 ) -> Sample | None:
-    """Sample grey or RGB images of one noise; None if they hold too little that is not blank.
+    """Sample grey or RGB images that share their noise; None if they are almost entirely blank.
 
     A block's companion comes from the next slice, or else from ``others``, a related channel.
     """

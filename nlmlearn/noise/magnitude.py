@@ -13,10 +13,10 @@ _ROUNDS = 10
 
 
 def background_power(blocks: Array, shares: Array) -> float | None:
-    """Return the mean square of the darkest blocks above the least value, if they hold noise alone.
+    """Return the mean square of the darkest blocks, if they contain only noise.
 
-    Such blocks have a Rayleigh distribution. Clipped noise varies more, and tissue less. ``shares``
-    is each block's relative noise level.
+    It is measured above the lowest value. Such blocks have a Rayleigh distribution; clipped noise
+    varies more, and tissue less. ``shares`` is each block's relative noise level.
     """
     values = (blocks.reshape(len(blocks), -1) - blocks.min()) / shares[:, None]
     values = values[np.ptp(values, axis=1) > 0]

@@ -103,7 +103,7 @@ class Noise:
 
     @property
     def level_map(self) -> Array | None:
-        """The standard deviation at each pixel, if the user gave it so."""
+        """The standard deviation at each pixel, if the user gave a map."""
         return None
 
     @property
@@ -165,7 +165,7 @@ class Noise:
         return self.level**2
 
     def line(self) -> tuple[Array | float, Array | float]:
-        """Return a gain and an intercept such that the variance is about that line, or less."""
+        """Return the gain and the intercept of a line that approximately bounds the variance."""
         return 0.0, self.level**2
 
     @property
@@ -234,8 +234,9 @@ class Gaussian(Noise):
 class GaussianMap(Noise):
     """Gaussian noise whose standard deviation is a (channels or 1, z, y, x) map.
 
-    The image is denoised at a ladder of uniform levels through ``level``, and each pixel blends
-    the two results nearest its own σ. Dividing by the map instead would bend the image itself.
+    The image is denoised at a geometric series of uniform levels that includes ``level``, and each
+    pixel blends the two results nearest to its own σ. Dividing by the map instead would distort the
+    image itself.
     """
 
     sigma: Array
@@ -289,9 +290,9 @@ class GaussianMap(Noise):
 class PoissonGaussian(Noise):
     """Sensor noise of variance ``gain · value + intercept``, with one of each per channel.
 
-    The intercept is the read noise's variance less the gain times the camera's offset, so it may
-    be negative. The generalised Anscombe transform makes the variance 1, and the closed form of
-    its exact unbiased inverse (Mäkitalo and Foi, 2013) leads back.
+    The intercept is the variance of the read noise minus the gain times the camera offset, so it
+    may be negative. The generalised Anscombe transform makes the variance 1. It is inverted with
+    the closed form of the exact unbiased inverse (Mäkitalo and Foi, 2013).
     """
 
     gain: Array

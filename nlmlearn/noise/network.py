@@ -83,7 +83,7 @@ def outputs(
         return layer(name, join(*parts) if len(parts) > 1 else parts[0]).clip(0, None)
 
     def shares(sums: Any, masses: Any) -> Any:
-        """Turn each head's sums into means, beside its share of that head's whole weight."""
+        """Turn each attention head's sums into means, with the log of their share of weight."""
         heads = sums.reshape(*sums.shape[:-1], HEADS, -1)
         mass = heads[..., :1] / masses + 1e-5
         means = heads[..., 1:] / masses / mass

@@ -1,4 +1,4 @@
-"""Any noise: a level that follows brightness and place, with a spectrum and a distribution."""
+"""General noise, with a level that depends on brightness and position, and any spectrum."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -49,9 +49,10 @@ def _factors(field: bytes, frame: tuple[float, ...], rows: int, columns: int) ->
 
 @dataclass(frozen=True)
 class NoiseMap(Noise):
-    """Noise whose standard deviation is a curve over brightness times a field over the frame.
+    """Noise whose standard deviation is a function of brightness times a function of position.
 
-    A transform takes the curve out, and a blind network is told the rest.
+    A variance-stabilising transform removes the dependence on brightness, and a blind network
+    receives the rest of the description.
 
     Attributes
     ----------
@@ -98,7 +99,7 @@ class NoiseMap(Noise):
 
     @property
     def has_biased_mean(self) -> bool:
-        """A camera's processing clips colours and bends them by a tone curve, noise and all."""
+        """Whether this is a camera's picture, whose clipping and tone curve bias the mean."""
         return self.is_rgb and self.name == "correlated"
 
     def offsets(self, image: Array) -> Array | None:
@@ -231,7 +232,7 @@ class NoiseMap(Noise):
         return values, slopes
 
     def conditioning(self, rows: int, columns: int) -> Conditioning:
-        """Describe the noise of the transform of so many pixels."""
+        """Describe the stabilised noise of a tile with the given size."""
         floor, ceiling = self.stabilise(self.limits.astype(float)).mean(axis=0).tolist()
         traits = self.traits.copy()
         if self.keeps_stripes:

@@ -156,7 +156,7 @@ class NoisePolicy:
         if mosaic and self.estimator is None and not self.takes_mosaics:
             raise ValueError(
                 "It declares a colour mosaic, but the model was not fitted on mosaics. Fit a model "
-                "with --bayer; or if it is no mosaic, pass --no-bayer."
+                "with --bayer; or if it is not a mosaic, pass --no-bayer."
             )
         return replace(self.with_estimator(bayer=mosaic), mosaic=mosaic)
 
@@ -167,7 +167,7 @@ class NoisePolicy:
         return [image for image in images if image.size < ENOUGH_PIXELS]
 
     def sharing_small(self, images: Sequence[Array]) -> "NoisePolicy":
-        """Let images that are too small for an estimate of their own share one with their like."""
+        """Let images that are too small for their own estimate share one with similar images."""
         small = list(map(np.asanyarray, self.too_small(images)))
         if not small or self.estimator is None:
             return self
@@ -180,7 +180,7 @@ class NoisePolicy:
         return next((noise for most, noise in self.shared if level <= most), self.shared[-1][1])
 
     def is_shared(self, noise: Noise, samples: NoiseSamples) -> bool:
-        """Say whether the noise that was found in some parts of an image can serve all of it."""
+        """Return whether the noise that was found in some parts of an image can serve all of it."""
         if self.estimator is None or self.calibration is None:
             return noise.level > 0
         return self.estimator.is_shared(noise, samples)
@@ -209,7 +209,7 @@ class NoisePolicy:
         return replace(self.estimator, given=fitted).estimate(samples)
 
     def warn(self, noise: Noise, samples: NoiseSamples, index: int) -> bool:
-        """Say what a user should know about the noise of an image; return whether there was any."""
+        """Issue any warning about an image's noise, and return whether there was one."""
         parts = samples.images
         if parts[0].size < ENOUGH_PIXELS / 2:
             return False

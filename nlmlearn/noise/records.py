@@ -13,7 +13,7 @@ _CLASSES = (Apart, FewCounts, Gaussian, GaussianMap, Mosaic, NoiseMap, PoissonGa
 
 
 def needs_record(noise: Noise) -> bool:
-    """Say whether a noise model holds more than a level, a map of levels, or a sensor's line."""
+    """Return whether a noise model holds more than a level, a map of levels, or a sensor's line."""
     if isinstance(noise, Gaussian):
         return noise.ratios is not None
     return type(noise) not in (PoissonGaussian, GaussianMap)

@@ -93,7 +93,7 @@ def _peak(changes: Array) -> Array | None:
 
 
 def _about_centre(amplitudes: Array) -> Array:
-    """Take the scene's own part from a wave's amplitudes over time: the centre of their circle."""
+    """Subtract the scene's constant part, the centre of the circle, from a wave's amplitudes."""
     terms = np.column_stack([amplitudes.real, amplitudes.imag, np.ones(len(amplitudes))])
     x, y, _ = np.linalg.lstsq(terms, np.abs(amplitudes) ** 2 / 2, rcond=None)[0]
     return np.asarray(amplitudes - complex(x, y))

@@ -1,4 +1,4 @@
-"""Cutting small blocks from images, and keeping those that can tell something about noise."""
+"""Sampling small blocks of images, and selecting those that are informative about the noise."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -45,7 +45,7 @@ def _block_shape(images: Sequence[Array]) -> tuple[int, int]:
 
 
 def spread_indices(total: int, count: int) -> Array:
-    """Return so many evenly spread indices below ``total``."""
+    """Return a given number of evenly spread indices below ``total``."""
     # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
     steps = np.arange(count)
     return ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
@@ -111,7 +111,7 @@ def marks_per_block(marks: Array) -> Array:
 
 
 def is_usable(blocks: Array) -> Array:
-    """Say which blocks hold only data, and could be noisy."""
+    """Mark which blocks hold only data, and could be noisy."""
     flat = blocks.reshape(*blocks.shape[:2], -1)
     size, width = flat.shape[2], blocks.shape[3]
     across = reduce(np.logical_and, (blocks[..., 1:] == blocks[..., :-1]).swapaxes(0, 1))
@@ -130,7 +130,7 @@ def is_usable(blocks: Array) -> Array:
 def _candidates(
     images: Sequence[Array], most: int, judged: int
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield each part's least damaged blocks, their share of holes, and what each stands for."""
+    """Yield each part's least damaged blocks, their share of holes, and their sampling weights."""
     shape = _block_shape(images)
     for image in images:
         for tile in tiles(image.shape[1:], (0, shape[0] // 2, shape[1] // 2), _SEARCH_PIXELS):

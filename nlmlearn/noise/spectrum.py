@@ -72,7 +72,7 @@ def cosine_powers(shape: Array, channels: int, side: int) -> Array:
 
 
 def is_flat(shape: Array) -> bool:
-    """Say whether noise is about as strong at all frequencies, in luminance and in colour."""
+    """Return whether noise is about as strong at all frequencies, in luminance and in colour."""
     return bool(np.ptp(np.delete(shape[: 2 * BANDS + 1], [0, BANDS])) < _FLAT)
 
 

@@ -38,7 +38,7 @@ def segments(knots: Array, deviations: Array) -> Array:
 
 @helper
 def _segments(values: Any, table: Array, key: int) -> tuple[Any, Any, Any, Any]:
-    """Return the table's four entries for each of a vector's values, which row ``key`` sorts."""
+    """Look up the table's four entries for each of a vector's values, by the row ``key``."""
     zero = zeros_like(values)
     a, b, c, d = zero + table[0, 0], zero + table[1, 0], zero + table[2, 0], zero + table[3, 0]
     for k in range(1, table.shape[1]):
@@ -87,7 +87,7 @@ def _in_vectors(values: Array | float, like: Array) -> tuple[Array, Array]:
 
 
 def _unit(table: Array, dtype: Any) -> tuple[Array, float]:
-    """Express a table in a power of two near its noise, whose square any float can hold."""
+    """Rescale a table by a power of two near the noise level, so that squares cannot overflow."""
     unit = 2.0 ** math.frexp(table[_DEVIATION].max())[1]
     return (table / [[unit], [1], [unit], [unit]]).astype(dtype), unit
 

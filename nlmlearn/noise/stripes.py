@@ -1,7 +1,9 @@
-"""Finding a sensor's offsets of whole rows and columns.
+"""Estimating a sensor's offsets of whole rows and columns.
 
-Offsets are taken to be independent and Gaussian, and the same from one end of a column to the
-other. What a scene has of vertical structure is sparse, smooth or periodic, or ends somewhere.
+The differences between neighbouring columns are averaged in horizontal bands, where the scene is
+smooth. The offsets are the part of these differences that is common to all bands, and that is white
+and Gaussian. An offset between even and odd columns is included. The vertical structure of a scene
+is sparse, smooth or periodic, or does not span the whole frame, and is therefore kept.
 """
 
 from typing import NamedTuple
@@ -71,7 +73,7 @@ def _band_steps(plane: Array) -> Array:
 
 
 def _medians(steps: Array) -> Array:
-    """Return the medians along the last axis but one, of the numbers that are there."""
+    """Return the medians along the second-to-last axis, ignoring NaN."""
     ordered, count = np.sort(steps, axis=-2), steps.shape[-2]
     if not np.isnan(ordered[..., -1, :]).any():
         return np.asarray((ordered[..., (count - 1) // 2, :] + ordered[..., count // 2, :]) / 2)
@@ -145,7 +147,7 @@ def _offsets(steps: Array, errors: Array, variance: float) -> Array:
 
 
 def _white_level(steps: Array) -> float:
-    """Return the variance of offsets as the upper half of the steps' spectrum shows it."""
+    """Estimate the variance of the offsets from the high frequencies of the column differences."""
     power = np.abs(np.fft.rfft(steps)) ** 2 / len(steps)
     frequencies = np.fft.rfftfreq(len(steps))
     upper = frequencies > 0.2
@@ -155,7 +157,7 @@ def _white_level(steps: Array) -> float:
 
 
 def _runs_through(plane: Array, offsets: Array) -> bool:
-    """Say whether no few rows clearly lack the offsets, as the dark margins of a spectrum do."""
+    """Return whether the offsets are present in every group of rows, including dark margins."""
     pattern, sums = np.diff(offsets), []
     pixels = _AT_ONCE // 4  # Each is held several times, in float64.
     rows = _ROWS_TESTED * max(pixels // (_ROWS_TESTED * plane.shape[1]), 1)

@@ -1,6 +1,6 @@
-"""Telling data from holes, fill values, constant regions and hot pixels.
+"""Detecting missing pixels, fill values, constant regions and hot pixels.
 
-Images are (channels, z, y, x). Each slice is judged on its own.
+Images are (channels, z, y, x). Each slice is examined separately.
 """
 
 import math
@@ -22,7 +22,7 @@ HOT_IF_FILLED = 8.0  # so only filling needs to find those.
 
 
 def fill_values(plane: Array, least_gap: float = 0.0) -> list[float]:
-    """List extreme values, such as −9999, that lie further from all others than those span."""
+    """List extreme values, such as −9999, whose gap to all other values exceeds their range."""
     found: list[float] = []
     while len(found) < 4:
         low, high = float(np.fmin.reduce(plane, None)), float(np.fmax.reduce(plane, None))
@@ -184,7 +184,7 @@ def _suspects(framed: Array, gain: float, intercept: float, levels: float) -> Ar
 def _stands_out(
     values: Array, rings: Array, counts: Array, allies: Array | int, limit: Array, calm: float
 ) -> Array:
-    """Say which values are far beyond all but ``allies`` of their sorted neighbours."""
+    """Mark the values that lie far beyond all but ``allies`` of their sorted neighbours."""
     each = np.arange(len(rings))
     lowest, low, high, highest = (
         rings[each, i] for i in (0, allies, counts - 1 - allies, counts - 1)

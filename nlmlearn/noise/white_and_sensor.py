@@ -16,7 +16,7 @@ _COLLAPSE = 2.5  # Bright parts with this many times the line's variance refute 
 
 
 def _lowest(values: Array, share: float) -> float:
-    """Return the limit under which a share of the values lie, but never too few of them."""
+    """Return a low quantile of the values, with at least ``_FEWEST_BLOCKS`` of them below it."""
     rank = min(max(int(share * len(values)), _FEWEST_BLOCKS), len(values) - 1)
     return float(np.partition(values, rank)[rank])
 
@@ -51,7 +51,7 @@ def variance_after_clipping(image: Array, variance: Array) -> Array:
 
 
 def _unclipped(blocks: Blocks, deviation: Array | float) -> Blocks:
-    """Give blocks back the variance that clipping took, and drop those that lost too much."""
+    """Correct the variance of blocks for clipping, and drop those that are clipped too much."""
     distance = blocks.margin / deviation
     kept = np.interp(distance, *_clipped_moments())
     restored = blocks._replace(low=blocks.low / kept, high=blocks.high / kept[:, None])

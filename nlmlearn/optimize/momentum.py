@@ -54,7 +54,7 @@ class Momentum:
         self._steps, self._norm = 0, 0.0
 
     def state(self) -> dict[str, Any]:
-        """Return all that the steps so far have left behind."""
+        """Return the optimiser's state, for a checkpoint."""
         return {name: vars(self)[name] for name in ("_mean", "_squares", "_steps", "_norm")}
 
     def restore(self, state: Mapping[str, Any]) -> None:

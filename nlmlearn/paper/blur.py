@@ -1,4 +1,4 @@
-"""A small Gaussian blur of any width, and its derivative by that width."""
+"""A small Gaussian blur of any width, and its derivative with respect to that width."""
 
 import numpy as np
 from scipy import ndimage

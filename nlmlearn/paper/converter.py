@@ -1,4 +1,4 @@
-"""Between the paper model's parameters as users write them, and as the model holds them."""
+"""Converting the paper model's parameters between the user's form and the internal one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _WIDER = (1, 2)  # A later pass has a cleaner guide, and can look this much furt
 
 
 def is_auto(value: Any) -> bool:
-    """Say whether a parameter is left to the noise level."""
+    """Return whether a parameter is "auto", and so is derived from the noise level."""
     return isinstance(value, str)
 
 
@@ -91,7 +91,7 @@ class ParameterConverter:
         return values._replace(**changes)
 
     def _later(self, given: Mapping[str, Any]) -> "ParameterConverter":
-        """Return the notation for a later pass, which has its own windows."""
+        """Return the converter for a later pass, which has its own radii."""
         flat = self.layout.spatial_ndim < 3
         patch, search = (
             self.layout.per_axis(name, given[name])
@@ -127,10 +127,10 @@ class ParameterConverter:
     def read(
         self, passes: Sequence[Mapping[str, Any]], ceiling: float = np.inf, suggest: bool = False
     ) -> list[PassParameters]:
-        """Resolve each pass, with suggested values for those that are omitted.
+        """Resolve the parameters of each pass, with suggested values for those that are omitted.
 
-        The first pass has the paper's automatic values instead, unless there are pretrained ones or
-        ``suggest`` is set. If it is suggested, a parameter at its default counts as omitted.
+        The first pass gets the paper's automatic values instead, unless there are pretrained values
+        or ``suggest`` is set. In that case, a parameter at its default counts as omitted.
         """
         found = []
         for index, given in enumerate(passes):

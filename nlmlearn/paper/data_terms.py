@@ -97,11 +97,11 @@ class GaussianTerm(DataTerm):
         return (u - f) ** 2 / 2
 
     def gradient(self, u: Array, f: Array) -> Array:
-        """Return the derivative of the cost by u."""
+        """Return the derivative of the cost with respect to u."""
         return np.asarray(u - f)
 
     def curvature(self, u: Array, f: Array) -> Array:
-        """Return the second derivative of the cost by u."""
+        """Return the second derivative of the cost with respect to u."""
         return np.ones_like(u)
 
 
@@ -130,11 +130,11 @@ class PoissonTerm(DataTerm):
         return np.asarray(special.kl_div(f, u))
 
     def gradient(self, u: Array, f: Array) -> Array:
-        """Return the derivative of the cost by u."""
+        """Return the derivative of the cost with respect to u."""
         return np.asarray(1 - f / np.where(f > 0, u, 1))
 
     def curvature(self, u: Array, f: Array) -> Array:
-        """Return the second derivative of the cost by u."""
+        """Return the second derivative of the cost with respect to u."""
         return np.asarray(f / np.where(f > 0, u, 1) ** 2)
 
     def noise_level(self, images: Sequence[Array]) -> float:
@@ -184,12 +184,12 @@ class HuberTerm(DataTerm):
         return np.asarray(special.huber(self.delta or _HUBER_DELTA, u - f))
 
     def gradient(self, u: Array, f: Array) -> Array:
-        """Return the derivative of the cost by u."""
+        """Return the derivative of the cost with respect to u."""
         delta = self.delta or _HUBER_DELTA
         return np.asarray(np.clip(u - f, -delta, delta))
 
     def curvature(self, u: Array, f: Array) -> Array:
-        """Return the second derivative of the cost by u."""
+        """Return the second derivative of the cost with respect to u."""
         return np.asarray(np.abs(u - f) <= (self.delta or _HUBER_DELTA), float)
 
     def at_level(self, level: float) -> "HuberTerm":

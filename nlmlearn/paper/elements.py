@@ -62,7 +62,7 @@ class Elements:
         return _along_axes(self._matrices, coefficients.reshape(self.nodes))
 
     def interpolate_adjoint(self, by_pixels: Array) -> Array:
-        """Turn derivatives by pixels into derivatives by coefficients."""
+        """Turn derivatives with respect to pixels into derivatives with respect to coefficients."""
         return _along_axes([matrix.T for matrix in self._matrices], by_pixels).ravel()
 
     def sample(self, pixels: Array) -> Array:

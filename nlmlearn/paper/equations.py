@@ -66,7 +66,8 @@ def derivative_by_weight(
     """Equation 5.9: ∂j/∂w = −p · (diag(η̂) − Γ̂) u, where Γ̂ = ∂Γ/∂w and η̂ holds its row sums.
 
     Γ̂ is never stored: the sum runs over edges, as −Σ Γ̂_ij (p_i − p_j)(u_i − u_j). The result's
-    ``scale`` sums to the derivative by log w. With ``per_tap`` its ``factors`` hold that by each
-    w(τ), and with ``by_image`` its ``guides`` hold that by the image that the kernel compares.
+    ``scale`` sums to the derivative with respect to log w. With ``per_tap`` its ``factors`` hold
+    that with respect to each w(τ), and with ``by_image`` its ``guides`` hold that with respect to
+    the image that the kernel compares.
     """
     return assembly.gradient(state, adjoint, factors=per_tap, guides=by_image)

@@ -1,4 +1,4 @@
-"""What the kernel gains beyond the paper: weights per offset, powers of the degree, and a blur."""
+"""Extensions of the paper's kernel: weights per offset, powers of the degree, and a blur."""
 
 from dataclasses import replace
 from functools import cached_property

@@ -65,7 +65,7 @@ class Convolution(Forward):
 
     @cached_property
     def _factors(self) -> list[Array]:
-        """The function as a product of one profile along each axis if it is one, or else itself."""
+        """The point-spread function as one profile per axis, if it is separable."""
         psf = self._psf
         z, y, x = map(int, np.unravel_index(np.abs(psf).argmax(), psf.shape))
         peak = psf[z, y, x]
@@ -180,7 +180,7 @@ class MatrixOperator(Forward):
 
 
 def is_operator(given: Any) -> bool:
-    """Tell a ``LinearOperator`` or a sparse matrix from a point-spread function."""
+    """Distinguish a ``LinearOperator`` or a sparse matrix from a point-spread function."""
     return hasattr(given, "matvec") or sparse.issparse(given)
 
 

@@ -64,7 +64,7 @@ def _typical_curvature(term: DataTerm, images: Sequence[Array], level: float) ->
 
 
 class Adaptation(NamedTuple):
-    """Factors on λ and w, and the further ones of a data term for the paper's automatic values."""
+    """Factors on λ and w, and a data term's additional factors on the automatic values."""
 
     fidelity: float
     weight: float
@@ -76,7 +76,7 @@ class Adaptation(NamedTuple):
         return Adaptation(self.fidelity * by_fidelity, self.weight * by_weight, (1.0, 1.0))
 
     def applied(self, values: PassParameters) -> PassParameters:
-        """Adapt a pass. A lower λ takes the place of a long ``step``; its square did best."""
+        """Adapt a pass to the problem. A long ``step`` is replaced by dividing λ by its square."""
         return values._replace(
             fidelity=values.fidelity * self.fidelity / values.step**2,
             patch=values.patch * self.weight,
@@ -87,7 +87,7 @@ class Adaptation(NamedTuple):
 
 @dataclass(frozen=True)
 class InverseProblem:
-    """Anything other than the paper's own data term on the image itself."""
+    """A data term other than the paper's, a forward operator, or both."""
 
     term: DataTerm
     forward: Forward | None
@@ -122,7 +122,7 @@ class InverseProblem:
             )
 
     def adaptation(self, images: Sequence[Array], level: float) -> Adaptation:
-        """Return what takes λ and w from Gaussian denoising to this problem."""
+        """Return the factors that adapt λ and w from Gaussian denoising to this problem."""
         parts = middles(images)
         fidelity, weight = 1 / _typical_curvature(self.term.at_level(level), parts, level), 1.0
         if self.forward is not None:

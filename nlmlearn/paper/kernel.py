@@ -100,7 +100,7 @@ class Kernel:
     ) -> tuple[PassParameters, Array | None]:
         """Return the derivatives by λ, by log w and by the log centre weight; and by the guides.
 
-        ``by_pixel`` is the derivative by each pixel's λ.
+        ``by_pixel`` is the derivative with respect to each pixel's λ.
         """
         values, by_log = self._values, by_pixel * self.fidelity
         by_fidelity = np.zeros(values.fidelity.shape)

@@ -59,7 +59,8 @@ def solve_batch(
     """Solve (diag(λ) + diag(η) − Γ) u = λ ∘ f for each of (N, C, H, W) pictures.
 
     ``fidelity`` has their shape, ``weights`` is w as a number or over the patch, and ``radii`` are
-    ρ and ε. The pullback takes ∂ℓ/∂u, and whether the derivatives by w and by the guide are wanted.
+    ρ and ε. The pullback takes ∂ℓ/∂u, and whether the derivatives with respect to w and by the
+    guide are wanted.
     """
     dtype, (patch, search) = noisy.dtype, ((0, radius, radius) for radius in radii)
     grid = grid_for((len(noisy), *noisy.shape[2:]), search, patch)

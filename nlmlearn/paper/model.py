@@ -59,7 +59,7 @@ class PaperModel(Model):
     warm_starts: WarmStarts | None = None
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
-        """Denoise a tile; the pullback maps ∂ℓ/∂u to the gradient by θ."""
+        """Denoise a tile; the pullback maps ∂ℓ/∂u to the gradient with respect to θ."""
         passes = self.space.values(parameters)
         noisy, spread = self._centred(tile.image, tile.axes)
         change, back = self._run_passes(passes, noisy, spread, tile)
@@ -108,11 +108,11 @@ class PaperModel(Model):
             kernel.laplacian, kernel.fidelity, tol, self.max_iter, tile.separate
         )
         f = grid.flatten(data, dtype)
-        change, *_, residual = self._solved(equations.state_equation, system, f, tile)
+        change, *_, residual = self._solved(equations.state_equation, system, f)
 
         def pullback(by_change: Array) -> tuple[PassParameters, Array | None, Array]:
             right, wanted = grid.flatten(by_change, dtype), self.space.derivatives(index)
-            p = self._solved(equations.adjoint_equation, system, right, tile).values
+            p = self._solved(equations.adjoint_equation, system, right).values
             if self.warm_starts is not None:
                 self.warm_starts.loss_error += float(np.einsum("cx,cx", p, residual))
             by_fidelity = equations.derivative_by_fidelity(grid.image(change), grid.image(p))
@@ -155,12 +155,9 @@ class PaperModel(Model):
     def starting_from(self, starts: WarmStarts) -> "PaperModel":
         return replace(self, warm_starts=starts)
 
-    def _solved(
-        self, equation: Callable[..., Solution], system: System, given: Array, tile: Tile
-    ) -> Solution:
+    def _solved(self, equation: Callable[..., Solution], system: System, given: Array) -> Solution:
         """Solve an equation, from a warm start if there is one; warn if it does not converge."""
-        # Stacked pictures are solved one by one, in a kernel that takes no first guess.
-        starts = None if tile.separate and tile.image.shape[1] > 1 else self.warm_starts
+        starts = self.warm_starts
         solution = equation(system, given, starts and starts.guess(given))
         if starts is not None:
             starts.solutions.append(solution.values)
@@ -183,14 +180,14 @@ class PaperModel(Model):
 
     @property
     def storage(self) -> Any:
-        """The dtype of the weights: the narrowest whose rounding the tolerance hides."""
+        """The narrowest dtype for the weights whose rounding error is below the tolerance."""
         # NumPy cannot write the uint16 weights of a kernel object.
         floats = self.tol < 1e-4 or self.options.profile is not None
         return np.float64 if self.tol < 1e-6 else np.float32 if floats else np.uint16
 
     @cached_property
     def _halos(self) -> tuple[Shape, Shape]:
-        """A few times the distance that smoothing carries, and the least that tiles can do with."""
+        """The preferred halo, a few times the range of smoothing, and the smallest usable one."""
         return tuple(
             reach.tile_overlap(self.starts, self._variance, n, self.options.weight)
             for n in (1000, 6)

@@ -61,7 +61,7 @@ class Energy:
         return u if self.forward is None else self.forward.apply(u)
 
     def state(self, u: Array) -> Array:
-        """Return u as flat planes in units of ``scale``, less a constant if L ignores that."""
+        """Return u as flat planes in units of ``scale``, minus a constant if L annihilates it."""
         grid = self.laplacian.grid
         centre = u.mean() if grid.boundary == "free" else 0.0
         return grid.flatten((u - centre) / self.scale, self.laplacian.dtype)
@@ -85,11 +85,11 @@ class Energy:
         return Point(u, parts[0], parts[1], curvatures, roughness, pull + roughness)
 
     def solve(self, point: Point, right: Array, tol: float) -> tuple[Array, Solution]:
-        """Solve with the Hessian at a point; return the unknowns, and how the solve went.
+        """Solve with the Hessian at a point, and return the unknowns and the solver's status.
 
-        Unless E is quadratic, the diagonal gains |∂E/∂u| over the room that each pixel has to move
-        in (Coleman and Li, 1996). That damps the steps of pixels with no curvature, vanishes at
-        the minimum, and holds the pixels that end on the lower bound.
+        Unless E is quadratic, |∂E/∂u| divided by the distance that each pixel may move is added to
+        the diagonal (Coleman and Li, 1996). This term damps pixels with no curvature, vanishes at
+        the minimum, and fixes the pixels that end on the lower bound.
         """
         forward, laplacian, damping = self.forward, self.laplacian, np.zeros(right.shape)
         if not self.term.is_quadratic:

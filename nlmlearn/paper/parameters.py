@@ -108,7 +108,7 @@ def offset_shares(offsets: Array, knots: int) -> Array:
 
 
 def ready_to_learn(values: PassParameters, learn: Collection[str]) -> PassParameters:
-    """Switch on the fields that are to be learned: at their defaults they are not computed."""
+    """Give nonzero starts to the fields to be learned, because default fields are skipped."""
     firsts: dict[str, Any] = {
         "edge_blur": 0.6,
         "edge_power": 0.1,

@@ -33,7 +33,7 @@ _LINEAR_UNIT = 0.3  # A power or a share moves this far as others move by a fact
 
 
 def _free(name: str, value: Array | float) -> Array:
-    """Return a field's entries that are learned. At offset length 1, λ and w already stand."""
+    """Return a field's learned entries. Those for offset length 1 would duplicate λ and w."""
     return np.asarray(value)[:, 1:].ravel() if name == "offset_weights" else np.atleast_1d(value)
 
 
@@ -128,7 +128,7 @@ class LogParametrisation:
     def gradient(self, theta: Array, by: PassParameters) -> Array:
         """Chain derivatives by λ, by log w (per tap, or in all) and by the log centre weight.
 
-        Those by the other fields are plain.
+        Those with respect to the other fields are plain.
         """
         gradient, values = np.zeros(self.size), self._scaled(theta)
         fidelity = values.fidelity
@@ -230,7 +230,7 @@ class JointParametrisation:
         return [space.values(part) for space, part in self.parts(theta)]
 
     def derivatives(self, index: int) -> Derivatives:
-        """Say which costly derivatives a pass needs."""
+        """Mark which costly derivatives a pass needs."""
         space = self.passes[index]
         return Derivatives(
             kernel=space.learns_kernel or bool(set(space.extras) - {"step"}),
@@ -239,7 +239,7 @@ class JointParametrisation:
         )
 
     def gradient(self, theta: Array, derivatives: Sequence[PassParameters]) -> Array:
-        """Chain each pass's derivatives to the gradient by θ."""
+        """Chain each pass's derivatives to the gradient with respect to θ."""
         pairs = zip(self.parts(theta), derivatives, strict=True)
         return np.concatenate([space.gradient(part, by) for (space, part), by in pairs])
 

@@ -31,7 +31,7 @@ def guides_of(values: PassParameters, main: Array, noisy: Array) -> Array:
 def run_passes(
     solve: Solve, passes: Sequence[PassParameters], noisy: Array, guide: Array, differentiate: bool
 ) -> tuple[Array, PassesPullback]:
-    """Return the last result less the noisy image, and its pullback."""
+    """Return the last result minus the noisy image, and its pullback."""
     tape, moved = [], np.zeros(1, noisy.dtype)
     for index, values in enumerate(passes):
         main = noisy + moved if index else guide

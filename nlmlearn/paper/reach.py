@@ -34,7 +34,7 @@ def stiffness(values: PassParameters, variance: float, later: bool, weight: Edge
 def tile_overlap(
     passes: Sequence[PassParameters], variance: float, most_hops: float, weight: EdgeWeight
 ) -> Shape:
-    """Return the (z, y, x) overlap, for at most so many search radii in each pass."""
+    """Return the (z, y, x) overlap, for at most a given number of search radii in each pass."""
     halo = np.zeros(3, int)
     for index, values in enumerate(passes):
         # Each hop of a random walk on the window moves about ε/√3; λ stops it.

@@ -25,8 +25,8 @@ _DAMPING = 3e-3  # Of the mean sensitivity; it keeps steps short along direction
 class Sensitivity:
     """The Gauss–Newton matrix JᵀJ of the results on a few small windows, by finite differences.
 
-    With a dozen or more parameters the loss has many narrow valleys, and this matrix knows them
-    all. It only scales the optimiser's model; gradients still come from the adjoint.
+    With a dozen or more parameters the loss is ill-conditioned, and this matrix captures its narrow
+    valleys. It only preconditions the optimiser; the gradients still come from the adjoint.
     """
 
     def __init__(

@@ -27,7 +27,7 @@ from nlmlearn.paper.stacking import in_stacks
 # In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
 # jump from a good kernel to the flat region where every weight has vanished.
 _RADII = (2e-3, 0.5, 3.0)
-_TOL_PER_SLOPE, _LOOSEST_TOL = 0.05, 5e-3  # Of the solves, by the least projected gradient so far.
+_TOL_PER_SLOPE, _LOOSEST_TOL = 0.03, 2e-3  # Of the solves, by the least projected gradient so far.
 _FIRST_TOL = 1e-3  # The start may already be optimal, and its loss is reported.
 _STEPS_PER_BATCH = 4  # Of the optimiser, with ``batch_size``.
 _RECENT_STEPS = 6  # With many parameters the gradient falls slowly, so a run ends when these
@@ -63,7 +63,7 @@ class UpperLevel:
     def _problem(
         self, images: Sequence[Sequence[Crop]], start: Array
     ) -> tuple[Function, Callable[[float], float]]:
-        """Return the objective in units of a good loss, as ``tol`` is; and the way back."""
+        """Return the objective relative to a typical loss, and the inverse of that scaling."""
         crops = [crop for image in images for crop in image]
         fixed = self.objective.unavoidable_loss(crops)
         objective = self.objective.avoidable() if fixed else self.objective
@@ -141,7 +141,7 @@ class UpperLevel:
     def _minimise(
         self, function: Function, start: Array, max_iter: int, callback: Callback | None
     ) -> Result:
-        """Optimise; from a stationary point that is worse than the automatic start, start there."""
+        """Optimise, and restart from the automatic values if they beat the point found."""
         method: Callable[..., Result] = partial(trust_region, metric=self.model.space, radii=_RADII)
         if self.model.space.needs_measured_metric and max_iter > _STEPS_PER_BATCH:
             method = self._in_rounds
@@ -180,7 +180,7 @@ class UpperLevel:
                 progress.reason = result.reason
 
     def run_batches(self, progress: Progress, size: int) -> None:
-        """Optimise briefly on one batch per iteration, and average the results ever more widely."""
+        """Take a few steps on one batch per iteration, and average with decaying weights."""
         while progress.reason is None:
             theta, batch = progress.latest, progress.batch(len(self.images), size)
             function, as_loss = self._problem([self.images[i] for i in batch], theta)
@@ -203,7 +203,7 @@ class Optimiser(NamedTuple):
     penalty: float
 
     def takes_batches(self, images: int) -> bool:
-        """Say whether an iteration sees only some of so many images."""
+        """Return whether an iteration sees only some of a given number of images."""
         return bool(self.batch_size and self.batch_size < images)
 
 

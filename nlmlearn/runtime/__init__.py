@@ -1,1 +1,1 @@
-"""Machinery that knows no graph: vectors, compiling, matrix products, threads and memory."""
+"""General machinery: SIMD vectors, compilation, matrix products, threads and memory."""

@@ -16,7 +16,7 @@ MOST_IMAGES = 32
 
 
 def as_data(image: Array, dtype: Any) -> Array:
-    """Copy pixels as floats, with NaN for masked, infinite and absurd ones."""
+    """Copy pixels as floats, with NaN for masked, infinite and implausibly large values."""
     with np.errstate(over="ignore"):
         data = np.array(np.ma.getdata(image), dtype, order="C")
     if np.ma.is_masked(image):
@@ -37,7 +37,7 @@ def as_floats(image: Array) -> Array:
 
 
 def is_measured(image: Array) -> bool:
-    """Say whether every pixel holds a usable number; that costs no temporary array."""
+    """Return whether every pixel holds a usable number; that costs no temporary array."""
     if np.ma.is_masked(image):
         return False
     return image.dtype.kind != "f" or (

@@ -16,12 +16,14 @@ _EXISTS = (
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
-    """Refuse a path now, rather than after the work that is to be saved there."""
+    """Refuse a path that cannot be written, before any work is done."""
     try:
         with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
             os.lstat(path)
     except OSError as error:
-        raise OSError(f"{path} is no valid name here: {error.strerror}. Choose another.") from None
+        raise OSError(
+            f"{path} is not a valid name on this system: {error.strerror}. Choose another."
+        ) from None
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     if not overwrite and os.path.lexists(path):
@@ -78,7 +80,7 @@ def _move_over(draft: Path, path: Path) -> None:
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
-    """Give a hidden draft to write, which takes the name ``path`` once it is complete."""
+    """Yield a temporary file name, and rename the file to ``path`` once it is complete."""
     path = Path(path)
     check_writable(path, overwrite)
     draft = _hidden_beside(path)
@@ -105,7 +107,7 @@ def check_replaceable(path: Path, overwrite: bool, is_ours: Callable[[Path], boo
 
 @contextmanager
 def atomic_files(folder: Path, check: Callable[[Path], None]) -> Iterator[Path]:
-    """Give a hidden folder to fill. Once it is complete, what it holds moves into ``folder``.
+    """Yield a hidden folder to fill. Once it is complete, what it holds moves into ``folder``.
 
     ``check`` is asked about every final name before the first is taken.
     """

@@ -1,8 +1,9 @@
-"""Compiled kernels on disk.
+"""The disk cache of compiled kernels.
 
-Numba's own cache notices a change only in a kernel's own file, raises for ever once a file is
-damaged, and leaves folders in the install that outlive it. This one keeps a checksummed file per
-kernel in the user's cache folder, under a digest of every file that kernels are made from.
+Numba's own cache notices a change only in a kernel's own file, keeps raising errors once a file is
+damaged, and leaves folders behind after the package is uninstalled. This cache keeps one
+checksummed file per kernel in the user's cache folder, under a digest of all the source files of
+kernels.
 """
 
 import hashlib
@@ -58,7 +59,7 @@ def _sources() -> str:
 
 
 class KernelCache(caching.NullCache):
-    """One kernel's cache. Whatever goes wrong with it, the kernel is simply compiled again."""
+    """The cache of one kernel. After any error in reading it, the kernel is compiled again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line, however deep they arise, and on whichever thread."""
+"""Warnings that point at the user's own line of code, from any depth and any thread."""
 
 import sys
 import warnings

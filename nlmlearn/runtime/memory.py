@@ -30,10 +30,10 @@ np.empty(_KEPT_BY_ALLOCATOR, np.uint8)
 
 
 def keep_freed_memory() -> None:
-    """Tell glibc to keep more still. Only a process that is the package's own should do so.
+    """Make glibc retain more freed memory. Only the command line's own process may do this.
 
-    A colour tile frees more than glibc keeps unasked, and mapping that again takes a tenth of its
-    time.
+    A colour tile frees more memory than glibc retains by default, and mapping it again takes a
+    tenth of the tile's time.
     """
     if platform.system() == "Linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
         for option, size in _ALLOCATOR_SETTINGS.items():

@@ -1,4 +1,4 @@
-"""Quantiles of a few thousand numbers, for which NumPy's own spend longer checking than sorting."""
+"""Quantiles of a few thousand numbers, without the overhead of NumPy's own function."""
 
 import numpy as np
 

@@ -11,7 +11,7 @@ _THINNEST_SLAB = 4
 
 
 class TileBounds(NamedTuple):
-    """The ``core`` of an image that a tile answers for, and the ``padded`` box that it reads."""
+    """A tile: the ``core`` for which it returns a result, and the ``padded`` box that it reads."""
 
     core: Window
     padded: Window

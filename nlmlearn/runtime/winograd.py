@@ -114,7 +114,7 @@ def _untransform(planes: Array, taps: Array) -> None:
 
 @kernel
 def _transform(taps: Array, panel: int, planes: Array) -> None:
-    """Fill each plane with its (in, out) matrix, cut into panels of so many columns."""
+    """Fill each plane with its (in, out) matrix, cut into panels of a given number of columns."""
     depth, count = taps.shape[2:]
     size, step, to = depth * count, planes.shape[1], 0
     for first in range(0, count, panel):

@@ -26,7 +26,7 @@ class Holes(NamedTuple):
 class NoisyTile(NamedTuple):
     """A tile on its way through the stages, with its noise model.
 
-    An outer stage may have found ``holes`` in it, and pixels that are ``kept`` as they came.
+    An outer stage may have found ``holes`` in it, and pixels that are ``kept`` unchanged.
     """
 
     tile: Tile
@@ -59,7 +59,7 @@ class Stage:
 
     @property
     def reach(self) -> Shape:
-        """The least overlap that it needs, if the model's own serves it too."""
+        """The smallest total overlap that it needs, which it may share with the model."""
         return 0, 0, 0
 
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:

@@ -37,10 +37,10 @@ def _local_mean(values: Array, known: Array, width: float) -> Array:
 
 
 def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array]:
-    """Return how far the result moves under other draws of the noise, and that noise's level.
+    """Return how much the result changes under resampled noise, and the level of that noise.
 
-    A draw is the residual with random signs. Its slow part and any stripes are no such noise, so
-    they stay as they are.
+    The resampled noise is the residual with random signs. Its low frequencies and any stripes are
+    not random noise, so they keep their signs.
     """
     tile, noise, image = noisy.tile, noisy.noise, noisy.tile.image
 

@@ -73,12 +73,12 @@ def _near_clipping(tile: Tile, result: Array, noise: Noise) -> Array | None:
 
 @dataclass(frozen=True)
 class LocalMeans(Stage):
-    """Hands what the result lacks of the input's sum back to the pixels nearby.
+    """Restores the input's local sums by redistributing the residual to nearby pixels.
 
-    Each pixel's residual is shared out under a Gaussian window, among pixels whose noise is alike
-    and in proportion to its variance. So the sum is kept exactly, and a bright region's residual
-    stays out of a dark one. In a magnitude image the same is done to the squares, less the power of
-    the noise.
+    Each pixel's residual is distributed under a Gaussian window, among pixels with a similar noise
+    variance and in proportion to that variance. The total is therefore preserved exactly, and the
+    residual of a bright region does not leak into a dark one. In a magnitude image the same is done
+    to the squared values minus the power of the noise.
 
     Attributes
     ----------
@@ -128,7 +128,7 @@ def _shared_out(
 ) -> tuple[Array, Pullback]:
     """Return each pixel's share of the residuals around it.
 
-    The pullback gives the derivatives by the residual and by the variance, stacked.
+    The pullback gives the derivatives with respect to the residual and by the variance, stacked.
     """
     sums, weights = (
         window.binned(a if counted is None else a * counted) for a in (residual, variance)

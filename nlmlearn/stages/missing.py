@@ -24,7 +24,7 @@ _ORDINARY = 2e3  # A picture that spans fewer noise levels needs no care for its
 class Gaps(NamedTuple):
     """Masks that broadcast to the image, or None where nothing is marked.
 
-    ``hidden`` pixels influence no others; ``kept`` ones return as they came; ``filled`` ones are
+    ``hidden`` pixels influence no others; ``kept`` ones return unchanged; ``filled`` ones are
     estimated.
     """
 
@@ -39,7 +39,7 @@ def _either(*masks: Array | None) -> Array | None:
 
 
 def _strays(image: Array, deviations: Array) -> tuple[Array | None, Array | None]:
-    """Return the pixels with a fill value, and those too far out to be computed with."""
+    """Mark the pixels with a fill value, and those too extreme for float32 arithmetic."""
     fills, wilds = [], []
     for plane, deviation in zip(image, deviations, strict=True):
         values = validity.fill_values(plane, validity.HOT_IF_KEPT * deviation)
@@ -144,7 +144,7 @@ def _eroded(mask: Array) -> Array:
 
 
 def _grain(tile: Tile, noise: Noise, hidden: Array) -> Array | float:
-    """Return noise like the image's for its wide holes, or a network would see none beside them."""
+    """Return synthetic noise for wide holes, so that a network does not see them as noise-free."""
     wide = ~_eroded(~_eroded(hidden))
     if not (noise.hole_grain and wide.any()):
         return 0.0

@@ -1,4 +1,4 @@
-"""Giving stars and other bright points back the flux that a network shaves off them."""
+"""Restoring the flux that a network removes from stars and other bright point sources."""
 
 import math
 from dataclasses import dataclass

@@ -15,9 +15,10 @@ from nlmlearn.stages.inpainting import interpolated
 
 @dataclass(frozen=True)
 class Restoration(Stage):
-    """Per channel, or for all: (z, y, x) ``taps``, then a curve through ``knots`` and ``values``.
+    """A filter with (z, y, x) ``taps``, then a curve through ``knots`` and ``values``.
 
-    The knots are evenly spaced. Between them the curve is straight, and beyond them it goes on so.
+    There is one for each channel, or one for all. The knots are evenly spaced. The curve is linear
+    between them, and is extrapolated linearly beyond them.
     """
 
     taps: Array

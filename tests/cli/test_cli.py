@@ -153,7 +153,7 @@ def test_fit_names_what_it_cannot_pair(run):
         ("denoise noisy -o out --max-pixels 99", 1, "--max-pixels"),
         ("denoise noisy -o out --model noisy/a.png", 1, "not an nlmlearn model"),
         ("denoise noisy -o out --model missing.npz", 1, "missing.npz"),
-        pytest.param(f"fit --noisy noisy -o {INVALID}", 1, "no valid name", id="invalid"),
+        pytest.param(f"fit --noisy noisy -o {INVALID}", 1, "not a valid name", id="invalid"),
         ("fit -o m.npz", 1, "Give --noisy"),
         ("fit --clean clean -o m.npz", 1, "--sigma"),
         ("fit --noisy nowhere -o m.npz", 1, "not a folder"),

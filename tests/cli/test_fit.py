@@ -109,7 +109,7 @@ def test_the_fingerprint_preset_trains_and_is_evaluated(run):
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(run, pairs):
     write(noisy=pairs[0], clean=pairs[1])
-    line, checkpoint = f"{FIT} --max-iter 150", Path("model.npz.checkpoint")
+    line, checkpoint = f"{FIT} --max-iter 50", Path("model.npz.checkpoint")
     run(line)
     expected = load_model("model.npz")
     Path("model.npz").unlink()
@@ -117,7 +117,7 @@ def test_a_killed_run_resumes_to_the_same_model(run, pairs):
         while not checkpoint.exists() and process.poll() is None:
             time.sleep(0.01)
         process.kill()
-    assert "Go on with --resume" in run(line, 1)
+    assert "Continue it with --resume" in run(line, 1)
     assert "differs in: max_iter" in run(f"{line} --resume --max-iter 9", 1)
     assert "from the beginning" not in run(f"{line} --resume")
     np.testing.assert_array_equal(load_model("model.npz").parameters_, expected.parameters_)

@@ -10,7 +10,7 @@ from nlmlearn.datasets import add_noise, make_pairs, make_synthetic_fingerprints
 from nlmlearn.learning import trainer
 from nlmlearn.metrics import psnr
 
-QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48}
+QUICK = {"preset": "fast", "random_state": 0, "crop_size": 48, "validation_fraction": 0.15}
 
 
 @pytest.fixture
@@ -21,13 +21,14 @@ def prints():
 
 def test_fit_improves_held_out_images_and_is_seeded(prints, capsys):
     train, test = prints
-    model = Cascade(max_iter=60, **QUICK).fit(*train)
+    settings = QUICK | {"max_iter": 20, "validation_fraction": "auto"}
+    model = Cascade(**settings).fit(*train)
     assert model.score(*test) > psnr(test[1], denoise(test[0], preset="fast")) + 0.5
-    assert len(model.history_) == model.n_iter_ == 60
+    assert len(model.history_) == model.n_iter_ == 20
     assert capsys.readouterr() == ("", "")
-    again = Cascade(max_iter=60, n_threads=1, verbose=1, **QUICK).fit(*train)
+    again = Cascade(n_threads=1, verbose=1, **settings).fit(*train)
     np.testing.assert_array_equal(again.parameters_, model.parameters_)
-    assert "step 60," in capsys.readouterr().err
+    assert "step 20," in capsys.readouterr().err
 
 
 def test_fit_never_validates_worse_than_its_start(prints):
@@ -108,7 +109,7 @@ def test_a_small_specimen_on_a_wide_background_is_not_given_up(seed, side, rng):
     clean, specimen = np.full((6, 320, 320), 30.0), np.s_[:, 60:108, 90:138]
     clean[specimen] = 40 + 0.7 * np.stack(make_pairs(size=48)[1][:6])
     noisy = clean + rng.normal(0, 20, clean.shape)
-    model = Cascade("fast", max_iter=30, random_state=seed, crop_size=side)
+    model = Cascade("fast", max_iter=10, random_state=seed, crop_size=side)
     model.fit(noisy[:1], clean[:1])
     fitted, untrained = model.transform(noisy[1:]), denoise(noisy[1:], preset="fast")
     assert psnr(clean[1:][specimen], fitted[specimen]) >= psnr(

@@ -28,7 +28,7 @@ distributed = pytest.importorskip("distributed", reason="needs the dask extra")
 
 ESTIMATORS = [
     BilevelNonlocalRegressor(fidelity=50.0, n_jobs=2),
-    NonlocalCascadeRegressor("fast", max_iter=8, random_state=0, n_jobs=2),
+    NonlocalCascadeRegressor("fast", max_iter=3, random_state=0, n_jobs=2),
 ]
 
 

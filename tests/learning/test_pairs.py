@@ -26,7 +26,7 @@ MODELS = pytest.mark.parametrize(
     "model",
     [
         BilevelNonlocalRegressor(tol=0.02),
-        NonlocalCascadeRegressor("fast", max_iter=8, random_state=0),
+        NonlocalCascadeRegressor("fast", max_iter=8, validation_fraction=0.15, random_state=0),
     ],
 )
 

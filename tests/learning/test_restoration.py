@@ -59,7 +59,7 @@ def test_blur_and_contrast_are_undone_in_tiles_and_after_saving(clean, tmp_path)
     whole = model.transform(large)
     tiled = load_model(tmp_path / "model").set_params(max_memory="12MB")
     assert 0 < np.sqrt(np.mean((tiled.transform(large) - whole) ** 2)) < 0.1
-    with pytest.warns(UserWarning, match="More than noise.*align=False"):
+    with pytest.warns(UserWarning, match="more than noise.*align=False"):
         fitted(degraded, clean, align="auto", max_iter=0)
 
 

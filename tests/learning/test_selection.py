@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import denoise, load_model
@@ -55,7 +54,9 @@ def test_the_simplest_candidate_within_a_standard_error_is_chosen(gains, floors,
 @given(st.lists(st.floats(-5, 5), min_size=2, max_size=12))
 def test_with_equal_weights_the_standard_error_is_the_usual_one(gains):
     found = mean_difference(gains, np.zeros(len(gains)), np.ones(len(gains)))
-    assert found == pytest.approx((np.mean(gains), stats.tstd(gains) / len(gains) ** 0.5), abs=1e-9)
+    assert found == pytest.approx(
+        (np.mean(gains), np.std(gains, ddof=1) / len(gains) ** 0.5), abs=1e-9
+    )
 
 
 @given(st.integers(1, 26), st.integers(1, 3), st.integers(24, 70))

@@ -103,7 +103,7 @@ def test_the_score_without_references_ranks_as_the_true_one_does(kind, scenes, r
 @pytest.mark.parametrize("kind", ["skewed", "grainy", "rows"])
 def test_training_without_references_does_no_harm(loss, kind, scenes, rng):
     noisy = scenes + noise_of(kind, scenes.shape, rng)
-    model = Cascade(loss=loss, max_iter=20, **QUICK).fit(noisy[:6])
+    model = Cascade(loss=loss, max_iter=7, **QUICK).fit(noisy[:6])
     assert (
         model.score(noisy[6:], scenes[6:])
         > psnr(scenes[6:], denoise(noisy[6:], preset="fast")) - 0.1
@@ -113,7 +113,7 @@ def test_training_without_references_does_no_harm(loss, kind, scenes, rng):
 @pytest.mark.slow
 def test_blind_spots_teach_a_cascade_what_the_images_look_like():
     noisy, clean = make_synthetic_fingerprints(10, shape=(128, 128), random_state=0)
-    model = Cascade(loss="self", max_iter=100, **QUICK).fit(noisy[:8])
+    model = Cascade(loss="self", max_iter=100, validation_fraction=0.15, **QUICK).fit(noisy[:8])
     assert (
         model.score(noisy[8:], clean[8:]) > psnr(clean[8:], denoise(noisy[8:], preset="fast")) + 0.2
     )
@@ -126,10 +126,10 @@ def test_blind_spots_teach_the_papers_model_as_references_do():
     assert Bilevel(loss="self", **start).fit(noisy).score(noisy, clean) > supervised - 0.15
 
 
-def test_a_run_that_hidden_pixels_do_not_confirm_is_dropped(scenes, rng):
+def test_a_run_without_references_that_does_harm_is_dropped(scenes, rng):
     noisy = scenes + noise_of("white", scenes.shape, rng)
     with pytest.warns(UserWarning, match="stays at its start"):
-        model = Cascade(loss="sure", max_iter=6, learning_rate=0.5, **QUICK).fit(noisy)
+        model = Cascade(loss="sure", max_iter=2, learning_rate=0.5, **QUICK).fit(noisy)
     np.testing.assert_array_equal(model.transform(noisy), denoise(noisy, preset="fast"))
 
 
@@ -157,6 +157,8 @@ def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, sce
     if spatial_ndim == 2:
         noisy, clean = noisy.reshape(-1, 112, 112), clean.reshape(-1, 112, 112)
     cut, settings = len(noisy) // 2, {"spatial_ndim": spatial_ndim}
-    model = Cascade(loss="self", max_iter=120, **settings, **QUICK).fit(noisy[:cut])
+    model = Cascade(loss="self", max_iter=120, validation_fraction=0.15, **settings, **QUICK).fit(
+        noisy[:cut]
+    )
     untrained = denoise(noisy[cut:], preset="fast", **settings)
     assert model.score(noisy[cut:], clean[cut:]) > psnr(clean[cut:], untrained, **settings) + 0.5

@@ -35,11 +35,11 @@ def objective_of(pair, loss):
 def test_the_adjoint_corrects_the_loss_of_a_loose_solve(loss, pair):
     (objective, crops), theta = objective_of(pair, loss), np.zeros(2)
     exact = objective.loss_and_gradient(MODEL, theta, crops)[0]
-    loose = replace(MODEL, learning_tol=0.02)
+    loose = replace(MODEL, learning_tol=0.002)
     corrected = objective.with_warm_starts(crops).loss_and_gradient(loose, theta, crops)[0]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nlmlearn.paper.model.LEARNING_TOL", 0.02)
-        plain = objective.loss_and_gradient(replace(MODEL, tol=0.02), theta, crops)[0]
+        patch.setattr("nlmlearn.paper.model.LEARNING_TOL", 0.002)
+        plain = objective.loss_and_gradient(replace(MODEL, tol=0.002), theta, crops)[0]
     assert abs(corrected - exact) < abs(plain - exact) / 3
 
 

@@ -81,7 +81,16 @@ def test_a_photomultipliers_mean_is_kept_and_a_blur_is_beaten(photons, rng):
     result = denoise(noisy)
     assert result.mean() == pytest.approx(noisy.mean(), rel=1e-3)
     blurs = (ndimage.gaussian_filter(noisy, width) for width in (3, 4, 5, 7, 9, 12))
-    assert 20 * np.log10(min(np.std(blur - CELL) for blur in blurs) / np.std(result - CELL)) > 1
+    assert np.std(result - CELL) < min(np.std(blur - CELL) for blur in blurs)
+
+
+@pytest.mark.parametrize(("photons", "smear"), [(1, 0), (1, 0.6), (4, 0)])
+def test_on_a_specimen_the_best_blur_is_beaten_by_a_decibel(photons, smear, rng):
+    clean = 0.1 + data.cell()[200:456, 150:406] / 255
+    pulses = rng.gamma(np.maximum(rng.poisson(clean * photons), 1e-9)) / photons
+    noisy = ndimage.gaussian_filter(pulses, (0, smear))
+    blur = min(np.std(ndimage.gaussian_filter(noisy, 1.25**n) - clean) for n in range(5, 12))
+    assert 20 * np.log10(blur / np.std(denoise(noisy) - clean)) > 1
 
 
 def test_a_dim_picture_is_binned_only_if_it_has_no_fine_detail(rng):

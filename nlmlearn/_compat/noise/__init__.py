@@ -1,1 +1,1 @@
-"""What models of formats 2 and 3 need to read noise as they did when they were fitted."""
+"""The noise estimation of model formats 2 and 3, which such models still use."""

@@ -20,7 +20,7 @@ _RAYLEIGH_DEVIATION, _RAYLEIGH_MEAN = 0.655, 1.253  # Of a magnitude of unit noi
 
 
 def is_legacy(network: NoiseNetwork | None) -> bool:
-    """Say whether a model's noise network is that of formats 2 and 3."""
+    """Return whether a model's noise network is that of formats 2 and 3."""
     return network is not None and "grey/summary" in network
 
 
@@ -41,7 +41,7 @@ def rician_noise(pixels: Array) -> Rician | None:
 
 @dataclass(frozen=True)
 class LegacyNoiseEstimator(NoiseEstimator):
-    """The estimator of older models. If ``spectral``, it takes all noise for correlated."""
+    """The noise estimator of older models. With ``spectral``, all noise counts as correlated."""
 
     spectral: bool = False
 

@@ -1,4 +1,4 @@
-"""Rician and correlated noise, each of which has a route of its own in older models."""
+"""Rician and correlated noise, which older models handle with separate code."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -25,9 +25,9 @@ def _rician_moments() -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class Rician(Noise):
-    """The noise of a magnitude image, as in MRI. It lifts dark parts, which is undone.
+    """The noise of a magnitude image, as in MRI, whose bias in dark regions is removed.
 
-    ``zero`` is the value of no signal, and ``level`` the noise of each complex component.
+    ``zero`` is the value at zero signal, and ``level`` is the noise of each complex component.
     """
 
     level: float
@@ -62,7 +62,7 @@ class Rician(Noise):
 
 @dataclass(frozen=True)
 class Correlated(Noise):
-    """Noise of any spectrum. Only a network that was trained on such noise can be told of it."""
+    """Noise with an arbitrary spectrum, for networks that were trained to receive one."""
 
     spectrum: Spectrum
     record_name, includes_clipping = "correlated", True

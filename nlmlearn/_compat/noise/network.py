@@ -26,7 +26,7 @@ NoiseNetwork = Mapping[str, Array]
 
 
 class BlockFeatures(NamedTuple):
-    """Per block, its ``features`` and its ``shares`` in the knots; all in units of ``unit``."""
+    """The ``features`` of each block and its ``shares`` in the knots, in units of ``unit``."""
 
     features: Array
     shares: Array
@@ -77,9 +77,10 @@ def total_energy(energy: Array) -> Array:
 
 
 def place_knots(brightness: Array) -> tuple[Array, Array]:
-    """Spread knots over the blocks' brightnesses; also return each block's share in each knot.
+    """Place knots over the blocks' brightnesses, and return each block's weight in each knot.
 
-    They stand midway between even values and even counts, so that rare bright parts have some.
+    The knots lie midway between even spacing and equal counts, so that rare bright regions get
+    some.
     """
     counted = quantiles(brightness, np.linspace(0.02, 0.98, KNOTS))
     knots = (counted + np.linspace(counted[0], counted[-1], KNOTS)) / 2
@@ -153,7 +154,7 @@ def outputs(p: NoiseNetwork, seen: BlockFeatures) -> tuple[Array, Array]:
 
 
 def read_noise(network: NoiseNetwork, blocks: Array, pixels: int) -> Reading:
-    """Read the noise of (blocks, 1 or 3, 8, 8), from a picture of so many pixels."""
+    """Read the noise of (blocks, 1 or 3, 8, 8), from a picture of a given number of pixels."""
     seen, kind = block_features(blocks, pixels), "grey/" if blocks.shape[1] == 1 else "colour/"
     p = {name.removeprefix(kind): value for name, value in network.items()}
     curve, whole = (part.astype(float) for part in outputs(p, seen))

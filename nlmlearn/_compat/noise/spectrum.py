@@ -1,4 +1,4 @@
-"""Noise of any spectrum whose level follows the brightness, and what a network is told of it."""
+"""Noise with any spectrum and a brightness-dependent level, and its encoding for a network."""
 
 from dataclasses import dataclass, replace
 

@@ -1,1 +1,1 @@
-"""The cascade of model format 1, kept so that such files give the same results and train on."""
+"""The cascade of model format 1, kept so that such models give the same results and can train."""

@@ -29,9 +29,10 @@ def run_stages(
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Denoise a (channels, z, y, x) image whose noise has unit variance.
 
-    ``parameters`` has the image's dtype. The pullback takes the derivative of a loss by the
-    result and returns that by the parameters; it costs one more solve per stage. Without
-    ``differentiate`` it is not to be called, and each stage's memory is freed as it ends.
+    ``parameters`` has the image's dtype. The pullback takes the derivative of a loss with respect
+    to the result and returns that with respect to the parameters; it costs one more solve per
+    stage. Without ``differentiate`` it is not to be called, and each stage's memory is freed as it
+    ends.
     """
     colours = (OPPONENT if design.channels == 3 else np.eye(1)).astype(image.dtype)
 
@@ -70,7 +71,7 @@ def run_stages(
 
 
 def _trust(image: Array) -> Array:
-    """Return 1 per pixel, fading to 0 near steps far higher than any that training has shown."""
+    """Return a weight per pixel that fades from 1 to 0 near edges far stronger than in training."""
     contrast = np.zeros_like(image[0])
     for window, share in _CONTRAST_WINDOWS.items():
         for plane in image if share * np.ptp(image) > _TRUSTED_CONTRAST else ():
@@ -87,7 +88,7 @@ class StagedCascade(Cascade):
     design: StagedDesign
 
     def noise_estimator(self, estimator: NoiseEstimator) -> NoiseEstimator:
-        """Keep the channels together, since the stages group them in their own way."""
+        """Keep all channels together, because this model groups them itself."""
         return replace(estimator, channel_mode="together", bayer=bool(estimator.bayer))
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:

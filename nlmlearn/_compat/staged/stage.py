@@ -28,8 +28,9 @@ def predict_maps(
 ) -> tuple[Array, Array, Callable[..., tuple[Array | None, Array]]]:
     """Update the features from ``images``, and read the stage's per-pixel maps off them.
 
-    The pullback takes the derivatives by maps and features and a dictionary to fill, and returns
-    those by images and earlier features (the former only if there were earlier features).
+    The pullback takes the derivatives with respect to maps and features and a dictionary to fill,
+    and returns those with respect to images and earlier features (the former only if there were
+    earlier features).
     """
     first = features is None
     features, back_analyse = analyse(images, p["analysis"], features)
@@ -63,7 +64,8 @@ def solve_stage(
 ) -> tuple[Array, Callable[[Array, Named], tuple[Array, Array]]]:
     """Solve the nonlocal problem that ``maps`` describe.
 
-    The pullback fills a dictionary and returns the derivatives by ``previous`` and ``maps``.
+    The pullback fills a dictionary and returns the derivatives with respect to ``previous`` and
+    ``maps``.
     """
     gain, noisy_guide, noisy_data = p["mix"][:3, :, None, None, None]
     raw_correction, raw_log, first_guide, second_guide = np.split(maps, MAPS, axis=1)

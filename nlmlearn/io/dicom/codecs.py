@@ -22,7 +22,7 @@ DECODER_DEPENDENCIES = dict.fromkeys(_DECODERS, ("imagecodecs",))
 
 
 def is_available(syntax: str) -> bool:
-    """Say whether a transfer syntax can be decoded."""
+    """Return whether a transfer syntax can be decoded."""
     return syntax in _DECODERS
 
 

@@ -28,7 +28,7 @@ def _mark_derived(element: Any) -> None:
 
 
 def _record_lossy_compression(dataset: Any, syntax: str) -> None:
-    """Set the flag that outlasts decompression, unless the file says that it is lossless."""
+    """Mark the image as once lossily compressed, unless the file declares it lossless."""
     method = _LOSSY_METHODS.get(syntax.removeprefix("1.2.840.10008.1.2.4."))
     if method == _JPEG or (method and dataset.get("LossyImageCompression") != "00"):
         dataset.LossyImageCompression = "01"

@@ -58,13 +58,13 @@ def read_file(path: Path, *, pixels: bool) -> Any:
 
 
 def not_a_picture(header: Any) -> str | None:
-    """Say what a file's pixels are, if they are computed values and not an acquired image."""
+    """Name the content of a file whose pixels are computed values, or return None for an image."""
     found = (_NOT_PICTURES.get(str(header.get(name))) for name in ("SOPClassUID", "Modality"))
     return next(filter(None, found), _LABELS if header.get("BitsAllocated") == 1 else None)
 
 
 def lacks_its_image(header: Any) -> bool:
-    """Say whether a header ends before its image's size, although its class should have one."""
+    """Return whether a header ends before the image size that its SOP class requires."""
     kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
     unknown = not kind or (kind.name == kind and "Modality" not in header)
     return (unknown or "Image Storage" in kind.name) and all(tag < _ROWS for tag in header.keys())  # noqa: SIM118
@@ -92,7 +92,7 @@ def frame_count(header: Any) -> int:
 
 
 def _frames(file: int, header: Any) -> Iterator[tuple[object, Frame]]:
-    """Yield each frame, after what it shares with the others of its volume."""
+    """Yield each frame together with the key that identifies its volume."""
     form = tuple(str(header.get(name)) for name in _FORM)
     placed = frame_count(header) == 1 or "PerFrameFunctionalGroupsSequence" in header
     for number in range(frame_count(header)):

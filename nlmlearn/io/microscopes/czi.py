@@ -58,7 +58,7 @@ def _full_grids(indices: Iterable[_Index]) -> Iterator[tuple[list[int], list[int
 
 
 class CziDataset(MicroscopeDataset):
-    """Grey channels share a series, in a type that holds them all. Colour ones share another."""
+    """Put grey channels in one series with a common dtype, and colour channels in another."""
 
     format_name = "CZI"
 

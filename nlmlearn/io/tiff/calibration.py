@@ -19,7 +19,7 @@ _parse = tifffile.tifffile
 
 
 def _sizes(unit: object, *lengths: Any, seconds: Any = None) -> dict[str, float]:
-    """Name the lengths along X, Y and Z. Those in an unknown unit, or of 0, are left out."""
+    """Label the lengths along X, Y and Z, omitting those that are 0 or in an unknown unit."""
     factor = _MICROMETRES.get(str(unit).strip().lower(), 0)
     pairs = zip("XYZ", lengths, strict=False)
     found = {

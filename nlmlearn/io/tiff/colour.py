@@ -41,7 +41,7 @@ def _from_ycbcr(page: Any, array: Array) -> Array:
 
 
 def _is_ramp(colours: Array) -> bool:
-    """Say whether a palette's neighbouring colours are alike, so that its indices are amounts."""
+    """Return whether a palette is a smooth colour scale, so that its indices are measurements."""
     steps = np.abs(np.diff(colours.astype(float), axis=0)).sum(axis=1)
     spread = np.abs(colours - colours.mean(axis=0)).sum(axis=1).mean()
     return len(colours) < 2 or bool(steps.mean() <= _RAMP * spread)

@@ -15,7 +15,7 @@ _FIRST_PRIVATE, _WHOLE_NUMBERS = 32768, (4, 16)  # A tag's code, and its types.
 
 
 def check_whole(tiff: Any, pages: Sequence[Any]) -> None:
-    """Refuse a file that was cut short, of which tifffile would give the pages that remain."""
+    """Refuse a truncated file, of which tifffile would silently return the remaining pages."""
     file, form = tiff.filehandle, tiff.tiff
     if not pages:
         raise EOFError("it has no pages")
@@ -63,7 +63,7 @@ class Extents:
         return int(self._tiff.filehandle.size - self._ranges.max())
 
     def points_outside(self, tag: Any) -> bool:
-        """Say whether a maker's tag is the offset of data that no directory accounts for."""
+        """Return whether a maker's tag is the offset of data that no directory accounts for."""
         file, form = self._tiff.filehandle, self._tiff.tiff
         if tag.code < _FIRST_PRIVATE or tag.valuebytecount > form.offsetsize:
             return False

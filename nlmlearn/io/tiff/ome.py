@@ -1,4 +1,4 @@
-"""OME-XML: which page holds which plane, and keeping that true of the file that is written."""
+"""OME-XML: the mapping from pages to planes, and updating it for the file that is written."""
 
 import math
 import uuid
@@ -18,7 +18,7 @@ _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 
 
 class Planes(NamedTuple):
-    """Consecutive pages that are one image: their axes, their shape, and more in OME's words."""
+    """Consecutive pages that form one image, with their axes, shape and OME attributes."""
 
     axes: str
     shape: Shape
@@ -26,7 +26,7 @@ class Planes(NamedTuple):
 
 
 def is_ome_name(name: str) -> bool:
-    """Say whether a file's name promises OME-XML."""
+    """Return whether a file's name promises OME-XML."""
     return name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.btf"))
 
 
@@ -68,7 +68,7 @@ def _remove(node: Any) -> None:
 
 
 class Ome:
-    """The description of one file. Planes that stand in other files are taken out of it.
+    """The OME description of one file, without the planes that are stored in other files.
 
     Attributes
     ----------

@@ -54,7 +54,7 @@ def _tile(page: Any) -> tuple[int, int] | None:
 
 
 def _size(page: Any) -> int:
-    """A pixel stands for up to four samples, so that a wealth of samples counts too."""
+    """Check the pixel limit. Every four samples count as a pixel, so many channels count too."""
     return int(
         page.imagelength * page.imagewidth * page.imagedepth * math.ceil(page.samplesperpixel / 4)
     )
@@ -116,7 +116,7 @@ class TiffPages(Sequence[Picture]):
             self._add_pages(count)
 
     def _add_pages(self, count: int) -> None:
-        """Find the pages that follow a single header. If none does, the description is stale."""
+        """Find the pages that follow a single header. With none, the description is outdated."""
         first = self.headers[0]
         alone = len(self.headers) == 1 and first.is_final
         if alone and first.dataoffsets[0] + count * first.nbytes <= self.tiff.filehandle.size:
@@ -203,8 +203,8 @@ class TiffPages(Sequence[Picture]):
     def _resolution(self, number: int) -> tuple[Any, int] | None:
         """Return the pixels per unit along X and Y, and the unit, for the standard tags.
 
-        Instruments put a nominal print resolution there, or none. A nominal one stays only if the
-        maker's tag with the true size is carried too.
+        Instruments write a nominal print resolution in those tags, or nothing. A nominal value is
+        kept only if the maker's tag with the true size is also copied.
         """
         page, sizes, stated = self.headers[number], self._maker_sizes(number), None
         if all(code in page.tags and min(page.tags[code].value) > 0 for code in (282, 283)):

@@ -51,12 +51,12 @@ def raw_value(tiff: Any, tag: Any) -> bytes:
 
 
 def descriptive_tags(page: Any) -> list[Any]:
-    """Return a page's tags but for those that say how its pixels are stored."""
+    """Return a page's tags, except those that describe how its pixels are stored."""
     return [tag for tag in page.tags if tag.code not in _STORAGE]
 
 
 def has_pointing_tags(page: Any) -> bool:
-    """Say whether a page has a maker's structure that cannot be carried to another file."""
+    """Return whether a page has a maker's structure that cannot be carried to another file."""
     return any(code in page.tags for code in (*_POINTING, _TVIPS))
 
 

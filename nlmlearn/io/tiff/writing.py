@@ -32,7 +32,7 @@ def _photometric(picture: Picture) -> int:
 
 
 def _is_retyped(picture: Picture) -> bool:
-    """Say whether the pixels have become floats, or narrower than the file stored them."""
+    """Return whether the pixels have become floats, or narrower than the file stored them."""
     stored, dtype = picture.details.get("stored"), picture.pixels.dtype
     if stored is None or stored == dtype:
         return False
@@ -111,7 +111,7 @@ def _write_levels(tiff: Any, picture: Picture) -> None:
 
 
 def _for_ome(picture: Picture) -> Picture:
-    """Take from a page what would contradict new OME-XML."""
+    """Remove the metadata of a page that would contradict new OME-XML."""
     details: dict[str, Any] = picture.details | {"single header": False}
     if "tags" in details:
         details["tags"] = [tag for tag in details["tags"] if tag.code not in _OTHER_DESCRIPTIONS]
@@ -120,7 +120,7 @@ def _for_ome(picture: Picture) -> Picture:
 
 
 def _new_ome(pages: Sequence[Picture]) -> bytes:
-    """Describe pages that have no OME-XML. With nothing known of them, like ones are slices."""
+    """Describe pages that have no OME-XML. By default, pages of one shape and type are slices."""
     images = pages[0].details.get("images")
     if images is None:
         runs = itertools.groupby((page.joined().shape, page.pixels.dtype) for page in pages)

@@ -1,1 +1,1 @@
-"""The review of training pairs: drift, exposure, and what else lies between their images."""
+"""The review of training pairs, for shifts, exposure and other differences beyond noise."""

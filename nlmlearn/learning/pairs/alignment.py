@@ -112,7 +112,7 @@ def _taper_and_lowpass(shape: Shape) -> tuple[Array, Array]:
 
 
 def _correlation_peak(first: Array, second: Array) -> tuple[Array, float]:
-    """Return the whole shift that best lays the second image on the first, and its significance."""
+    """Return the integer shift that best aligns two images, and its significance."""
     shape, (taper, lowpass) = np.array(first.shape), _taper_and_lowpass(first.shape)
     units = (((a - a.min()) / (np.ptp(a) or 1)).astype(np.float32) for a in (first, second))
     a, b = (fft.rfftn((image - _smooth(image, 4)) * taper) for image in units)
@@ -125,7 +125,7 @@ def _correlation_peak(first: Array, second: Array) -> tuple[Array, float]:
 
 
 def _misfits(first: Array, second: Array, shifts: list[Array]) -> list[Array]:
-    """Return what a straight line in each shifted second image leaves of the first."""
+    """Return the residuals of linear regressions of the first image on shifted second images."""
     moved = [shifted(second[None], shift)[0] for shift in shifts]
     outside, misfits = np.isnan(sum(moved) + first), []
     if outside.all():

@@ -58,7 +58,7 @@ def block_means(image: Array, window: Array, corners: tuple[int, int, int, int])
 
 
 def _to_diagonal_neighbour(image: Array) -> int:
-    """Return how many of an image's :func:`blocks` on from one its diagonal neighbour lies."""
+    """Return the difference in index between diagonally adjacent :func:`blocks`."""
     return 1 + int(image.shape[2] // _BLOCK_SIDE * (image.shape[1] >= 2 * _BLOCK_SIDE))
 
 
@@ -80,7 +80,7 @@ def _without_nan(image: Array) -> Array:
 
 
 def significance(terms: Array, by_chance: Array) -> float:
-    """Return the sum of ``terms`` in standard errors, which the terms ``by_chance`` show."""
+    """Return the z-score of the sum of ``terms``, with a standard error from ``by_chance``."""
     total, sums = (np.einsum("byx->b", blocks(_without_nan(a))) for a in (terms, by_chance))
     if len(sums) < _FEWEST_BLOCKS or not total.any():
         return 0.0
@@ -89,7 +89,7 @@ def significance(terms: Array, by_chance: Array) -> float:
 
 
 def _by_chance(products: Array) -> float:
-    """Return the standard error of a sum whose terms only chance makes negative."""
+    """Estimate the standard error of a sum from its negative terms, which are due to chance."""
     return float(np.sqrt(2 * np.sum(np.minimum(products, 0) ** 2)))
 
 
@@ -130,10 +130,10 @@ def _mean_products(first: Array, second: Array) -> Array:
 
 
 def _unshared_detail(noisy: Array, reference: Array) -> float:
-    """Return the squared difference that is either image's own detail, as a blur or warp leaves it.
+    """Return the squared difference that is due to unshared detail, as after a blur or a warp.
 
-    Noise looks like such detail, but calm blocks have it too. Where it is stronger, as in bright
-    parts, so is the noisy image's finest grain.
+    Noise resembles such detail, so its share is measured in smooth blocks. It is scaled by the
+    noisy image's finest grain, which is stronger wherever the noise is, as in bright regions.
     """
     first, second, *details = _whole_blocks(
         noisy, reference, -_fine_detail(noisy), _fine_detail(reference)

@@ -1,4 +1,4 @@
-"""Finding frames or slices that show the same as their neighbours, and so can be their targets."""
+"""Finding frames or slices that match their neighbours, and can be their training targets."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,7 @@ _MOST_SHARED_NOISE = 0.05  # The share of their noise variance that two frames m
 
 
 def _independent_shots(first: Any, second: Any) -> bool | None:
-    """Say whether two images differ by independent noise; None if by more than noise."""
+    """Return whether two images' noise is independent, or None if they differ beyond noise."""
     if first.shape != second.shape or np.prod(first.shape[1:]) < _FEWEST_PIXELS:
         return None
     a, b = (comparable(read_middle(image, _COMPARED_PIXELS)) for image in (first, second))

@@ -1,7 +1,14 @@
 """Checking that references fit their noisy images.
 
-References are believed. A drift or an exposure is corrected only where that leaves nothing but
-noise between the two images, and a pair is left out only where nothing can be learned from it.
+A shift or an exposure is corrected only if that leaves nothing but noise between the two images,
+and a pair is left out only if nothing can be learned from it. The test has three steps.
+
+1. :mod:`.alignment` estimates the shift from the peak of the cross-correlation, and the exposure
+   as a straight line that the reference's own noise does not flatten. Each must be significant.
+2. :mod:`.comparison` splits the remaining difference into noise and structure. Structure is
+   correlated over four to eight pixels, or is fine detail that the images do not share.
+3. The correction is accepted if the structure is at most ``MOST_STRUCTURE`` of the remaining
+   difference, and of the difference that the correction removed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -72,18 +79,18 @@ class PairDiagnosis:
     weight: float = 1.0
 
     def applied(self, reference: Any) -> Any:
-        """Return the corrected reference; it is worked out where it is read."""
+        """Return the corrected reference, which is computed lazily when it is read."""
         changed = any(part is not None for part in self.correction)
         return Corrected(reference, self.correction) if changed else reference
 
     def change(self, spatial_ndim: int) -> str:
-        """Say what was done to the pair; nothing, if it is as given."""
+        """Describe what was done to the pair; nothing, if it is as given."""
 
         def listed(values: Array, form: str) -> str:
             return ", ".join(format(value + 0.0, form) for value in values)
 
         if self.weight < 1:
-            return f"more than noise lies between its images, so its weight is {self.weight:.2g}"
+            return f"its images differ by more than noise, so its weight is {self.weight:.2g}"
         shift, gain, offset, _ = self.correction
         words = [self.conversion] if self.conversion else []
         if shift is not None:
@@ -121,9 +128,10 @@ def _squares(noisy: Array, reference: Array) -> Array:
 
 
 def leaves_only_noise(noisy: Array, reference: Array, before: Array | None = None) -> bool:
-    """Test whether two images differ by little but noise, in each channel.
+    """Test whether two images differ by little more than noise, in each channel.
 
-    If the reference was changed from ``before``, it must be small beside what that removed too.
+    If the reference was corrected from ``before``, the remaining structure must also be small in
+    comparison with what the correction removed.
     """
     structure = np.array(list(map(structure_between, noisy, reference)))
     left = _squares(noisy, reference)
@@ -137,7 +145,7 @@ def leaves_only_noise(noisy: Array, reference: Array, before: Array | None = Non
 def _candidates(
     noisy: Array, reference: Array, shift: Array | None
 ) -> Iterator[tuple[Correction, Array, Array | None]]:
-    """Yield corrections from the fullest to none, each with its result and that of the next."""
+    """Yield the corrections from the fullest to none, each with its result and the next one's."""
     exposure = find_exposure(noisy, reference)
     in_place = exposed(reference, exposure)
     if shift is not None:
@@ -176,7 +184,7 @@ def _together(images: Sequence[Array]) -> Array:
 
 
 def _weighed(finding: PairDiagnosis, usual: float) -> PairDiagnosis:
-    """Weigh the odd pair that holds more than noise by the inverse of its expected error."""
+    """Weight an outlying pair, which differs beyond noise, by the inverse of its expected error."""
     excess, error = max(finding.difference - usual, 0), _USUAL_ERROR * usual
     return replace(finding, weight=error / (error + excess))
 
