@@ -65,8 +65,8 @@ class PaperModel(Model):
         change, back = self._run_passes(passes, noisy, spread, tile)
 
         def pullback(by_result: Array) -> Array:
-            size = float(np.abs(by_result).max()) or 1.0  # The adjoint is solved at unit scale.
             starts = self.warm_starts or WarmStarts()
+            size = starts.unit(float(np.abs(by_result).max()) or 1.0)  # Of the adjoint equation.
             before, starts.loss_error = starts.loss_error, 0.0
             derivatives, _ = back(
                 by_result * (spread / spread.max() / size).astype(by_result.dtype)

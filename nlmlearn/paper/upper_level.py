@@ -27,8 +27,7 @@ from nlmlearn.paper.stacking import in_stacks
 # In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
 # jump from a good kernel to the flat region where every weight has vanished.
 _RADII = (2e-3, 0.5, 3.0)
-_TOL_PER_SLOPE, _LOOSEST_TOL = 0.03, 2e-3  # Of the solves, by the least projected gradient so far.
-_FIRST_TOL = 1e-3  # The start may already be optimal, and its loss is reported.
+_TOL_PER_SLOPE, _LOOSEST_TOL = 0.008, 2e-3  # Of the solves, by the least projected gradient so far.
 _STEPS_PER_BATCH = 4  # Of the optimiser, with ``batch_size``.
 _RECENT_STEPS = 6  # With many parameters the gradient falls slowly, so a run ends when these
 _LEAST_GAIN = 0.5  # gain less than this share of ``tol``: at the default, 0.01 dB.
@@ -67,10 +66,7 @@ class UpperLevel:
         crops = [crop for image in images for crop in image]
         fixed = self.objective.unavoidable_loss(crops)
         objective = self.objective.avoidable() if fixed else self.objective
-        objective, model = (
-            objective.with_warm_starts(crops),
-            replace(self.model, learning_tol=_FIRST_TOL),
-        )
+        objective, model = objective.with_warm_starts(crops), self.model
         known: dict[bytes, tuple[float, Array]] = {}
 
         def evaluate(theta: Array) -> tuple[float, Array]:

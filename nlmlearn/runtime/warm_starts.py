@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from nlmlearn._types import Array
 
 
@@ -27,3 +29,12 @@ class WarmStarts:
         """Return the first guess for the next solve, whose unknowns have the shape of ``like``."""
         guesses = self.earlier[len(self.solutions) :]
         return guesses[0] if guesses and guesses[0].shape == like.shape else None
+
+    def unit(self, size: float) -> float:
+        """Return the unit of the next solves: ``size`` at first, and then always the same.
+
+        A solution is a good guess for the next one only if both are in the same unit.
+        """
+        earlier = self.guess(np.array(size))
+        self.solutions.append(np.array(size) if earlier is None else earlier)
+        return float(self.solutions[-1])
