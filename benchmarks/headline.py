@@ -6,7 +6,7 @@ from skimage import data as pictures
 
 from benchmarks.page import FIGURES, table
 from benchmarks.photographs import GREY_METHODS, set12
-from benchmarks.speed import LEARNED, seconds
+from benchmarks.speed import LEARNED, PRETRAINED, seconds
 from nlmlearn import denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn.cli.demo import contact_sheet, learning_panels
@@ -31,8 +31,9 @@ def summary() -> str:
     """Draw the figures, and tabulate the plot's points."""
     points = {name: (seconds()[name] * 1e3, set12(name, 25)) for name in GREY_METHODS}
     figure, axis = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+    ours = (*PRESETS, *LEARNED, PRETRAINED)
     for label, colour, marker in ("nlmlearn", "tab:blue", "o"), ("peers", "tab:gray", "s"):
-        names = [name for name in points if (name in (*PRESETS, *LEARNED)) != (label == "peers")]
+        names = [name for name in points if (name in ours) != (label == "peers")]
         times, scores = zip(*(points[name] for name in names), strict=True)
         axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():

@@ -5,13 +5,13 @@ from benchmarks.checkpoint import step
 from benchmarks.networks import DNCNN, dncnn
 from benchmarks.page import table
 from benchmarks.peers import BM3D, PEERS
-from benchmarks.speed import LEARNED, PAPER, learned_model, paper_model
+from benchmarks.speed import LEARNED, PAPER, PRETRAINED, learned_model, paper_model, pretrained_model
 from benchmarks.targets import at_least, at_most
 from nlmlearn import denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn.metrics import psnr
 
-GREY_METHODS = (*PRESETS, *LEARNED, DNCNN, *PEERS)
+GREY_METHODS = (*PRESETS, *LEARNED, PRETRAINED, DNCNN, *PEERS)
 _LEVELS = (15, 25, 50)
 _TARGETS = {
     "fast": (32.4, 30.0, 26.75),
@@ -32,6 +32,8 @@ def set12(method: str, sigma: float, blind: bool = False) -> float:
         return psnr(clean, list(map(dncnn, noisy)))
     if method == PAPER:
         return paper_model(sigma).score(noisy, clean)
+    if method == PRETRAINED:
+        return pretrained_model(sigma).score(noisy, clean)
     if method in LEARNED:
         return learned_model(method, sigma).score(noisy, clean)
     return psnr(clean, denoise(noisy, None if blind else sigma, preset=method))

@@ -19,7 +19,7 @@ from benchmarks.peers import BM3D, OPENCV, SKIMAGE
 from benchmarks.sparse_baseline import SparseRegressor
 from benchmarks.targets import at_least, at_most
 from benchmarks.timing import in_new_process, medians, timed
-from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn import BilevelNonlocalRegressor, NonlocalDenoiser, denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn._types import Array
 from nlmlearn.cascade.model import CascadeModel
@@ -37,6 +37,7 @@ LEARNED: dict[str, Any] = {
     "paper's model": ("fidelity", "kernel_weight"),
     'paper\'s model, learn="all"': "all",
 }
+PRETRAINED = "paper's model, pretrained"
 AUTOMATIC = "balanced, no settings"
 SAME_WINDOWS = "scikit-image NL-means, same windows"
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
@@ -63,6 +64,12 @@ def paper_model(sigma: float, threads: int = 2) -> BilevelNonlocalRegressor:
 def learned_model(name: str, sigma: float) -> BilevelNonlocalRegressor:
     """Return one of ``LEARNED``, fitted on the peers' tuning set."""
     return BilevelNonlocalRegressor(LEARNED[name], n_threads=2).fit(*data.tuning_set(sigma))
+
+
+def pretrained_model(sigma: float) -> NonlocalDenoiser:
+    """Return the paper's model with its shipped parameters, for a given noise level."""
+    model = NonlocalDenoiser(preset="pretrained", sigma=sigma, n_threads=2)
+    return model.fit(data.timing_pair()[0])
 
 
 def _ours(image: Array, threads: int) -> dict[str, Callable[[], object]]:
@@ -95,6 +102,7 @@ def seconds() -> dict[str, float]:
     image, _ = data.timing_pair()
     jobs = _ours(image, 2) | {f"{name}, one thread": job for name, job in _ours(image, 1).items()}
     jobs |= {name: partial(learned_model(name, 25).transform, image) for name in LEARNED}
+    jobs[PRETRAINED] = partial(pretrained_model(25).transform, image)
     jobs[OPENCV] = opencv_job(image)
     jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
     jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)

@@ -66,7 +66,7 @@ def test_links_lead_to_files():
 def test_the_readme_repeats_the_benchmarks_figures():
     readme, page = (p.read_text(encoding="utf-8") for p in (PAGES[0], ROOT / "docs/benchmarks.md"))
     rows = re.findall(r"\| ([\d.]+) dB \| (\d+) ms \|", readme)
-    assert len(rows) == 8 and all(f"| {score} | {time} |" in page for score, time in rows)
+    assert len(rows) == 9 and all(f"| {score} | {time} |" in page for score, time in rows)
 
 
 def test_the_table_of_equations_names_functions_that_exist():
