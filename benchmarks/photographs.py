@@ -5,7 +5,14 @@ from benchmarks.checkpoint import step
 from benchmarks.networks import DNCNN, dncnn
 from benchmarks.page import table
 from benchmarks.peers import BM3D, PEERS
-from benchmarks.speed import LEARNED, PAPER, PRETRAINED, learned_model, paper_model, pretrained_model
+from benchmarks.speed import (
+    LEARNED,
+    PAPER,
+    PRETRAINED,
+    learned_model,
+    paper_model,
+    pretrained_model,
+)
 from benchmarks.targets import at_least, at_most
 from nlmlearn import denoise
 from nlmlearn._choices import PRESETS

@@ -175,7 +175,8 @@ def _add_fit(add: Callable[..., Any]) -> None:
         "--max-iter",
         type=_checked(int, "max_iter"),
         metavar="N",
-        help="the most iterations (default: 300 for cascade, 100 for bilevel)",
+        help="the most iterations (default: 300 for cascade, or 80 in each of three folds; "
+        "100 for bilevel)",
     )
     add("--max-time", type=_checked(float, "max_time"), metavar="SECONDS", help="for a cascade")
     add("--seed", type=_checked(int, "max_iter"), default=0, help="for crops and added noise")

@@ -20,7 +20,7 @@ _FOLDS = 3
 _FEWEST_HELD_OUT = 5  # Scenes. If one hold-out would have fewer, "auto" cross-validates.
 _FEWEST_TO_SPLIT = 4  # Scenes. Of fewer, a cascade holds out a strip of each.
 _SHORTEST_STRIP = 8  # Pixels.
-# The pixels that one cross-validation scores. Without references each is denoised several times.
+# The pixels that one automatic validation scores. Without references each is denoised several times.
 _VALIDATED_PIXELS, _PIXELS_WITHOUT_REFERENCES = 1 << 20, 1 << 19
 _SMALLEST_WINDOW = 96**2  # Pixels.
 
@@ -161,7 +161,7 @@ def automatic_folds(
     many = math.ceil(USUAL_FRACTION * (scenes.max() + 1)) >= _FEWEST_HELD_OUT
     tiny = min(max(region.shape) for region in regions) < _FOLDS * _SHORTEST_STRIP
     if many or (tiny and not scenes.any()):
-        return [hold_out(data, groups, USUAL_FRACTION, rng, True, scenes)]
+        return _bounded([hold_out(data, groups, USUAL_FRACTION, rng, True, scenes)], data)
     if scenes.any():
         return _bounded(_by_scene(regions, scenes, rng), data)
     if groups is not None:

@@ -109,7 +109,7 @@ def test_the_fingerprint_preset_trains_and_is_evaluated(run):
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(run, pairs):
     write(noisy=pairs[0], clean=pairs[1])
-    line, checkpoint = f"{FIT} --max-iter 50", Path("model.npz.checkpoint")
+    line, checkpoint = f"{FIT} --max-iter 20", Path("model.npz.checkpoint")
     run(line)
     expected = load_model("model.npz")
     Path("model.npz").unlink()
@@ -134,7 +134,7 @@ def test_memory_does_not_grow_with_the_folder(run):
     def peak(count):
         clean = [np.roll(photo, 7 * index, 1) for index in range(count)]
         write(noisy=add_noise(clean, 20, random_state=0), clean=clean)
-        line = f"{FIT} --overwrite --max-iter 4 --threads 1".split()
+        line = f"{FIT} --overwrite --max-iter 2 --threads 1".split()
         status = subprocess.check_output([sys.executable, "-c", script, *line], text=True)
         return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 

@@ -72,7 +72,8 @@ def test_denoisers_pass_every_check(estimator):
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", REGRESSORS)
 def test_regressors_fail_only_the_listed_checks(estimator):
-    assert failures(clone(estimator).set_params(loss="sure", **FLAT)).keys() == CANNOT_PASS.keys()
+    estimator = clone(estimator).set_params(loss="sure", max_iter=1, **FLAT)
+    assert failures(estimator).keys() == CANNOT_PASS.keys()
 
 
 @pytest.mark.parametrize("estimator", REGRESSORS)

@@ -119,7 +119,11 @@ def test_a_memory_map_is_never_copied_whole(large, tmp_path):
     assert psnr(np.tile(large[1], (5, 5)), result) > 27
 
 
-@pytest.mark.parametrize("estimator", [Bilevel(tol=0.2), Cascade("fast", max_iter=3)])
+# Warm starts fill their share of max_memory, which both sets exhaust at this limit.
+@pytest.mark.parametrize(
+    "estimator",
+    [Bilevel(tol=0.2, max_memory="16MB"), Cascade("fast", max_iter=1, validation_fraction=0.15)],
+)
 @pytest.mark.slow
 def test_training_memory_does_not_grow_with_the_set(estimator, pairs):
     model = clone(estimator).set_params(n_threads=1).fit(*pairs)

@@ -110,6 +110,7 @@ def test_settings_about_noise_are_refused(setting, prints):
 def test_fit_adapts_it_from_ridge_pictures_of_either_polarity(prints, tmp_path):
     slipped, ridges = np.roll(prints[0], 2, axis=1), prints[1]
     model = Cascade("fingerprint", max_iter=30, crop_size=40, random_state=0)
+    model.set_params(validation_fraction=0.15)
     with warnings.catch_warnings(action="error"):
         dark = model.fit(slipped[:8], ridges[:8]).transform(slipped[8:])
     assert psnr(ridges[8:], dark) > psnr(ridges[8:], restored(slipped[8:])) + 1
