@@ -20,7 +20,7 @@ _FOLDS = 3
 _FEWEST_HELD_OUT = 5  # Scenes. If one hold-out would have fewer, "auto" cross-validates.
 _FEWEST_TO_SPLIT = 4  # Scenes. Of fewer, a cascade holds out a strip of each.
 _SHORTEST_STRIP = 8  # Pixels.
-# The pixels that one automatic validation scores. Without references each is denoised several times.
+# The pixels of one automatic validation. Without references each is denoised several times.
 _VALIDATED_PIXELS, _PIXELS_WITHOUT_REFERENCES = 1 << 20, 1 << 19
 _SMALLEST_WINDOW = 96**2  # Pixels.
 
