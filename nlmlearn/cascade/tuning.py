@@ -25,8 +25,10 @@ from nlmlearn.learning.windows import centred, read_middle
 from nlmlearn.noise.blocks import roughness
 from nlmlearn.noise.policy import typical_deviation
 
-#: The steps of a run with no stated length. The folds of a cross-validation share a smaller number.
-USUAL_STEPS, STEPS_OF_FOLDS = 300, 240
+#: The steps of a run with no stated length.
+USUAL_STEPS = 300
+#: The steps that the folds of a cross-validation share. A step without references costs double.
+STEPS_OF_FOLDS, UNSUPERVISED_STEPS_OF_FOLDS = 360, 240
 #: The peak learning rate of such a run.
 USUAL_RATE = 5e-3
 # The gradients of blind spots and of SURE are several times noisier, and call for shorter steps.

@@ -175,7 +175,7 @@ def _add_fit(add: Callable[..., Any]) -> None:
         "--max-iter",
         type=_checked(int, "max_iter"),
         metavar="N",
-        help="the most iterations (default: 300 for cascade, or 80 in each of three folds; "
+        help="the most iterations (default: 300 for cascade, or up to 360 shared by its folds; "
         "100 for bilevel)",
     )
     add("--max-time", type=_checked(float, "max_time"), metavar="SECONDS", help="for a cascade")

@@ -8,7 +8,12 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.cascade.family import CascadeFamily, FitSettings, network_of
-from nlmlearn.cascade.tuning import STEPS_OF_FOLDS, USUAL_STEPS, Schedule
+from nlmlearn.cascade.tuning import (
+    STEPS_OF_FOLDS,
+    UNSUPERVISED_STEPS_OF_FOLDS,
+    USUAL_STEPS,
+    Schedule,
+)
 from nlmlearn.estimators.attributes import View, cascade_attributes
 from nlmlearn.estimators.callbacks import with_callbacks
 from nlmlearn.estimators.docstrings import fill_docstring
@@ -20,6 +25,7 @@ from nlmlearn.estimators.regressor import Fit, Regressor
 from nlmlearn.estimators.rules import NONE, RULES, Rule, integer, one_of
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.pairs.review import PairDiagnosis
+from nlmlearn.learning.problem import UNSUPERVISED
 from nlmlearn.learning.trainer import Limits
 
 
@@ -39,8 +45,9 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     <loss>
     max_iter : int or None, default=None
         The number of iterations, each of which takes one gradient step in every fold. None means
-        no limit if ``max_time`` is set, and otherwise 300 steps, or 240 in all folds together under
-        cross-validation. With 0, ``fit`` only measures the noise, and needs no ``y``.
+        no limit if ``max_time`` is set, and otherwise 300 steps. Under cross-validation the folds
+        share 360 steps, or 240 without references. With 0, ``fit`` only measures the noise, and
+        needs no ``y``.
     max_time : float or None, default=None
         The time limit in seconds. The learning rate falls to zero at the nearer of the two limits.
     <sigma channel_axis random_state>
@@ -247,7 +254,8 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
 
     def _limits(self, folds: int) -> Limits:
         usual = self.max_iter is None and self.max_time is None
-        steps = USUAL_STEPS if folds == 1 else STEPS_OF_FOLDS // folds
+        shared = UNSUPERVISED_STEPS_OF_FOLDS if self.loss in UNSUPERVISED else STEPS_OF_FOLDS
+        steps = USUAL_STEPS if folds == 1 else shared // folds
         return Limits(steps if usual else self.max_iter, self.max_time)
 
     @property
