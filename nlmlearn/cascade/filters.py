@@ -5,7 +5,7 @@ wide. Images are (groups, channels, z, y, x): every group is filtered alike, on 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -279,23 +279,33 @@ def analyse(
 
 
 @kernel
-def _swap(features: Array, images: Array, low: int, high: int, unfolding: bool) -> None:
-    """Copy groups of four features to the 2 × 2 pixels of their cell, or back.
+def _swap_pairs(
+    features: Array, images: Array, shape: Shape, unfolding: bool, low: int, high: int
+) -> None:
+    """Process the rows of cells from ``low`` to ``high``, which are counted through all slices.
 
-    The images are (maps, slices, y, x). Only the rows of cells from ``low`` to ``high`` are copied.
+    Both arrays are flat, and each element holds two neighbouring values.
     """
-    columns = images.shape[3] // 2
-    for z in range(len(features)):
-        for y in range(low, high):
-            for first in range(0, columns, _CELLS_AT_ONCE):
-                cells = features[z, y + 1, first + 1 : min(first + _CELLS_AT_ONCE, columns) + 1]
-                for pair in range(2 * len(images)):
-                    line, k = images[pair // 2, z, 2 * y + pair % 2, 2 * first :], 2 * pair
-                    for x in range(len(cells)):
-                        if unfolding:
-                            line[2 * x], line[2 * x + 1] = cells[x, k], cells[x, k + 1]
-                        else:
-                            cells[x, k], cells[x, k + 1] = line[2 * x], line[2 * x + 1]
+    slices, rows, columns, pairs = shape
+    for row in range(low, high):
+        start = (row + 2 * (row // rows) + 1) * (columns + 2) + 1
+        for first in range(0, columns, _CELLS_AT_ONCE):
+            for pair in range(pairs):
+                line = (2 * ((pair >> 1) * slices * rows + row) + (pair & 1)) * columns
+                for x in range(first, min(first + _CELLS_AT_ONCE, columns)):
+                    cell, pixel = np.uintp((start + x) * pairs + pair), np.uintp(line + x)
+                    if unfolding:
+                        images[pixel] = features[cell]
+                    else:
+                        features[cell] = images[pixel]
+
+
+def _swap(features: Array, images: Array, unfolding: bool, threads: int = 1) -> None:
+    """Copy each four features to their cell's 2 × 2 pixels in (maps, slices, y, x), or back."""
+    slices, height, width, count = features.shape
+    flat = (a.reshape(-1).view(f"c{2 * a.itemsize}") for a in (features, images))
+    run = partial(_swap_pairs, *flat, (slices, height - 2, width - 2, count // 2), unfolding)
+    in_ranges(run, slices * (height - 2), features.size, threads)
 
 
 def unfold(
@@ -310,12 +320,12 @@ def unfold(
         return groups[..., : shape[1], : shape[2]]
 
     images = np.empty(full, features.dtype)
-    in_ranges(lambda *ends: _swap(features, images, *ends, True), rows - 2, features.size, threads)
+    _swap(features, images, True, threads)
 
     def pullback(by_images: Array) -> Array:
         by_full, by_features = np.zeros(full, images.dtype), _framed(cells, images.dtype)
         grouped(by_full)[...] = by_images
-        _swap(by_features, by_full, 0, rows - 2, False)
+        _swap(by_features, by_full, False)
         return by_features
 
     return grouped(images), pullback

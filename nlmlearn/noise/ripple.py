@@ -8,7 +8,8 @@ grating does.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+import scipy  # It imports ``optimize``, which is slow to load, at the first use.
+from scipy import fft, ndimage
 
 from nlmlearn._types import Array, Window
 from nlmlearn.runtime.arrays import as_data
@@ -73,7 +74,7 @@ def _refined(changes: Array, frequency: Array) -> Array:
         return -float(np.log(np.sum(np.abs(_amplitudes(changes, frequency + move * step)) ** 2)))
 
     return np.asarray(
-        frequency + step * optimize.minimize(weakness, [0, 0], bounds=[(-1, 1)] * 2).x
+        frequency + step * scipy.optimize.minimize(weakness, [0, 0], bounds=[(-1, 1)] * 2).x
     )
 
 

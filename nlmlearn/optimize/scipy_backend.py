@@ -1,8 +1,8 @@
 """SciPy's L-BFGS-B, with the trust-region method's interface and stopping rule."""
 
 import numpy as np
+import scipy  # It imports ``optimize``, which is slow to load, at the first use.
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from nlmlearn._types import Array
 from nlmlearn.optimize.problem import (
@@ -81,12 +81,12 @@ def lbfgsb(
             raise StopIteration
 
     if state.residual > tol and max_iter > 0:
-        optimize.minimize(
+        scipy.optimize.minimize(
             evaluate,
             x,
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(lower, upper),
+            bounds=scipy.optimize.Bounds(lower, upper),
             callback=accept,
             options={"maxiter": max_iter, "gtol": 0, "ftol": 1e-15},
         )

@@ -64,6 +64,15 @@ print(len(compiled.buffer), sorted(optional & set(sys.modules)))
     assert run(code) == "0 []\n"
 
 
+def test_denoise_does_not_import_the_slow_parts_of_scipy():
+    code = """
+import sys
+from nlmlearn import denoise
+print(sorted({"scipy.optimize", "scipy.signal", "scipy.stats"} & set(sys.modules)))
+"""
+    assert run(code) == "[]\n"
+
+
 SCATTER = """
 import numpy as np
 from numba.core import event
