@@ -28,6 +28,9 @@ from nlmlearn.paper.stacking import in_stacks
 # jump from a good kernel to the flat region where every weight has vanished.
 _RADII = (2e-3, 0.5, 3.0)
 _TOL_PER_SLOPE, _LOOSEST_TOL = 0.008, 2e-3  # Of the solves, by the least projected gradient so far.
+# Only so few parameters get loose solves. With more, progress lies along directions of small slope,
+# which an inexact gradient hides: `learn="all"` then stops up to 0.2 dB short.
+_FEW_PARAMETERS = 3
 _STEPS_PER_BATCH = 4  # Of the optimiser, with ``batch_size``.
 _RECENT_STEPS = 6  # With many parameters the gradient falls slowly, so a run ends when these
 _LEAST_GAIN = 0.5  # gain less than this share of ``tol``: at the default, 0.01 dB.
@@ -77,7 +80,7 @@ class UpperLevel:
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
         unit = min(abs(value) for value, _ in known.values()) or 1.0
-        slope = np.inf
+        slope = np.inf if len(start) <= _FEW_PARAMETERS else 0.0
 
         def function(theta: Array) -> tuple[float, Array]:
             nonlocal model, slope

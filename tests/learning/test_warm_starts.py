@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nlmlearn import BilevelNonlocalRegressor
 from nlmlearn.execution.observation import Observation
 from nlmlearn.execution.tiles import Budget
 from nlmlearn.graph.solver import System
@@ -12,7 +13,7 @@ from nlmlearn.learning.losses import Dissimilarity, SquaredError
 from nlmlearn.learning.objective import Objective
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.paper.kernel import KernelOptions
-from nlmlearn.paper.model import PaperModel
+from nlmlearn.paper.model import LEARNING_TOL, PaperModel
 from nlmlearn.paper.parameters import PassParameters
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 
@@ -56,3 +57,18 @@ def test_a_warm_start_saves_iterations_and_keeps_the_gradient(pair, monkeypatch)
     found, expected = (own.loss_and_gradient(MODEL, theta, crops) for own in (warm, objective))
     assert sum(counts[2:4]) < 0.7 * sum(counts[4:])
     np.testing.assert_allclose(found[1], expected[1], atol=1e-3 * expected[0])
+
+
+@pytest.mark.parametrize(
+    ("learn", "loose"), [(("fidelity", "kernel_weight"), True), ("all", False)]
+)
+def test_only_few_parameters_are_learned_with_loose_solves(learn, loose, pair, monkeypatch):
+    tolerances, solve = [], System.solve
+
+    def noting(system, *arguments):
+        tolerances.append(system.tol)
+        return solve(system, *arguments)
+
+    monkeypatch.setattr(System, "solve", noting)
+    BilevelNonlocalRegressor(learn, solver_tol=LEARNING_TOL).fit(*pair)
+    assert (max(tolerances) > LEARNING_TOL) == loose
