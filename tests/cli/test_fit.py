@@ -76,6 +76,7 @@ def test_fit_states_its_expected_gain_or_that_there_is_none(run):
     assert "No gain over nlmlearn denoise" in run(f"{FIT} --max-iter 0 --overwrite")
 
 
+@pytest.mark.slow
 def test_changes_name_their_files_and_no_align_makes_none(run):
     noisy, clean = make_pairs(sigma=10, size=64, random_state=0)
     write(noisy=[a.clip(0, 255).astype("u1") for a in noisy], clean=[257 * a for a in clean])

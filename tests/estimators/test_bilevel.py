@@ -141,6 +141,7 @@ def test_learning_without_clean_images_matches_supervised():
     assert sure.score(noisy) == pytest.approx(sure.score(noisy, clean), abs=1.5)
 
 
+@pytest.mark.slow
 def test_mixed_sizes_and_batches(pairs):
     noisy, clean = ([image[: 30 + 2 * i, i:] for i, image in enumerate(part)] for part in pairs)
     start = {"fidelity": 30.0, "random_state": 0}

@@ -88,6 +88,7 @@ def test_training_without_clean_images_learns(prints):
         Cascade().fit(noisy)
 
 
+@pytest.mark.slow
 def test_fit_does_not_learn_a_drift_in_exposure(prints):
     (noisy, clean), test = prints
     steady = Cascade(max_iter=40, **QUICK).fit(noisy, clean)

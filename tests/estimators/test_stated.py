@@ -147,6 +147,7 @@ def test_warnings_point_at_the_callers_line(threads, rng):
     assert len({w.category for w in caught}) == 3 and {w.filename for w in caught} == {__file__}
 
 
+@pytest.mark.slow
 def test_a_film_stays_within_max_memory(rng):
     film = np.stack([PHOTO[t : t + 128, 200:360] for t in range(48)]).astype("f4")
     film += rng.normal(0, 20, film.shape)

@@ -63,6 +63,7 @@ def test_blur_and_contrast_are_undone_in_tiles_and_after_saving(clean, tmp_path)
         fitted(degraded, clean, align="auto", max_iter=0)
 
 
+@pytest.mark.slow
 def test_the_result_is_in_the_references_units_and_tones(clean):
     degraded, deep = add_noise(255 * (clean / 255) ** 0.6, 3, random_state=0), 257 * clean
     assert fitted(degraded, deep).score(degraded[7], deep[7]) > 30
@@ -79,6 +80,7 @@ def test_specks_are_removed_or_the_option_is_named(clean, rng):
         fitted(degraded, clean, align="auto", max_iter=1)
 
 
+@pytest.mark.slow
 def test_jpeg_blocks_are_learned(clean):
     def compressed(image):
         file = io.BytesIO()
@@ -89,6 +91,7 @@ def test_jpeg_blocks_are_learned(clean):
     assert fitted(degraded, clean).score(degraded[7], clean[7]) > psnr(clean[7], degraded[7]) + 0.4
 
 
+@pytest.mark.slow
 def test_missing_pixels_stay_where_they_are(clean):
     degraded = add_noise(clean / 2, 2, random_state=0)
     degraded[:, 20:24, 30] = np.nan

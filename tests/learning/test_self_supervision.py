@@ -126,6 +126,7 @@ def test_blind_spots_teach_the_papers_model_as_references_do():
     assert Bilevel(loss="self", **start).fit(noisy).score(noisy, clean) > supervised - 0.15
 
 
+@pytest.mark.slow
 def test_a_run_without_references_that_does_harm_is_dropped(scenes, rng):
     noisy = scenes + noise_of("white", scenes.shape, rng)
     with pytest.warns(UserWarning, match="stays at its start"):

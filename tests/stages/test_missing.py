@@ -292,6 +292,7 @@ def mosaic(rng):
 
 
 @WAYS
+@pytest.mark.slow
 def test_a_mosaic_does_as_well_as_its_planes_apart(way, mosaic):
     (noisy, truth), planes = mosaic, np.empty(mosaic[0].shape)
     for y, x in np.ndindex(2, 2):
