@@ -303,6 +303,7 @@ def _swap_pairs(
 def _swap(features: Array, images: Array, unfolding: bool, threads: int = 1) -> None:
     """Copy each four features to their cell's 2 × 2 pixels in (maps, slices, y, x), or back."""
     slices, height, width, count = features.shape
+    # Viewed as one complex number, two neighbouring values are copied at once.
     flat = (a.reshape(-1).view(f"c{2 * a.itemsize}") for a in (features, images))
     run = partial(_swap_pairs, *flat, (slices, height - 2, width - 2, count // 2), unfolding)
     in_ranges(run, slices * (height - 2), features.size, threads)

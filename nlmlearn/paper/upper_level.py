@@ -80,14 +80,14 @@ class UpperLevel:
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
         unit = min(abs(value) for value, _ in known.values()) or 1.0
-        slope = np.inf if len(start) <= _FEW_PARAMETERS else 0.0
+        slope, loosest = np.inf, _LOOSEST_TOL if len(start) <= _FEW_PARAMETERS else LEARNING_TOL
 
         def function(theta: Array) -> tuple[float, Array]:
             nonlocal model, slope
             value, gradient = known.get(theta.tobytes()) or evaluate(theta)
             # Far from the optimum a step gains much, and a loose solve is enough to judge it.
             slope = min(slope, projected_gradient_norm(theta, gradient / unit, *self.bounds))
-            tol = min(max(_TOL_PER_SLOPE * slope, LEARNING_TOL), _LOOSEST_TOL)
+            tol = min(max(_TOL_PER_SLOPE * slope, LEARNING_TOL), loosest)
             model = replace(model, learning_tol=tol)
             return value / unit, gradient / unit
 
