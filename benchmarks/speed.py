@@ -25,6 +25,7 @@ from nlmlearn._types import Array
 from nlmlearn.cascade.model import CascadeModel
 from nlmlearn.cascade.presets import load_preset
 from nlmlearn.execution.observation import Observation, run_whole
+from nlmlearn.graph.laplacian import Product
 from nlmlearn.metrics import psnr
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.paper.model import model_of
@@ -134,9 +135,10 @@ def product_seconds() -> dict[str, float]:
         Tile(data.timing_pair()[0][None, None], level=25, threads=2)
     ).laplacian
     vector, out = laplacian.grid.zeros(2, np.float32) + laplacian.degree
+    sums = np.empty(laplacian.chunks)
     halves = np.array_split(laplacian.weights.reshape(-1).view(np.int64), 2)
     jobs: dict[str, Callable[[], object]] = {
-        "product": partial(laplacian.multiply, laplacian.inside, vector, out),
+        "product": partial(laplacian.multiply, Product(laplacian.inside, vector, out, sums)),
         "read": partial(thread_map, _read, halves, 2),
     }
     return medians(jobs, 101)

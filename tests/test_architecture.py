@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.ablation.rules import RULES
 from nlmlearn import denoise
-from nlmlearn.graph import assembly, laplacian, solver
+from nlmlearn.graph import assembly, iteration, laplacian
 from nlmlearn.noise.models import Noise
 from nlmlearn.protocol import Model
 from nlmlearn.runtime import matmul, winograd
@@ -113,8 +113,8 @@ def test_the_way_to_the_adjoint_solve_is_short_and_plain():
     [
         assembly._assemble,
         laplacian.multiply_range,
-        solver._steps,
-        matmul.multiply,
+        iteration._steps,
+        matmul._multiply,
         winograd._transform,
         winograd._convolve,
     ],

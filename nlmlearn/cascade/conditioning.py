@@ -1,21 +1,20 @@
 """Conditioning the network's first features on the noise, in one pass over them."""
 
-from functools import partial
-
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.cascade.design import LARGEST_FEATURE
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.simd import NARROW_LANES, choose, element, load_narrow, store
-from nlmlearn.runtime.threads import in_ranges
+from nlmlearn.runtime.team import Work, share, work
 
 
 @kernel
 def _condition(
-    features: Array, scales: Array, maps: Array, weights: Array, biases: Array, low: int, high: int
+    job: Work, features: Array, scales: Array, maps: Array, weights: Array, biases: Array
 ) -> None:
-    """Process the rows from ``low`` to ``high``, which are counted through all slices."""
+    """Process rows of cells, which are counted through all slices."""
+    low, high, _ = share(job)
     (_, _, rows, columns), depth, limit = maps.shape, features.shape[3], LARGEST_FEATURE
     size = len(features) * rows * columns
     for row in range(low, high):
@@ -42,12 +41,11 @@ def condition(
     ``biases`` has one row, or one for each slice. Features are clipped at ``LARGEST_FEATURE``.
     """
     (slices, rows, columns, depth), dtype = features.shape, features.dtype
-    run = partial(
-        _condition,
+    _condition(
+        work(slices * (rows - 2), threads, features.size),
         features,
         np.ones(1, dtype) if scales is None else np.array(scales, dtype).reshape(-1),
         np.ascontiguousarray(maps, dtype).reshape(len(maps), slices, rows - 2, columns - 2),
         np.array(weights, dtype),
         np.full((slices, depth), biases, dtype),
     )
-    in_ranges(run, slices * (rows - 2), features.size, threads)

@@ -5,26 +5,23 @@ wide. Images are (groups, channels, z, y, x): every group is filtered alike, on 
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.matmul import WIDE, Indexed, Rows, dense, multiply, scatter_add
+from nlmlearn.runtime.matmul import Indexed, Rows, dense, multiply, scatter_add
 from nlmlearn.runtime.memory import aligned, unfilled
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
+from nlmlearn.runtime.pointwise import copied
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
-from nlmlearn.runtime.threads import in_ranges, thread_map
 from nlmlearn.runtime.winograd import SIDE, convolve_3x3, filter_gradient
 
 #: Side of the filters that read images: a 2×2 cell and two pixels around it.
 ANALYSIS_SIZE = 6
 _PIXELS_AT_ONCE = 256  # In a weight gradient; both operands then stay near the L1 cache.
 _FEWEST_FOR_GRADIENT = 250  # Cells. With fewer, Winograd's filter gradient is the slower one.
-_CELLS_AT_ONCE = 64  # In a change of layout; their features stay in the L1 cache.
-_FEWEST_SHARED = 4_000_000  # Multiply-adds that are worth handing to another thread.
 
 
 @lru_cache(maxsize=128)
@@ -96,17 +93,7 @@ def _product(
     bias = np.zeros(out.width, out.data.dtype) if bias is None else np.array(bias)
     right = right if right.data.flags.writeable else right._replace(data=right.data.copy())
     flat = out.data[:0] if base is None else base.reshape(-1)
-    count = len(left.rows)
-    threads = min(threads, count * len(left.columns) * out.width // _FEWEST_SHARED)
-    if threads <= 1:
-        return multiply(left, right, bias, flat, rectify, out, WIDE)
-
-    def part(index: int) -> None:
-        rows = slice(count * index // threads, count * (index + 1) // threads)
-        some = out._replace(starts=out.starts[rows])
-        multiply(left._replace(rows=left.rows[rows]), right, bias, flat, rectify, some, WIDE)
-
-    thread_map(part, range(threads), threads)
+    multiply(left, right, bias, flat, rectify, out, threads=threads)
 
 
 def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
@@ -137,7 +124,6 @@ def _filtered(
     if out is None:
         out = _framed((slices, height, width, len(bias)), features.dtype)
     if _suits_winograd(features):
-        threads = min(threads, 1 + out.size * weights[..., 0].size // (2 * _FEWEST_SHARED))
         convolve_3x3(features, weights, bias, base, rectify, threads, out)
     else:
         matrix = dense(np.ascontiguousarray(weights).reshape(-1, len(bias)))
@@ -278,35 +264,17 @@ def analyse(
     return out, pullback
 
 
-@kernel
-def _swap_pairs(
-    features: Array, images: Array, shape: Shape, unfolding: bool, low: int, high: int
-) -> None:
-    """Process the rows of cells from ``low`` to ``high``, which are counted through all slices.
+def _as_cells(features: Array, images: Array) -> tuple[Array, Array]:
+    """View framed features and (maps, slices, y, x) images alike, with the columns of cells last.
 
-    Both arrays are flat, and each element holds two neighbouring values.
+    Each four features are their cell's 2 × 2 pixels.
     """
-    slices, rows, columns, pairs = shape
-    for row in range(low, high):
-        start = (row + 2 * (row // rows) + 1) * (columns + 2) + 1
-        for first in range(0, columns, _CELLS_AT_ONCE):
-            for pair in range(pairs):
-                line = (2 * ((pair >> 1) * slices * rows + row) + (pair & 1)) * columns
-                for x in range(first, min(first + _CELLS_AT_ONCE, columns)):
-                    cell, pixel = np.uintp((start + x) * pairs + pair), np.uintp(line + x)
-                    if unfolding:
-                        images[pixel] = features[cell]
-                    else:
-                        features[cell] = images[pixel]
-
-
-def _swap(features: Array, images: Array, unfolding: bool, threads: int = 1) -> None:
-    """Copy each four features to their cell's 2 × 2 pixels in (maps, slices, y, x), or back."""
     slices, height, width, count = features.shape
-    # Viewed as one complex number, two neighbouring values are copied at once.
-    flat = (a.reshape(-1).view(f"c{2 * a.itemsize}") for a in (features, images))
-    run = partial(_swap_pairs, *flat, (slices, height - 2, width - 2, count // 2), unfolding)
-    in_ranges(run, slices * (height - 2), features.size, threads)
+    # Viewed as one double, two neighbouring floats are copied at once.
+    features, images = (a.view(float) for a in (features, images))
+    cells = features[:, 1:-1, 1:-1].reshape(slices, height - 2, width - 2, count // 4, 2, -1)
+    pixels = images.reshape(count // 4, slices, height - 2, 2, width - 2, -1)
+    return cells.transpose(0, 1, 3, 4, 5, 2), pixels.transpose(1, 2, 0, 3, 5, 4)
 
 
 def unfold(
@@ -321,12 +289,14 @@ def unfold(
         return groups[..., : shape[1], : shape[2]]
 
     images = np.empty(full, features.dtype)
-    _swap(features, images, True, threads)
+    source, target = _as_cells(features, images)
+    copied(source, out=target, threads=threads)
 
     def pullback(by_images: Array) -> Array:
         by_full, by_features = np.zeros(full, images.dtype), _framed(cells, images.dtype)
         grouped(by_full)[...] = by_images
-        _swap(by_features, by_full, False)
+        by_cells, by_pixels = _as_cells(by_features, by_full)
+        copied(by_pixels, out=by_cells)
         return by_features
 
     return grouped(images), pullback

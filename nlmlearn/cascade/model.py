@@ -1,8 +1,8 @@
 """The cascade as a model: its network sets up one nonlocal problem, which is then solved."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import iadd
+from functools import cache, reduce
+from operator import add, iadd, mul
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.spectrum import OPPONENT, Context
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
+from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.winograd import working_bytes
 
 # Larger tiles save little overlap, and leave the caches. Threads share the work within a tile.
@@ -85,10 +86,24 @@ def run_cascade(
     return result, pullback
 
 
+@cache
+def _cosines(channels: int) -> Array:
+    return np.asarray(fft.dct(np.eye(channels), axis=0, norm="ortho"))
+
+
+@Pointwise
+def _mixed(matrix: Any, *channels: Any) -> list[Any]:
+    return [reduce(add, map(mul, row, channels)) for row in matrix]
+
+
 def mix_channels(matrix: Array, image: Array) -> Array:
     """Multiply an image's channels by a matrix."""
     if matrix.shape == (1, 1):
         return image
+    if matrix.shape == (3, 3) and image.ndim == 4:
+        out = np.empty(image.shape, image.dtype)
+        _mixed(matrix.tolist(), *image, out=tuple(out))
+        return out
     return np.asarray(np.einsum("ij,j...->i...", matrix.astype(image.dtype), image))
 
 
@@ -209,14 +224,14 @@ class CascadeModel(Cascade):
         if design.channels == 3:
             basis = np.array([[np.sqrt(3)], [0], [0]]) if tripled else OPPONENT
         else:
-            basis = fft.dct(np.eye(channels), axis=0, norm="ortho")
+            basis = _cosines(channels)
         inverse = basis.T / (3 if tripled else 1)
         if tripled and not design.correlated:
             level *= np.sqrt(3)
 
         def denoise(unit: Array) -> tuple[Array, Pullback]:
             mixed = mix_channels(basis, unit)
-            change, tape, near = np.zeros_like(mixed), [], neighbours
+            change, tape, near = np.empty_like(mixed), [], neighbours
             if near is not None:
                 differences = mix_channels(basis, near.differences * (tile.level / level))
                 near = near._replace(differences=differences)
@@ -227,7 +242,10 @@ class CascadeModel(Cascade):
                     own = near and near._replace(differences=near.differences[part])
                     some = tile._replace(image=mixed[part])
                     result, back = run_cascade(design, parameters, some, context, view, own)
-                    change[part] += result - mixed[part]
+                    if view is _VIEWS[0]:
+                        np.subtract(result, mixed[part], out=change[part])
+                    else:
+                        change[part] += result - mixed[part]
                     tape += [(part, back)] * tile.differentiate
                     del back
 
@@ -239,7 +257,9 @@ class CascadeModel(Cascade):
                 inverse, change if design.views == 1 else change / design.views
             ), pullback
 
-        return in_noise_units(denoise, tile.image, float(level), parameters, tile.axes)
+        return in_noise_units(
+            denoise, tile.image, float(level), parameters, tile.axes, threads=tile.threads
+        )
 
 
 def shipped(

@@ -6,7 +6,7 @@ the way up.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from nlmlearn.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.cascade.filters import analyse, ascend, convolve, descend, maps_gradient, unfold
 from nlmlearn.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
+from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.threads import thread_map
 
 #: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
@@ -41,6 +42,15 @@ def whole_cells(image: Array, rim: int = 0, cell: int = CELL) -> Array:
     """Pad an image by reflection to a whole number of coarse cells, and by ``rim`` slices."""
     widths = [(0, 0), (rim, rim), *((0, -n % cell) for n in image.shape[2:])]
     return np.pad(image, widths, "reflect") if any(map(any, widths)) else image
+
+
+@Pointwise
+def _data_and_guides(
+    raw: Any, first: Any, second: Any, share: Any, start: Any, image: Any, *gains: Any
+) -> tuple[Any, Any, Any]:
+    """Turn the network's maps, in units of the local ``share`` of noise, into a problem's inputs."""
+    data = start + share * np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION)
+    return data, share * first + gains[0] * data, share * second + gains[1] * image
 
 
 @dataclass(frozen=True)
@@ -203,25 +213,26 @@ class Network:
         maps, back_maps = self._maps(image, context)
         seen: Window = (slice(None), *self.view)
         inside = (..., slice(shape[1]), slice(shape[2]))
-        ends = [channels, 2 * channels, MAPS * channels]
-        raw, log_fidelity, guides, gates = np.split(maps[seen][inside], ends)
-        correction, local = np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION), None
+        ends = range(channels, MAPS * channels + 1, channels)
+        raw, log_fidelity, first, second, gates = np.split(maps[seen][inside], ends)
+        local = None
         if context is not None and context.local is not None:
             local = context.local[self.view].repeat(2, 1).repeat(2, 2)[inside]
-            correction *= local
-            guides *= local
-        data = correction if self.design.ridges else image + correction
+        start = 0.0 if self.design.ridges else image
         if self.neighbours is not None:
-            data += _GATE_GAIN * np.einsum("szyx,cszyx->czyx", gates, self.neighbours.differences)
-        gains = p["guide_gain"][..., None, None, None]
-        guides[:channels] += gains[0] * data
-        guides[channels:] += gains[1] * image
+            told = np.einsum("szyx,cszyx->czyx", gates, self.neighbours.differences)
+            start = start + _GATE_GAIN * told
+        gains, share = p["guide_gain"][..., None, None, None], 1.0 if local is None else local
+        data, guides = (np.empty((n * channels, *shape), image.dtype) for n in (1, 2))
+        outs = data, guides[:channels], guides[channels:]
+        _data_and_guides(
+            raw, first, second, share, start, image, *gains, out=outs, threads=self.threads
+        )
 
         def pullback(by: Problem, g: Named) -> None:
             by_first, by_second = np.split(by.guides, 2)
             terms = by_first * data, by_second * image
             g["guide_gain"][...] = [term.sum(axis=(1, 2, 3)) for term in terms]
-            share = 1 if local is None else local
             by_data = by.data + gains[0] * by_first
             by_raw = by_data * (np.abs(raw) < LARGEST_CORRECTION) * share
             by_maps, parts = np.zeros_like(maps), [by_raw, by.log_fidelity, by.guides * share]

@@ -4,7 +4,7 @@ Images are (channels, z, y, x), in units of the noise level. All channels share 
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
 from nlmlearn.graph.solver import System
+from nlmlearn.runtime.pointwise import Pointwise, moved
 
 #: Parameters, or the derivatives by them, by name.
 Named = Mapping[str, Array]
@@ -87,6 +88,27 @@ def _build_graph(
     return assembly, pullback
 
 
+def _exponent(log_fidelity: Any, degree: Any, offset: Any, power: Any) -> Any:
+    exponent = power * np.log(degree + _DEGREE_FLOOR) + offset + log_fidelity
+    return np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY)
+
+
+@Pointwise
+def _fidelity(log_fidelity: Any, degree: Any, offset: Any, power: Any) -> Any:
+    learned = np.exp(_exponent(log_fidelity, degree, offset, power))
+    return learned + _FIDELITY_FLOOR * (degree + _DEGREE_FLOOR)
+
+
+@Pointwise
+def _by_fidelity(
+    adjoint: Any, change: Any, log_fidelity: Any, degree: Any, offset: Any, power: Any
+) -> tuple[Any, Any]:
+    """Return the derivatives with respect to the exponent and to the degree."""
+    exponent, by = _exponent(log_fidelity, degree, offset, power), -adjoint * change
+    by_exponent = np.where(np.abs(exponent) < _LARGEST_LOG_FIDELITY, by * np.exp(exponent), 0)
+    return by_exponent, power * by_exponent / (degree + _DEGREE_FLOOR) + _FIDELITY_FLOOR * by
+
+
 def solve_problem(
     p: Named, problem: Problem, setting: Setting
 ) -> tuple[Array, Callable[[Array, Named], Problem]]:
@@ -101,32 +123,29 @@ def solve_problem(
     groups = len(data) // p["fidelity"].shape[1]
     offset, power, overshoot = np.tile(p["fidelity"], groups)[..., None, None, None]
     assembly, back_graph = _build_graph(p, problem.guides, setting, groups)
-    grid = assembly.laplacian.grid
-
-    degree = grid.image(assembly.laplacian.degree[None]) + _DEGREE_FLOOR
-    log_degree = np.log(degree)
-    exponent = power * log_degree
-    exponent += offset
-    exponent += problem.log_fidelity
-    learned = np.exp(np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY, out=exponent))
-    fidelity = learned + _FIDELITY_FLOOR * degree
-    system = System(assembly.laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS, setting.separate)
+    laplacian, grid, threads = assembly.laplacian, assembly.laplacian.grid, setting.threads
     flat_data = grid.flatten(data, dtype)
-    flat_change = system.correction(flat_data).values
+    right = laplacian.times(flat_data)  # This pass over the weights also gives the degrees.
+    degree = grid.image(laplacian.degree[None])
+    terms = problem.log_fidelity, degree, offset, power
+    fidelity = _fidelity(*terms, threads=threads)
+    system = System(laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS, setting.separate)
+    flat_change = system.solve(np.negative(right, out=right)).values
     change = grid.image(flat_change)
 
     def pullback(by_out: Array, g: Named) -> Problem:
         flat_adjoint = system.solve(grid.flatten((1 + overshoot) * by_out, dtype)).values
-        adjoint = grid.image(flat_adjoint)
-        by_fidelity = -adjoint * change
-        by_exponent = by_fidelity * learned * (np.abs(exponent) < _LARGEST_LOG_FIDELITY)
-        by_degree = (power * by_exponent / degree + _FIDELITY_FLOOR * by_fidelity).sum(axis=0)
-        flat_degree = grid.flatten(by_degree[None], dtype)[0]
+        adjoint, (by_exponent, by_degree) = (
+            grid.image(flat_adjoint),
+            np.empty((2, *data.shape), dtype),
+        )
+        _by_fidelity(adjoint, change, *terms, out=(by_exponent, by_degree), threads=threads)
+        flat_degree = grid.flatten(by_degree.sum(axis=0, keepdims=True), dtype)[0]
         by_guides = back_graph(flat_data + flat_change, flat_adjoint, flat_degree, g)
         g["fidelity"][...] = [
             term.sum(axis=(1, 2, 3)).reshape(groups, -1).sum(axis=0)
-            for term in (by_exponent, by_exponent * log_degree, by_out * change)
+            for term in (by_exponent, by_exponent * np.log(degree + _DEGREE_FLOOR), by_out * change)
         ]
         return Problem(fidelity * adjoint - overshoot * by_out, by_guides, by_exponent)
 
-    return data + (1 + overshoot) * change, pullback
+    return moved(data, change, 1 + overshoot, threads=threads), pullback

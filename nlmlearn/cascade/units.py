@@ -6,6 +6,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.protocol import Pullback
+from nlmlearn.runtime.pointwise import moved, standardised
 
 # Beyond this many noise levels from the middle, float32 cannot resolve the noise.
 _HIGHEST_CONTRAST = 5e5
@@ -19,6 +20,7 @@ def in_noise_units(
     axes: Shape = (1, 2, 3),
     dtype: type | None = None,
     step: float = 0.0,
+    threads: int = 1,
 ) -> tuple[Array, Pullback]:
     """Run ``denoise`` on the image divided by its noise level, and add the change that it returns.
 
@@ -36,15 +38,17 @@ def in_noise_units(
         middle = np.median(image, axes, keepdims=True)
     if step:
         middle = np.rint(middle / (step * level)) * (step * level)
-    centred = np.subtract(image, middle, dtype=np.result_type(image, precision))
+    unit, scale = np.empty(image.shape, precision), level
     if extreme:
-        np.clip(centred, -reach, reach, out=centred)
-    scale, wide = level * (np.abs(centred) < reach) if extreme else level, centred.dtype
-    unit = (centred / level).astype(precision, order="C", copy=False)
-    del centred
+        centred = np.subtract(image, middle, dtype=np.result_type(image, precision))
+        scale = (level * (np.abs(centred) < reach)).astype(centred.dtype)
+        np.divide(np.clip(centred, -reach, reach, out=centred), level, out=unit)
+        del centred
+    else:
+        standardised(image, middle, level, out=unit, threads=threads)
     change, pullback = denoise(unit)
-    result = np.multiply(change, scale, dtype=wide)
-    result += image
+    result = np.empty(image.shape, np.result_type(image, precision))
+    moved(image, change, scale, out=result, threads=threads)
 
     def pull_back(by_result: Array) -> Array:
         by_change = by_result * (scale / level)

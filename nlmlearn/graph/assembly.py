@@ -7,12 +7,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.distance import Passes, apply_pass, patch_distances, patch_passes
+from nlmlearn.graph.distance import (
+    Passes,
+    apply_passes,
+    filtered_at,
+    patch_distances,
+    patch_passes,
+    squared_differences,
+)
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.laplacian import Laplacian
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.memory import aligned, recycled
-from nlmlearn.runtime.simd import LANES, exp, keep_above, load, prefetch, store, total, zeros_like
+from nlmlearn.runtime.simd import (
+    BROAD_LANES,
+    LANES,
+    element,
+    exp,
+    keep_above,
+    load,
+    load_broad,
+    prefetch,
+    store,
+    total,
+    zeros_like,
+)
+from nlmlearn.runtime.team import Work, share, work
 from nlmlearn.runtime.threads import thread_map
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
@@ -85,31 +105,43 @@ class _Seeds(NamedTuple):
 
 @kernel
 def _assemble(
+    job: Work,
     guides: Array,
     inside: Array,
     edges: _Edges,
     passes: Passes,
-    low: int,
-    high: int,
-    rows: Array,
+    blocks: Array,
+    scratch: Array,
     weights: Array,
 ) -> None:
-    origin = passes.reach[0] - low
-    last = (len(rows) - 1) * rows.shape[1] + origin
-    for k in range(len(edges.shifts)):
-        shift, bias, scale = edges.shifts[k], edges.bias[k], edges.scale[k]
-        patch_distances(guides, shift, low, high, passes, rows, origin)
-        for x in range(low, high, LANES):
-            prefetch(weights, (k + 1) * weights.shape[1] + x)
-            distance = load(rows, last + x)
-            if edges.centre:
-                distance += edges.centre * load(rows, origin + x)
-            if len(edges.sharpness):
-                distance *= load(edges.sharpness, x) * load(edges.sharpness, x + shift)
-            weight = exp(bias - scale * distance)
-            weight = keep_above(weight, weight, edges.threshold)
-            ends = load(inside, x) + load(inside, x + shift)
-            store(weights, k * weights.shape[1] + x, keep_above(weight, ends, edges.ends_inside))
+    """Fill blocks of the weights. The last pass is applied where its result is needed."""
+    begin, end, thread = share(job)
+    rows, rim, final = scratch[thread], element(passes.reach, 0, 0), len(passes.bounds) - 2
+    first, last = element(passes.bounds, final, 0), element(passes.bounds, final, 1)
+    for block in range(begin, end):
+        low, high = element(blocks, 2 * block, 0), element(blocks, 2 * block, 1)
+        origin = rim - low
+        source = final * rows.shape[1] + origin
+        for k in range(len(edges.shifts)):
+            shift = element(edges.shifts, 0, k)
+            bias, scale = element(edges.bias, 0, k), element(edges.scale, 0, k)
+            squared_differences(guides, shift, low - rim, high + rim, rows, origin)
+            apply_passes(passes, final, low, high, rows, origin)
+            for x in range(low, high, BROAD_LANES):
+                for line in range(0, BROAD_LANES, LANES):
+                    prefetch(weights, (k + 1) * weights.shape[1] + x + line)
+                distance = filtered_at(rows, source + x, passes.shifts, passes.taps, first, last)
+                if edges.centre:
+                    distance += edges.centre * load_broad(rows, origin + x)
+                if len(edges.sharpness):
+                    distance *= load_broad(edges.sharpness, x) * load_broad(
+                        edges.sharpness, x + shift
+                    )
+                weight = exp(bias - scale * distance)
+                weight = keep_above(weight, weight, edges.threshold)
+                ends = load_broad(inside, x) + load_broad(inside, x + shift)
+                weight = keep_above(weight, ends, edges.ends_inside)
+                store(weights, k * weights.shape[1] + x, weight)
 
 
 @kernel
@@ -155,8 +187,8 @@ def passes_adjoint(passes: Passes, sweep: Sweep, by_taps: Array) -> None:
             for x in range(low - passes.reach[p + 1], high + passes.reach[p + 1], LANES):
                 product += load(back, at + width + x) * load(rows, shifted + x)
             by_taps[tap] += total(product)
-        reach, taps = passes.reach[p], passes.taps[first:last]
-        apply_pass(back, at + width, at, low - reach, high + reach, mirrored[first:last], taps)
+        for x in range(at + low - passes.reach[p], at + high + passes.reach[p], BROAD_LANES):
+            store(back, x, filtered_at(back, x + width, mirrored, passes.taps, first, last))
 
 
 @kernel
@@ -235,17 +267,14 @@ class Assembly:
 
     def _weights(self, grid: Grid, storage: Any, threads: int) -> Array:
         weights = recycled((len(grid.shifts), grid.size), storage, threads)
-
-        def assemble(block: tuple[int, int]) -> None:
-            rows = self._scratch(block, margins=2)
-            _assemble(self._guides, self.ends, self._edges, self._passes, *block, rows, weights)
-
-        thread_map(assemble, self._blocks, threads)
+        blocks, scratch = np.array(self._blocks), self._scratch(self._blocks[0], 2, threads)
+        job = work(len(blocks), threads, weights.size)
+        _assemble(job, self._guides, self.ends, self._edges, self._passes, blocks, scratch, weights)
         return weights
 
-    def _scratch(self, block: tuple[int, int], margins: int) -> Array:
+    def _scratch(self, block: tuple[int, int], margins: int, *copies: int) -> Array:
         width = block[1] - block[0] + margins * int(self._passes.reach[0])
-        return aligned((len(self._passes.bounds), width), self._guides.dtype)
+        return aligned((*copies, len(self._passes.bounds), width), self._guides.dtype)
 
     def gradient(
         self,

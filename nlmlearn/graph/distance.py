@@ -8,7 +8,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid, box_offsets
 from nlmlearn.runtime.jit import helper, kernel
-from nlmlearn.runtime.simd import LANES, element, load, round_up, store
+from nlmlearn.runtime.simd import BROAD_LANES, element, load_broad, round_up, store, zeros_like
 
 
 class Passes(NamedTuple):
@@ -38,49 +38,37 @@ def patch_passes(grid: Grid, factors: Sequence[Array], dtype: Any) -> Passes:
 
 
 @helper
-def _pair(rows: Array, x: int, pair: tuple[int, int, float, float], value: Any) -> Any:
-    return value + pair[2] * load(rows, x + pair[0]) + pair[3] * load(rows, x + pair[1])
+def filtered_at(rows: Array, x: int, shifts: Array, taps: Array, first: int, last: int) -> Any:
+    """Apply the taps from ``first`` to ``last`` at a flat position."""
+    value = element(taps, 0, first) * load_broad(rows, x + element(shifts, 0, first))
+    for tap in range(first + 1, last):
+        value += element(taps, 0, tap) * load_broad(rows, x + element(shifts, 0, tap))
+    return value
 
 
 @helper
-def _pair_from(shifts: Array, taps: Array, first: int) -> tuple[int, int, float, float]:
-    a, b = min(first, len(taps) - 1), min(first + 1, len(taps) - 1)
-    return element(shifts, 0, a), element(shifts, 0, b), element(taps, 0, a), element(taps, 0, b)
-
-
-@kernel
-def apply_pass(
-    rows: Array, source: int, target: int, low: int, high: int, shifts: Array, taps: Array
-) -> None:
-    """Filter one row of ``rows`` into another; ``source`` and ``target`` are flat positions.
-
-    The number of taps is odd. Each sweep adds up to three pairs of them, which stay in registers.
-    """
-    shift, tap = element(shifts, 0, 0), element(taps, 0, 0)
-    for first in range(1, max(len(taps), 2), 6):
-        left, one = len(taps) - first, _pair_from(shifts, taps, first)
-        two, three = _pair_from(shifts, taps, first + 2), _pair_from(shifts, taps, first + 4)
-        for x in range(source + low, source + high, LANES):
-            to = x + target - source
-            value = tap * load(rows, x + shift) if first == 1 else load(rows, to)
-            if left > 0:
-                value = _pair(rows, x, one, value)
-            if left > 2:
-                value = _pair(rows, x, two, value)
-            if left > 4:
-                value = _pair(rows, x, three, value)
-            store(rows, to, value)
-
-
-@kernel
-def apply_passes(passes: Passes, low: int, high: int, rows: Array, origin: int) -> None:
+def apply_passes(passes: Passes, count: int, low: int, high: int, rows: Array, origin: int) -> None:
     """Fill ``rows[p + 1]`` with pass p of ``rows[p]``; pixel x is at column ``origin + x``."""
     width = rows.shape[1]
-    for p in range(len(rows) - 1):
+    for p in range(count):
         first, last = element(passes.bounds, p, 0), element(passes.bounds, p, 1)
         source, reach = p * width + origin, element(passes.reach, p, 1)
-        shifts, taps = passes.shifts[first:last], passes.taps[first:last]
-        apply_pass(rows, source, source + width, low - reach, high + reach, shifts, taps)
+        for x in range(source + low - reach, source + high + reach, BROAD_LANES):
+            store(rows, x + width, filtered_at(rows, x, passes.shifts, passes.taps, first, last))
+
+
+@helper
+def squared_differences(
+    guides: Array, shift: int, low: int, high: int, rows: Array, origin: int
+) -> None:
+    """Fill ``rows[0]`` with the squared distances between the pixels x and x + ``shift``."""
+    size = guides.shape[1]
+    for x in range(low, high, BROAD_LANES):
+        squares = zeros_like(load_broad(guides, x))
+        for at in range(x, x + len(guides) * size, size):
+            difference = load_broad(guides, at) - load_broad(guides, at + shift)
+            squares += difference * difference
+        store(rows, origin + x, squares)
 
 
 @kernel
@@ -91,16 +79,6 @@ def patch_distances(
 
     The last row is then the distance between the patches around x and x + ``shift``.
     """
-    size, rim = guides.shape[1], element(passes.reach, 0, 0)
-    for channel in range(0, len(guides), 2):
-        for x in range(low - rim, high + rim, LANES):
-            at = channel * size + x
-            difference = load(guides, at) - load(guides, at + shift)
-            squares = difference * difference
-            if channel:
-                squares += load(rows, origin + x)
-            if channel + 1 < len(guides):
-                difference = load(guides, at + size) - load(guides, at + size + shift)
-                squares += difference * difference
-            store(rows, origin + x, squares)
-    apply_passes(passes, low, high, rows, origin)
+    rim = element(passes.reach, 0, 0)
+    squared_differences(guides, shift, low - rim, high + rim, rows, origin)
+    apply_passes(passes, len(rows) - 1, low, high, rows, origin)

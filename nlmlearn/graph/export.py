@@ -13,13 +13,11 @@ from nlmlearn.graph.laplacian import Laplacian
 def as_operator(laplacian: Laplacian, fidelity: Array) -> LinearOperator:
     """Wrap diag(λ) + diag(η) − Γ, for a (1, z, y, x) λ, without building it."""
     grid, size = laplacian.grid, math.prod(laplacian.grid.shape)
-    diagonal = grid.flatten(fidelity, laplacian.dtype)[0]
+    diagonal = grid.flatten(fidelity, laplacian.dtype)
 
     def multiply(vector: Array) -> Array:
-        out = grid.zeros(1, laplacian.dtype)
         flat = grid.flatten(vector.reshape(1, *grid.shape), laplacian.dtype)
-        laplacian.multiply(diagonal, flat[0], out[0])
-        return grid.image(out).ravel()
+        return grid.image(laplacian.times(flat, diagonal)).ravel()
 
     return LinearOperator((size, size), multiply, multiply, dtype=laplacian.dtype)
 

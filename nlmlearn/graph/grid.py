@@ -11,8 +11,9 @@ from nlmlearn.runtime.memory import aligned
 from nlmlearn.runtime.padding import mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, round_up
 
-_ALIGNMENT = 8  # The floats in an AVX2 register.
-_LONG_ROW = 16 * _ALIGNMENT  # Pixels. A shorter row would lose more by a wider gap than it gains.
+_UNIT = 2 * LANES  # Flat ranges are whole vectors of any width.
+_ALIGNMENT = 16  # The floats in a cache line.
+_LONG_ROW = 8 * _ALIGNMENT  # Pixels. A shorter row would lose more by a wider gap than it gains.
 
 
 @lru_cache(maxsize=128)
@@ -72,12 +73,12 @@ class Grid:
         self.strides = np.array([round_up(self._box[1] * self._box[2]), self._box[2], 1])
         self.shifts = offsets @ self.strides
 
-        longest = round_up(int(self.shifts.max(initial=0)))
+        longest = round_up(int(self.shifts.max(initial=0)), _UNIT)
         corner = int(self.strides @ patch)
-        self.first_edge = round_up(corner + 4 * LANES)  # Each patch pass rounds its reach up.
+        self.first_edge = round_up(corner + 4 * LANES, _UNIT)  # Each pass rounds its reach up.
         self.start = self.first_edge + longest
         self._origin = self.start - corner
-        self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1)
+        self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1, _UNIT)
         end = max(self.stop + self.start, self._origin + int(self.strides[0]) * self._box[0])
         # An odd number of vectors keeps consecutive planes out of the same cache sets.
         self.size = round_up(end, 2 * LANES) + LANES
@@ -121,7 +122,7 @@ class Grid:
     def blocks(self, first: int, length: int) -> list[tuple[int, int]]:
         """Cut the range from ``first`` to the image's end into even runs of at most ``length``."""
         span = self.stop - first
-        step = round_up(math.ceil(span / math.ceil(span / length)))
+        step = round_up(math.ceil(span / math.ceil(span / length)), _UNIT)
         return [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]
 
 

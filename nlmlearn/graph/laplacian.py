@@ -1,10 +1,12 @@
 """The graph Laplacian diag(η) − Γ, held as one plane of weights per offset."""
 
-from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import Grid
-from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.simd import (
     LANES,
     NARROW_LANES,
@@ -13,73 +15,104 @@ from nlmlearn.runtime.simd import (
     load_narrow,
     prefetch,
     store,
+    total,
     zeros_like,
 )
-from nlmlearn.runtime.threads import thread_map
+from nlmlearn.runtime.team import Work, share, work
 
-_SHORTEST_RUN = 20_000  # Pixels per task. Results do not depend on it.
-_LONGEST_RUN = 140_000  # Pixels per task. Long runs stream best.
+#: Pixels. Threads take whole chunks, and sums are taken chunk by chunk, so no result depends on
+#: the number of threads.
+CHUNK = 4096
+_RUN = 16  # Chunks that are multiplied at once. Long runs stream best.
 _GROUP = 7  # Planes read side by side; more streams than this outrun the prefetcher.
 _AHEAD = 768  # Weights between the one in use and the one that is asked for.
 
 
+class Product(NamedTuple):
+    """Flat planes for ``out`` = (diag(diagonal) + diag(η) − Γ) ``vector``.
+
+    ``sums`` receives each chunk's part of ``vector`` · ``out``.
+    """
+
+    diagonal: Array
+    vector: Array
+    out: Array
+    sums: Array
+
+
+@helper
+def pixels_of(first: int, last: int, span: tuple[int, int]) -> tuple[int, int]:
+    """Return the flat range of some of the chunks of a flat range."""
+    return span[0] + first * CHUNK, min(span[0] + last * CHUNK, span[1])
+
+
+@helper
+def _sum_chunks(product: Product, first: int, low: int, high: int) -> None:
+    for start in range(low, high, CHUNK):
+        sums = zeros_like(load(product.out, low))
+        for x in range(start, min(start + CHUNK, high), LANES):
+            sums += load(product.vector, x) * load(product.out, x)
+        product.sums[first + (start - low) // CHUNK] = total(sums)
+
+
 @kernel
 def multiply_range(
-    weights: Array, shifts: Array, diagonal: Array, vector: Array, low: int, high: int, out: Array
+    job: Work, graph: tuple[Array, Array], span: tuple[int, int], product: Product, degrees: Array
 ) -> None:
-    """Compute a flat range of :meth:`Laplacian.multiply`."""
-    size = weights.shape[1]
-    for x in range(low, high, LANES):
-        store(out, x, load(diagonal, x) * load(vector, x))
-    for first in range(0, len(shifts), _GROUP):
-        for x in range(low, high, LANES):
-            here, value = load(vector, x), load(out, x)
-            behind = zeros_like(value)  # A second sum, so that neither waits for the other.
-            for k in range(first, min(first + _GROUP, len(shifts))):
-                shift, at = element(shifts, 0, k), k * size + x
-                prefetch(weights, at + _AHEAD)
-                # Differences first: η·v − Γv would cancel badly in float32.
-                value += load(weights, at) * (here - load(vector, x + shift))
-                behind += load(weights, at - shift) * (here - load(vector, x - shift))
-            store(out, x, value + behind)
+    """Compute chunks of a product. Unless ``degrees`` is empty, add η to it on the way."""
+    begin, end, _ = share(job)
+    (weights, shifts), (diagonal, vector, out, _) = graph, product
+    for chunk in range(begin, end, _RUN):
+        low, high = pixels_of(chunk, min(chunk + _RUN, end), span)
+        for first in range(0, max(len(shifts), 1), _GROUP):
+            for x in range(low, high, LANES):
+                here = load(vector, x)
+                value = load(out, x) if first else load(diagonal, x) * here
+                behind = degree = zeros_like(value)  # Separate sums do not wait for each other.
+                for k in range(first, min(first + _GROUP, len(shifts))):
+                    shift, at = element(shifts, 0, k), k * weights.shape[1] + x
+                    prefetch(weights, at + _AHEAD)
+                    forward, backward = load(weights, at), load(weights, at - shift)
+                    # Differences first: η·v − Γv would cancel badly in float32.
+                    value += forward * (here - load(vector, x + shift))
+                    behind += backward * (here - load(vector, x - shift))
+                    if len(degrees):
+                        degree += forward + backward
+                store(out, x, value + behind)
+                if len(degrees):
+                    store(degrees, x, load(degrees, x) + degree)
+        _sum_chunks(product, chunk, low, high)
 
 
 @kernel
 def _multiply_pair(
-    weights: Array, shifts: Array, planes: tuple[Array, ...], low: int, high: int
+    job: Work, graph: tuple[Array, Array], span: tuple[int, int], one: Product, two: Product
 ) -> None:
     """Like :func:`multiply_range` for two vectors, which share each load of a weight."""
-    size, (diagonal, vector, out, other_diagonal, other, other_out) = weights.shape[1], planes
-    for x in range(low, high, LANES):
-        store(out, x, load(diagonal, x) * load(vector, x))
-        store(other_out, x, load(other_diagonal, x) * load(other, x))
-    for first in range(0, len(shifts), _GROUP):
-        for x in range(low, high, NARROW_LANES):
-            here, value = load_narrow(vector, x), load_narrow(out, x)
-            other_here, other_value = load_narrow(other, x), load_narrow(other_out, x)
-            behind = other_behind = zeros_like(value)
-            for k in range(first, min(first + _GROUP, len(shifts))):
-                shift, at = element(shifts, 0, k), k * size + x
-                prefetch(weights, at + _AHEAD)
-                forward, backward = load_narrow(weights, at), load_narrow(weights, at - shift)
-                value += forward * (here - load_narrow(vector, x + shift))
-                behind += backward * (here - load_narrow(vector, x - shift))
-                other_value += forward * (other_here - load_narrow(other, x + shift))
-                other_behind += backward * (other_here - load_narrow(other, x - shift))
-            store(out, x, value + behind)
-            store(other_out, x, other_value + other_behind)
-
-
-@kernel
-def _add_degrees(weights: Array, shifts: Array, low: int, high: int, out: Array) -> None:
-    for first in range(0, len(shifts), _GROUP):
-        for x in range(low, high, LANES):
-            value = load(out, x)
-            for k in range(first, min(first + _GROUP, len(shifts))):
-                at = k * weights.shape[1] + x
-                prefetch(weights, at + _AHEAD)
-                value += load(weights, at) + load(weights, at - element(shifts, 0, k))
-            store(out, x, value)
+    (begin, end, _), (weights, shifts) = share(job), graph
+    for chunk in range(begin, end, _RUN):
+        low, high = pixels_of(chunk, min(chunk + _RUN, end), span)
+        for first in range(0, max(len(shifts), 1), _GROUP):
+            for x in range(low, high, NARROW_LANES):
+                here, other_here = load_narrow(one.vector, x), load_narrow(two.vector, x)
+                if first:
+                    value, other = load_narrow(one.out, x), load_narrow(two.out, x)
+                else:
+                    value = load_narrow(one.diagonal, x) * here
+                    other = load_narrow(two.diagonal, x) * other_here
+                behind = other_behind = zeros_like(value)
+                for k in range(first, min(first + _GROUP, len(shifts))):
+                    shift, at = element(shifts, 0, k), k * weights.shape[1] + x
+                    prefetch(weights, at + _AHEAD)
+                    forward, backward = load_narrow(weights, at), load_narrow(weights, at - shift)
+                    value += forward * (here - load_narrow(one.vector, x + shift))
+                    behind += backward * (here - load_narrow(one.vector, x - shift))
+                    other += forward * (other_here - load_narrow(two.vector, x + shift))
+                    other_behind += backward * (other_here - load_narrow(two.vector, x - shift))
+                store(one.out, x, value + behind)
+                store(two.out, x, other + other_behind)
+        for product in one, two:
+            _sum_chunks(product, chunk, low, high)
 
 
 class Laplacian:
@@ -90,35 +123,39 @@ class Laplacian:
 
     def __init__(self, grid: Grid, weights: Array, inside: Array, threads: int) -> None:
         self.grid, self.weights, self.inside, self.threads = grid, weights, inside, threads
-        self.dtype = inside.dtype
-        share = grid.size // threads
-        self._blocks = grid.blocks(grid.start, min(max(share, _SHORTEST_RUN), _LONGEST_RUN))
+        self.dtype, self.graph = inside.dtype, (weights, grid.shifts)
+        self.span, self.chunks = (grid.start, grid.stop), -((grid.start - grid.stop) // CHUNK)
+        self._degree: Array | None = None
 
-    @cached_property
+    @property
     def degree(self) -> Array:
-        """η, the sum of each pixel's weights."""
-        out = self.grid.zeros(1, self.dtype)[0]
-        thread_map(
-            lambda block: _add_degrees(self.weights, self.grid.shifts, *block, out),
-            self._blocks,
-            self.threads,
-        )
-        return out
+        """η, the sum of each pixel's weights. It costs nothing after :meth:`times`."""
+        if self._degree is None:
+            self.times(self.inside[None])
+        return np.asarray(self._degree)
 
-    def multiply(self, diagonal: Array, vector: Array, out: Array) -> None:
-        """Set ``out`` to (diag(diagonal) + diag(η) − Γ) vector; ignore it outside the image."""
-        thread_map(
-            lambda block: multiply_range(
-                self.weights, self.grid.shifts, diagonal, vector, *block, out
-            ),
-            self._blocks,
-            self.threads,
-        )
+    def _work(self) -> Work:
+        return work(self.chunks, self.threads, self.weights.size // _GROUP)
 
-    def multiply_pair(self, *planes: Array) -> None:
-        """Do :meth:`multiply` for two sets of arguments at once, which takes a fifth less time."""
-        thread_map(
-            lambda block: _multiply_pair(self.weights, self.grid.shifts, planes, *block),
-            self._blocks,
-            self.threads,
-        )
+    def multiply(self, product: Product) -> None:
+        """Compute a product. Outside the image its result means nothing."""
+        multiply_range(self._work(), self.graph, self.span, product, self.inside[:0])
+
+    def multiply_pair(self, one: Product, two: Product) -> None:
+        """Compute two products at once, which takes a fifth less time."""
+        _multiply_pair(self._work(), self.graph, self.span, one, two)
+
+    def times(self, vectors: Array, diagonals: Array | None = None) -> Array:
+        """Return the product with each flat plane, by diag(η) − Γ plus any diagonals."""
+        outs, sums = self.grid.zeros(len(vectors), self.dtype), np.empty(self.chunks)
+        planes = zip(outs if diagonals is None else diagonals, vectors, outs, strict=True)
+        products = [Product(*each, sums) for each in planes]
+        if self._degree is None:
+            degree = self.grid.zeros(1, self.dtype)[0]
+            multiply_range(self._work(), self.graph, self.span, products.pop(0), degree)
+            self._degree = degree
+        while len(products) > 1:
+            self.multiply_pair(products.pop(), products.pop())
+        if products:
+            self.multiply(products[0])
+        return outs

@@ -35,7 +35,7 @@ def _blur(plan: _Plan, k: int, rows: Array) -> None:
     for x in range(plan.low, plan.high, LANES):
         both = load(plan.factors, x) * load(plan.factors, x + shift)
         store(rows, origin + x, load(plan.weights, k * plan.weights.shape[1] + x) * both)
-    apply_passes(plan.passes, plan.low, plan.high, rows, origin)
+    apply_passes(plan.passes, len(rows) - 1, plan.low, plan.high, rows, origin)
 
 
 @kernel

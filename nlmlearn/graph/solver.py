@@ -1,17 +1,16 @@
-"""Jacobi-preconditioned conjugate gradients for (diag(λ) + diag(η) − Γ) u = b."""
+"""Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.grid import Grid
-from nlmlearn.graph.laplacian import Laplacian, multiply_range
-from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.simd import LANES, load, round_up, store, total, zeros_like
-
-_UNINTERRUPTED = 16  # Steps in one call of a kernel, during which Ctrl-C has to wait.
+from nlmlearn.graph.iteration import Iteration, Planes, solve_slices
+from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.runtime.pointwise import Pointwise
+from nlmlearn.runtime.simd import round_up
 
 
 class Solution(NamedTuple):
@@ -23,157 +22,9 @@ class Solution(NamedTuple):
     residual: Array
 
 
-@kernel
-def _step(
-    direction: Array,
-    product: Array,
-    energy: float,
-    low: int,
-    high: int,
-    values: Array,
-    residual: Array,
-) -> bool:
-    """Move to the minimum along ``direction``; false if rounding has left no curvature."""
-    curvatures = zeros_like(load(direction, low))
-    for x in range(low, high, LANES):
-        curvatures += load(direction, x) * load(product, x)
-    curvature = total(curvatures)
-    if not curvature > 0:
-        return False
-    length = energy / curvature
-    for x in range(low, high, LANES):
-        store(values, x, load(values, x) + length * load(direction, x))
-        store(residual, x, load(residual, x) - length * load(product, x))
-    return True
-
-
-@kernel
-def _turn(
-    residual: Array, inverse: Array, previous: float, low: int, high: int, direction: Array
-) -> tuple[float, float]:
-    """Set the next conjugate direction; return r·z and z·z for z = inverse ∘ r."""
-    energies = squares = zeros_like(load(residual, low))
-    for x in range(low, high, LANES):
-        scaled = load(inverse, x) * load(residual, x)
-        energies += scaled * load(residual, x)
-        squares += scaled * scaled
-    energy = total(energies)
-    carry = energy / previous
-    for x in range(low, high, LANES):
-        store(direction, x, load(inverse, x) * load(residual, x) + carry * load(direction, x))
-    return np.float64(energy), np.float64(total(squares))
-
-
-@kernel
-def _steps(
-    graph: tuple[Array, Array],
-    planes: tuple[Array, ...],
-    span: tuple[int, int],
-    energy: float,
-    goal: float,
-    most: int,
-) -> tuple[int, float, float]:
-    """Take up to ``most`` steps on a flat range; return their count and :func:`_turn`'s sums.
-
-    The energy is NaN if rounding has left no curvature.
-    """
-    (weights, shifts), (fidelity, inverse, residual, values, direction, product) = graph, planes
-    (low, high), size = span, np.inf
-    for step in range(most):
-        multiply_range(weights, shifts, fidelity, direction, low, high, product)
-        if not _step(direction, product, energy, low, high, values, residual):
-            return step, np.nan, size
-        energy, size = _turn(residual, inverse, energy, low, high, direction)
-        if size <= goal or energy == 0:
-            return step + 1, energy, size
-    return most, energy, size
-
-
-@kernel
-def _solve_slices(
-    graph: tuple[Array, Array],
-    planes: tuple[Array, ...],
-    starts: Array,
-    length: int,
-    tol: float,
-    most: int,
-    warm: bool,
-) -> int:
-    """Solve each flat range separately. Return the largest step count, or -1 on a failure."""
-    (weights, shifts), (fidelity, inverse, residual, values, direction, product) = graph, planes
-    slowest = 0
-    for low in starts:
-        energy, size = _turn(residual, inverse, np.inf, low, low + length, direction)
-        goal, steps = tol**2 * size, 0
-        if warm:
-            multiply_range(weights, shifts, fidelity, values, low, low + length, product)
-            for x in range(low, low + length, LANES):
-                store(residual, x, load(residual, x) - load(product, x))
-            energy, size = _turn(residual, inverse, np.inf, low, low + length, direction)
-        if size > goal and energy != 0:
-            steps, energy, size = _steps(graph, planes, (low, low + length), energy, goal, most)
-        short = slowest < 0 or (size > goal and energy != 0)
-        slowest = -1 if short else max(slowest, steps)
-    return slowest
-
-
-class _Run:
-    """The conjugate-gradient iteration of one channel."""
-
-    def __init__(
-        self, fidelity: Array, inverse: Array, residual: Array, values: Array, grid: Grid
-    ) -> None:
-        direction, product = grid.zeros(2, residual.dtype)
-        self.planes = fidelity, inverse, residual, values, direction, product
-        #: The arguments of the next product with the matrix.
-        self.factors = fidelity, direction, product
-        self._span, self.done, self._most = (grid.start, grid.stop), 0, 0
-        self._energy = self._size = self._goal = 0.0
-
-    def _turn(self, previous: float) -> None:
-        _, inverse, residual, _, direction, _ = self.planes
-        self._energy, self._size = _turn(residual, inverse, previous, *self._span, direction)
-
-    def begin(self, tol: float, most: int, warm: Laplacian | None) -> None:
-        """Set the goal and the first direction. Pass the Laplacian if the values are a guess."""
-        fidelity, _, residual, values, _, product = self.planes
-        self._turn(np.inf)
-        self._goal, self._most = tol**2 * self._size, most
-        if warm is not None:
-            warm.multiply(fidelity, values, product)
-            residual -= product
-            self._turn(np.inf)
-
-    @property
-    def converged(self) -> bool:
-        return self._size <= self._goal or self._energy == 0
-
-    @property
-    def goes_on(self) -> bool:
-        return not self.converged and self._energy > 0 and self.done < self._most
-
-    def advance(self) -> None:
-        """Take one step, once the product of :attr:`factors` has been computed."""
-        _, _, residual, values, direction, product = self.planes
-        if _step(direction, product, self._energy, *self._span, values, residual):
-            self._turn(self._energy)
-            self.done += 1
-        else:
-            self._energy = np.nan
-
-    def finish(self, laplacian: Laplacian) -> None:
-        """Take the remaining steps."""
-        graph = laplacian.weights, laplacian.grid.shifts
-        while self.goes_on:
-            if laplacian.threads > 1:
-                laplacian.multiply(*self.factors)
-                self.advance()
-                continue
-            most = min(self._most - self.done, _UNINTERRUPTED)
-            steps, self._energy, self._size = _steps(
-                graph, self.planes, self._span, self._energy, self._goal, most
-            )
-            self.done += steps
+@Pointwise
+def _jacobi(fidelity: Any, degree: Any) -> tuple[Any, Any]:
+    return fidelity, 1 / (fidelity + degree)
 
 
 class System:
@@ -200,19 +51,23 @@ class System:
     ) -> None:
         self._separate = separate
         self.laplacian, self.tol, self.max_iter = laplacian, tol, max_iter
-        self._fidelity = laplacian.grid.flatten(fidelity, laplacian.dtype)
-        diagonal = self._fidelity + (laplacian.degree + (1 - laplacian.inside))
-        self._inverse = np.divide(laplacian.inside, diagonal, out=diagonal)
+        self._fidelity = fidelity
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        """Flat planes of λ and of the preconditioner, made once a product has given the degrees."""
+        laplacian, grid = self.laplacian, self.laplacian.grid
+        fidelity, inverse = (grid.zeros(len(self._fidelity), laplacian.dtype) for _ in range(2))
+        given = np.asarray(self._fidelity, laplacian.dtype), grid.image(laplacian.degree[None])
+        _jacobi(*given, out=(grid.image(fidelity), grid.image(inverse)), threads=laplacian.threads)
+        return fidelity, inverse
 
     def correction(self, data: Array, start: Array | None = None) -> Solution:
         """Solve the denoising problem for u − data, on flat planes.
 
         Its right-hand side, −(diag(η) − Γ) data, makes the tolerance independent of brightness.
         """
-        grid = self.laplacian.grid
-        right, nothing = grid.zeros(len(data), data.dtype), grid.zeros(1, data.dtype)[0]
-        for plane, out in zip(data, right, strict=True):
-            self.laplacian.multiply(nothing, plane, out)
+        right = self.laplacian.times(data)
         return self.solve(np.negative(right, out=right), start)
 
     def solve(self, right: Array, start: Array | None = None) -> Solution:
@@ -224,37 +79,39 @@ class System:
         solve, outcomes = self._solve_separately if several else self._solve, []
         # Channels go in pairs from the last. The two of chroma need about equally many steps.
         for last in range(len(right), 0, -2):
-            runs = [self._run(c, right[c], values[c]) for c in range(max(last - 2, 0), last)]
-            outcomes += solve(runs, start is not None)
+            pair = [self._planes(c, right[c], values[c]) for c in range(max(last - 2, 0), last)]
+            outcomes += solve(pair, start is not None)
         counts, converged = zip(*outcomes, strict=True)
         return Solution(values, max(counts), all(converged), right)
 
-    def _run(self, channel: int, residual: Array, values: Array) -> _Run:
-        own = channel % len(self._fidelity)
-        return _Run(self._fidelity[own], self._inverse[own], residual, values, self.laplacian.grid)
+    def _planes(self, channel: int, residual: Array, values: Array) -> Planes:
+        own, scratch = channel % len(self._fidelity), self.laplacian.grid.zeros(2, residual.dtype)
+        return Planes(*(planes[own] for planes in self._diagonals), residual, values, *scratch)
 
-    def _solve(self, runs: list[_Run], warm: bool) -> list[tuple[int, bool]]:
+    def _solve(self, channels: list[Planes], warm: bool) -> list[tuple[int, bool]]:
         """Iterate on one channel or two; return each one's steps, and whether it converged."""
+        laplacian, limits = self.laplacian, (self.tol, self.max_iter)
+        runs = [Iteration(each, laplacian.span, laplacian.threads, *limits) for each in channels]
         for run in runs:
-            run.begin(self.tol, self.max_iter, self.laplacian if warm else None)
+            run.begin(laplacian if warm else None)
         while len(runs) == 2 and all(run.goes_on for run in runs):
-            self.laplacian.multiply_pair(*runs[0].factors, *runs[1].factors)
+            laplacian.multiply_pair(runs[0].product, runs[1].product)
             for run in runs:
                 run.advance()
         for run in runs:
-            run.finish(self.laplacian)
+            run.finish(laplacian)
         return [(run.done, run.converged) for run in runs]
 
-    def _solve_separately(self, runs: list[_Run], warm: bool) -> list[tuple[int, bool]]:
+    def _solve_separately(self, channels: list[Planes], warm: bool) -> list[tuple[int, bool]]:
         grid = self.laplacian.grid
-        graph = self.laplacian.weights, grid.shifts
         starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
         length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
+        spans = starts[:, None] + [0, length]
         steps = [
-            _solve_slices(graph, r.planes, starts, length, self.tol, self.max_iter, warm)
-            for r in runs
+            solve_slices(self.laplacian, planes, spans, self.tol, self.max_iter, warm)
+            for planes in channels
         ]
-        return [(count, True) if count >= 0 else (self.max_iter, False) for count in steps]
+        return [(int(n.max()), True) if n.min() >= 0 else (self.max_iter, False) for n in steps]
 
 
 class CoupledSystem:
@@ -287,17 +144,14 @@ class CoupledSystem:
 
     def solve(self, right: Array) -> Solution:
         """Solve for all channels at once. ``right`` holds flat planes, which are overwritten."""
-        grid, span = self.laplacian.grid, (0, right.size)
+        grid = self.laplacian.grid
         values, direction, product = (grid.zeros(len(right), right.dtype) for _ in range(3))
-        residual, along = right.ravel(), direction.ravel()
-        energy, size = _turn(residual, self._inverse, np.inf, *span, along)
-        goal, done = self.tol**2 * size, 0
-        while not size <= goal and energy > 0 and done < self.max_iter:
-            for diagonal, plane, out in zip(self._diagonal, direction, product, strict=True):
-                self.laplacian.multiply(diagonal, plane, out)
+        flat = (each.ravel() for each in (right, values, direction, product))
+        planes = Planes(self._diagonal.ravel(), self._inverse, *flat)
+        run = Iteration(planes, (0, right.size), self.laplacian.threads, self.tol, self.max_iter)
+        run.begin()
+        while run.goes_on:
+            product[...] = self.laplacian.times(direction, self._diagonal)
             grid.image(product)[...] += self._coupling(grid.image(direction))
-            if not _step(along, product.ravel(), energy, *span, values.ravel(), residual):
-                break
-            energy, size = _turn(residual, self._inverse, energy, *span, along)
-            done += 1
-        return Solution(values, done, size <= goal or energy == 0, right)
+            run.advance(float(np.einsum("cx,cx", direction, product, dtype=float)))
+        return Solution(values, run.done, run.converged, right)

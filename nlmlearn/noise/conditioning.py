@@ -1,11 +1,12 @@
 """The description of stabilised noise that a blind network receives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.noise.spectrum import Context, context_sizes, tripled_shape
+from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.separable import filtered
 
 #: Traits are the entries of a spectrum's shape, and then these, counted from the end:
@@ -19,6 +20,19 @@ EXTRA_TRAITS = -ROWS
 def trait_count(channels: int) -> int:
     """Count the traits of a grey or an RGB picture's noise."""
     return context_sizes(channels)[1] + EXTRA_TRAITS
+
+
+@Pointwise
+def _cell_sums(floor: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return ((a - floor) + (c - floor)) + ((b - floor) + (d - floor))
+
+
+@Pointwise
+def _near_ends(sums: Any, scale: float, span: Any, local: Any) -> tuple[Any, Any, Any]:
+    """Clipping and tone curves shift the mean, by more the nearer a value is to either end."""
+    above = np.clip(sums * scale, 0, span)
+    dark, bright = 4 * local / (2 * local + above), 2 * local / (local + (span - above))
+    return dark, bright, above * (2 / span) - 1
 
 
 class Conditioning(NamedTuple):
@@ -50,24 +64,24 @@ class Conditioning(NamedTuple):
 
     def context(self, image: Array, level: float, view: Window) -> Context:
         """Describe the noise of a (channels, z, y, x) image of whole cells, seen through a view."""
-        unit = np.subtract(image[:, *view], self.floor).astype(np.float32, copy=False)
-        unit = unit[:, :, ::2] + unit[:, :, 1::2]
-        above = filtered(unit[..., ::2] + unit[..., 1::2], np.full(3, 1 / 3))
-        span = np.maximum((self.ceiling - self.floor) / level, 1).astype(np.float32)
-        above = np.clip(above * np.float32(0.25 / level), 0, span)
-        local = np.ones(above.shape[1:], np.float32)
-        if self.share is not None:
-            rims = [(0, n - m) for n, m in zip(image.shape[2:], self.share.shape, strict=True)]
-            local[...] = np.pad(self.share, rims, "edge")[::2, ::2][view[1:]]
-        # Clipping and tone curves shift the mean, by more the nearer a value is to either end.
-        maps = [
-            np.log(local)[None],
-            4 * local / (2 * local + above),
-            2 * local / (local + (span - above)),
-            above * (2 / span) - 1,
-        ]
-        return Context(
-            None if self.share is None else local,
-            np.concatenate(maps),
-            self.traits.astype(np.float32),
+        seen, channels = image[:, *view], len(image)
+        quarters = [seen[..., y::2, x::2] for y in (0, 1) for x in (0, 1)]
+        shape = quarters[0].shape
+        sums = _cell_sums(
+            np.asarray(self.floor, image.dtype), *quarters, out=np.empty(shape, np.float32)
         )
+        span = np.maximum((self.ceiling - self.floor) / level, 1).astype(np.float32)
+        local = np.ones(shape[1:], np.float32)
+        maps = np.zeros((1 + 3 * channels, *shape[1:]), np.float32)
+        if self.share is not None:
+            rows, columns = (
+                np.minimum(np.arange(0, n, 2), m - 1)
+                for n, m in zip(image.shape[2:], self.share.shape, strict=True)
+            )
+            local[...] = self.share[rows[view[1]]].take(columns[view[2]], axis=1)
+            np.log(local, out=maps[0])
+        outs = tuple(maps[1:].reshape(3, *shape))
+        _near_ends(
+            filtered(sums, np.full(3, 1 / 3)), 0.25 / level, np.asarray(span), local, out=outs
+        )
+        return Context(None if self.share is None else local, maps, self.traits.astype(np.float32))

@@ -215,19 +215,20 @@ class NoiseMap(Noise):
 
     def relative_variance(self, image: Array) -> Array:
         pairs, usual = zip(self._parts(image), self._tables, strict=True), self.usual_variance
-        relative = _joined([relative_variance(part, table, usual) for part, table in pairs])
-        if (share := self.share(*image.shape[2:])) is not None:
-            relative *= share**2
-        return relative
+        share = self.share(*image.shape[2:])
+        factor = 1.0 if share is None else share
+        return _joined([relative_variance(part, table, usual, factor) for part, table in pairs])
 
-    def stabilise(self, image: Array) -> Array:
+    def stabilise(self, image: Array, threads: int = 1) -> Array:
         """Transform an image so that the level of its noise is 1 at every brightness."""
-        return _joined(list(map(stabilise, self._parts(image), self._tables)))
+        pairs = zip(self._parts(image), self._tables, strict=True)
+        return _joined([stabilise(part, table, threads) for part, table in pairs])
 
-    def restore(self, stable: Array, share: Array | None) -> tuple[Array, Array]:
+    def restore(self, stable: Array, share: Array | None, threads: int = 1) -> tuple[Array, Array]:
         """Return the unbiased inverse of a denoised transform, and its slope."""
         pairs = zip(self._parts(stable), self._tables, strict=True)
-        parts = [restore(part, table, 1.0 if share is None else share) for part, table in pairs]
+        spread = 1.0 if share is None else share
+        parts = [restore(part, table, spread, threads) for part, table in pairs]
         values, slopes = map(_joined, zip(*parts, strict=True))
         return values, slopes
 
@@ -241,9 +242,9 @@ class NoiseMap(Noise):
 
     def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
         conditioning = self.conditioning(*tile.image.shape[2:])
-        stable = tile.mapped(self.stabilise)
+        stable = tile.mapped(lambda image: self.stabilise(image, tile.threads))
         denoised, pullback = super().remove(denoise, stable._replace(conditioning=conditioning))
-        result, slope = self.restore(denoised, conditioning.share)
+        result, slope = self.restore(denoised, conditioning.share, tile.threads)
         return result, lambda by_result: pullback(by_result * slope)
 
 

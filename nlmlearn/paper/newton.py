@@ -76,10 +76,7 @@ class Energy:
             curvatures = term.curvature(seen, self.data)
         if np.isnan(curvatures).any():
             return None
-        grid, state = self.laplacian.grid, self.state(u)
-        nothing, product = grid.zeros(1, state.dtype)[0], grid.zeros(len(u), state.dtype)
-        for plane, out in zip(state, product, strict=True):
-            self.laplacian.multiply(nothing, plane, out)
+        grid, product = self.laplacian.grid, self.laplacian.times(self.state(u))
         roughness, pull = self.scale * grid.image(product).astype(float), self.fidelity * parts[1]
         pull = pull if self.forward is None else self.forward.adjoint(pull)
         return Point(u, parts[0], parts[1], curvatures, roughness, pull + roughness)

@@ -5,19 +5,17 @@ swapping the two tables transposes it. One kernel thus gives filters of any size
 both of their derivatives.
 """
 
-import platform
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding
-from numba import config
 
 from nlmlearn._types import Array
 from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.simd import (
     LANES,
     NARROW_LANES,
+    WIDE,
     element,
     keep_above,
     load,
@@ -27,14 +25,10 @@ from nlmlearn.runtime.simd import (
     round_up,
     store,
 )
+from nlmlearn.runtime.team import Work, share, work
 
 _ROWS = 6  # Six rows of two registers, and their operands, fill AVX2's sixteen registers.
 _PREFETCHED = 256  # Of each of the next rows, in and out. The processor follows longer runs itself.
-_FEATURES = config.CPU_FEATURES  # Set if NUMBA_CPU_FEATURES holds the kernels to fewer.
-#: Whether two registers hold 32 floats, so that a row of the register tile can be twice as wide.
-WIDE = platform.machine().lower() in ("x86_64", "amd64") and "+avx512f" in (
-    binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
-)
 
 
 class Indexed(NamedTuple):
@@ -93,16 +87,19 @@ def _finish(sums: Any, i: int, count: int, j: int, base: Array, rectify: bool, o
 
 
 @kernel
-def multiply(
-    left: Indexed, right: Rows, bias: Array, base: Array, rectify: bool, out: Rows, wide: bool
+def _multiply(
+    job: Work,
+    left: Indexed,
+    right: Rows,
+    bias: Array,
+    base: Array,
+    rectify: bool,
+    out: Rows,
+    wide: bool,
 ) -> None:
-    """Set ``out`` to ``left @ right + bias + base``, without its negative part if ``rectify``.
-
-    ``base`` is empty or laid out like ``out``, whose width is a multiple of ``NARROW_LANES``.
-    ``wide`` is :data:`WIDE`; the results are the same either way.
-    """
+    low, high, _ = share(job)
     split = (out.width & -LANES) * wide
-    for i in range(0, len(left.rows), _ROWS):
+    for i in range(low * _ROWS, high * _ROWS, _ROWS):
         count = len(left.rows) - i
         rows = (  # Past the end the first row is repeated, and then not stored.
             element(left.rows, i, 0),
@@ -123,6 +120,26 @@ def multiply(
         for j in range(split, out.width, NARROW_LANES):
             narrow = _register_tile(left, right, rows, j, load_narrow(bias, j))
             _finish(narrow, i, count, j, base, rectify, out)
+
+
+def multiply(
+    left: Indexed,
+    right: Rows,
+    bias: Array,
+    base: Array,
+    rectify: bool,
+    out: Rows,
+    wide: bool = WIDE,
+    threads: int = 1,
+) -> None:
+    """Set ``out`` to ``left @ right + bias + base``, without its negative part if ``rectify``.
+
+    ``base`` is empty or laid out like ``out``, whose width is a multiple of ``NARROW_LANES``.
+    The results are the same whatever ``wide`` is.
+    """
+    count = len(left.rows)
+    job = work(-(-count // _ROWS), threads, count * len(left.columns) * out.width // LANES)
+    _multiply(job, left, right, bias, base, rectify, out, wide)
 
 
 @lru_cache(maxsize=256)

@@ -21,10 +21,16 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from nlmlearn.runtime.native import processor
+
+#: Whether one register holds 16 floats, as with AVX-512.
+WIDE = "+avx512f" in processor()[1]
 #: Elements in a vector from :func:`load`: four AVX2 registers, enough to hide FMA latency.
 LANES = 32
 #: Elements in a vector from :func:`load_narrow`, for kernels that keep many sums at once.
 NARROW_LANES = 16
+#: Elements in a vector from :func:`load_broad`, for long chains of arithmetic: four registers.
+BROAD_LANES = LANES * (1 + WIDE)
 #: The flags that let LLVM fuse a product and a sum.
 FUSE = ("contract",)
 
@@ -112,6 +118,7 @@ def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
 
 load = _loader(LANES)
 load_narrow = _loader(NARROW_LANES)
+load_broad = _loader(BROAD_LANES)
 
 
 @intrinsic
@@ -266,40 +273,33 @@ def choose(_: Any, test: Any, limit: Any, number: Any, vector: Any) -> Any:
     return vector(test, limit, number, vector), generate
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    """Return each lane's square root."""
+def exponential(builder: Any, x: Any, bits: int) -> Any:
+    """Generate 2ⁿ·p(x − n·log 2), to 4e-6 in float32 and 1e-13 in float64; x must be below 80."""
+    (mantissa, bias, degree, lowest), floats = _EXP[bits], x.type
+    integers = _integers(bits, floats.count)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name, kind = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}", args[0].type
-        function = builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
-        return builder.call(function, args)
+    def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        return builder.fadd(builder.fmul(a, b, flags=FUSE), c, flags=FUSE)
 
-    return vector(vector), generate
+    floor = _constant(floats, lowest)
+    x = builder.select(builder.fcmp_ordered(">", x, floor), x, floor)
+    # Adding this number rounds to an integer and leaves n + bias in the lowest bits.
+    magic = _constant(floats, 1.5 * 2.0**mantissa + bias)
+    shifted = multiply_add(x, _constant(floats, 1 / math.log(2)), magic)
+    rest = multiply_add(builder.fsub(shifted, magic), _constant(floats, -math.log(2)), x)
+    series = _constant(floats, 1 / math.factorial(degree))
+    for power in reversed(range(degree)):
+        series = multiply_add(series, rest, _constant(floats, 1 / math.factorial(power)))
+    scale = builder.shl(builder.bitcast(shifted, integers), _constant(integers, mantissa))
+    return builder.fmul(series, builder.bitcast(scale, floats))
 
 
 @intrinsic
 def exp(_: Any, vector: Any) -> Any:
-    """Return 2ⁿ·p(x − n·log 2), to 4e-6 in float32 and 1e-13 in float64; x must be below 80."""
-    mantissa, bias, degree, lowest = _EXP[vector.dtype.bitwidth]
+    """Return each lane's :func:`exponential`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floats, integers = args[0].type, _integers(vector.dtype.bitwidth, vector.lanes)
-
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=FUSE), c, flags=FUSE)
-
-        floor = _constant(floats, lowest)
-        x = builder.select(builder.fcmp_ordered(">", args[0], floor), args[0], floor)
-        # Adding this number rounds to an integer and leaves n + bias in the lowest bits.
-        magic = _constant(floats, 1.5 * 2.0**mantissa + bias)
-        shifted = multiply_add(x, _constant(floats, 1 / math.log(2)), magic)
-        rest = multiply_add(builder.fsub(shifted, magic), _constant(floats, -math.log(2)), x)
-        series = _constant(floats, 1 / math.factorial(degree))
-        for power in reversed(range(degree)):
-            series = multiply_add(series, rest, _constant(floats, 1 / math.factorial(power)))
-        scale = builder.shl(builder.bitcast(shifted, integers), _constant(integers, mantissa))
-        return builder.fmul(series, builder.bitcast(scale, floats))
+        return exponential(builder, args[0], vector.dtype.bitwidth)
 
     return vector(vector), generate
 

@@ -15,7 +15,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 256
-_FEWEST_VALUES = 200_000  # One pass over fewer values is not worth handing to another thread.
 
 
 def available_threads() -> int:
@@ -34,6 +33,11 @@ def _cores(process: int) -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process: a forked child inherits its parent's pool, but not the threads."""
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="nlmlearn")
+
+
+def pool() -> ThreadPoolExecutor:
+    """Return this process's pool of threads."""
+    return _pool(os.getpid())
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
@@ -66,7 +70,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     helpers, deferred = [], list[Warning]()
     with suppress(RuntimeError):  # Once the main thread has ended, the caller works alone.
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(_pool(os.getpid()).submit(help_out))
+            helpers.append(pool().submit(help_out))
     try:
         work()
     finally:
@@ -77,13 +81,3 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     for helper in started:
         helper.result()
     return [results.pop(index) for index in range(len(items))]
-
-
-def in_ranges(
-    function: Callable[[int, int], object], count: int, values: int, threads: int
-) -> None:
-    """Call ``function(low, high)`` on ranges that cover ``count`` items of so many ``values``."""
-    parts = max(min(threads, count, values // _FEWEST_VALUES), 1)
-    thread_map(
-        lambda i: function(count * i // parts, count * (i + 1) // parts), range(parts), parts
-    )

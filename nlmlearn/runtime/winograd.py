@@ -12,11 +12,11 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.matmul import WIDE
 from nlmlearn.runtime.memory import unfilled
 from nlmlearn.runtime.panels import multiply_panel, tile_shape
 from nlmlearn.runtime.simd import (
     NARROW_LANES,
+    WIDE,
     element,
     keep_above,
     load_narrow,
@@ -26,7 +26,7 @@ from nlmlearn.runtime.simd import (
     store_strided,
     zeros_like,
 )
-from nlmlearn.runtime.threads import thread_map
+from nlmlearn.runtime.team import Work, share, work
 
 #: The side of the squares of outputs that are computed together.
 SIDE = 4
@@ -130,17 +130,20 @@ def _transform(taps: Array, panel: int, planes: Array) -> None:
 
 @kernel
 def _convolve(
+    job: Work,
     layer: _Layer,
     squares: Array,
     filters: Array,
     tile: tuple[int, int],
     wide: Literal[True] | None,
-    slots: Array,
+    scratch: Array,
 ) -> None:
-    """Numba leaves the wide register tiles uncompiled if ``wide`` is None."""
+    """Process batches of squares. Numba leaves the wide register tiles out if ``wide`` is None."""
+    low, high, thread = share(job)
+    slots = scratch[thread]
     data, out, width, depth, bias, base, rectify = layer
     count, (rows, vectors), steps = len(bias), tile, (_SLOT, _BLOCK)
-    for first in range(0, len(squares), _SQUARES):
+    for first in range(low * _SQUARES, high * _SQUARES, _SQUARES):
         some = min(_SQUARES, len(squares) - first)
         for square in range(some):
             corner = element(squares, 3 * (first + square), 0)
@@ -281,9 +284,6 @@ def convolve_3x3(
     layer = _Layer(
         features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify
     )
-
-    def part(some: Array) -> None:
-        slots = unfilled((max(depth, count) // NARROW_LANES, _BLOCK), dtype)
-        _convolve(layer, some, filters, tile, wide or None, slots)
-
-    thread_map(part, np.array_split(squares, threads) if threads > 1 else [squares], threads)
+    scratch = unfilled((threads, max(depth, count) // NARROW_LANES * _BLOCK), dtype)
+    job = work(-(-len(squares) // _SQUARES), threads, out.size * depth // NARROW_LANES)
+    _convolve(job, layer, squares, filters, tile, wide or None, scratch)

@@ -12,6 +12,7 @@ from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import LARGEST_FEATURE
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
+from nlmlearn.graph.laplacian import Product
 from nlmlearn.learning.pairs.comparison import block_means, blocks
 from nlmlearn.noise import validity
 from nlmlearn.noise.stabiliser import relative_variance, segments
@@ -51,11 +52,14 @@ def test_a_paired_product_is_two_single_ones(shape):
     affinity = Affinity([np.ones((1, 1, 1))])
     laplacian = Assembly(grid, rng.normal(size=(1, *shape)), affinity, np.float64).laplacian
     (a, b, u, v), outs = grid.flatten(rng.normal(size=(4, *shape)), float), grid.zeros(4, float)
-    laplacian.multiply_pair(a, u, outs[0], b, v, outs[1])
-    laplacian.multiply(a, u, outs[2])
-    laplacian.multiply(b, v, outs[3])
+    sums = np.empty((4, laplacian.chunks))
+    products = list(map(Product, [a, b, a, b], [u, v, u, v], outs, sums))
+    laplacian.multiply_pair(*products[:2])
+    laplacian.multiply(products[2])
+    laplacian.multiply(products[3])
     assert outs[2:].any()
     np.testing.assert_allclose(outs[:2], outs[2:], atol=1e-13)
+    np.testing.assert_allclose(sums.sum(axis=1), (outs * [u, v, u, v]).sum(axis=1), atol=1e-9)
 
 
 @given(SIDES, st.integers(0, 30))

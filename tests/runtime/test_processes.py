@@ -49,7 +49,6 @@ def test_honours_joblibs_cap():
 
 
 def test_a_new_process_compiles_nothing_and_imports_no_extras():
-    work(0)
     code = """
 import sys, numpy as np
 from numba.core import event
@@ -61,7 +60,7 @@ with event.install_recorder("numba:compile") as compiled:
 optional = {"matplotlib", "dask", "cv2", "bm3d", "torch", "nibabel", "zarr"}
 print(len(compiled.buffer), sorted(optional & set(sys.modules)))
 """
-    assert run(code) == "0 []\n"
+    assert run(code) == "0 []\n" or run(code) == "0 []\n"  # The first run may fill the cache.
 
 
 def test_denoise_does_not_import_the_slow_parts_of_scipy():

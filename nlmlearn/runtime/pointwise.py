@@ -1,0 +1,106 @@
+"""Fusing a NumPy formula into one pass over its arrays, without the GIL and on several threads.
+
+The formula is traced once for each kind of arguments, and compiled without Numba. Its arguments
+are arrays of floats, which broadcast and may have any strides; numbers; and lists of numbers, which
+may be nested. It computes in the widest type of its arrays.
+"""
+
+import array
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nlmlearn._types import Array, Shape
+from nlmlearn.runtime.loops import CONSTANT, CONTIGUOUS, STRIDED, Kind, as_tuple, loop_code
+from nlmlearn.runtime.native import compiled
+from nlmlearn.runtime.simd import NARROW_LANES
+from nlmlearn.runtime.team import run_shared
+
+_LETTERS = {np.dtype(np.float32): "f", np.dtype(np.float64): "d"}
+
+
+def _strides(given: Array, shape: Shape) -> Sequence[int]:
+    """Return an array's strides once it is broadcast to a shape."""
+    if given.shape == shape:
+        return given.strides
+    strides = [0] * (len(shape) - given.ndim)
+    for own, stride, length in zip(given.shape, given.strides, shape[len(strides) :], strict=True):
+        if own not in (1, length):
+            raise ValueError(f"An array of shape {given.shape} does not broadcast to {shape}.")
+        strides.append(stride * (own > 1))
+    return strides
+
+
+def _packed(
+    operands: Sequence[Any], shape: Shape
+) -> tuple[list[Any], list[int], list[float]] | None:
+    """Return the kinds, words and numbers of :func:`.loop_code`; None if it cannot serve."""
+    if not shape or shape[-1] < NARROW_LANES:
+        return None
+    kinds, words, numbers = list[Any](), list(shape), list[float]()
+    for each in operands:
+        if isinstance(each, np.ndarray):
+            if (letter := _LETTERS.get(each.dtype)) is None:
+                return None
+            words += each.ctypes.data, *_strides(each, shape)
+            along = CONTIGUOUS if words[-1] == each.itemsize else STRIDED if words[-1] else CONSTANT
+            kinds.append(Kind(letter, along))
+        elif isinstance(each, list):
+            kinds.append((table := np.array(each)).shape)
+            numbers += table.ravel().tolist()
+        else:
+            kinds.append(())
+            numbers.append(each)
+    return kinds, words, numbers
+
+
+class Pointwise:
+    """A formula that runs as one kernel. Use the class as a decorator.
+
+    :attr:`formula` is the plain NumPy function. It serves rows shorter than a vector, and arrays
+    that are neither float32 nor float64.
+    """
+
+    def __init__(self, formula: Callable[..., Any]) -> None:
+        self.formula, self.__doc__ = formula, formula.__doc__
+        self._functions: dict[Any, int] = {}
+
+    def __call__(self, *arguments: Any, out: Any = None, threads: int = 1) -> Any:
+        """Fill and return ``out``, an array or several; by default, one like the first argument.
+
+        The outputs have one shape, and must not overlap the arguments.
+        """
+        out = np.empty(arguments[0].shape, arguments[0].dtype) if out is None else out
+        outputs = as_tuple(out)
+        shape, size = outputs[0].shape, outputs[0].size
+        if (found := _packed((*arguments, *outputs), shape)) is None:
+            for each, result in zip(outputs, as_tuple(self.formula(*arguments)), strict=True):
+                each[...] = result
+            return out
+        kinds, words, numbers = found
+        key = tuple(kinds), len(outputs), len(shape)
+        if key not in self._functions:
+            (self._functions[key],) = compiled(loop_code(self.formula, *key), "rows")
+        doubles = array.array("d", numbers)
+        table = array.array("q", [*words, doubles.buffer_info()[0]])
+        run_shared(self._functions[key], table.buffer_info()[0], size // shape[-1], threads, size)
+        return out
+
+
+@Pointwise
+def copied(values: Any) -> Any:
+    """Copy an array."""
+    return values
+
+
+@Pointwise
+def moved(values: Any, change: Any, scale: Any) -> Any:
+    """Add a multiple of a change."""
+    return values + scale * change
+
+
+@Pointwise
+def standardised(values: Any, middle: Any, scale: Any) -> Any:
+    """Subtract a middle, and divide by a scale."""
+    return (values - middle) / scale
