@@ -131,7 +131,7 @@ RULES = {
     **_of(
         "noise/stripes",
         {
-            "even and odd columns": ("float(np.median(swings))", "0.0"),
+            "even and odd columns": ("quantile(swings, 0.5)", "0.0"),
             "stripes run through the frame": ("_runs_through(plane, offsets) else", "True else"),
             "gratings": _never(
                 "np.mean(profile**4) < (3 + _LEAST_KURTOSIS) * np.mean(profile**2) ** 2"

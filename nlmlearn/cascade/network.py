@@ -48,7 +48,7 @@ def whole_cells(image: Array, rim: int = 0, cell: int = CELL) -> Array:
 def _data_and_guides(
     raw: Any, first: Any, second: Any, share: Any, start: Any, image: Any, *gains: Any
 ) -> tuple[Any, Any, Any]:
-    """Turn the network's maps, in units of the local ``share`` of noise, into a problem's inputs."""
+    """Turn the network's maps, in units of the local ``share`` of noise, into data and guides."""
     data = start + share * np.clip(raw, -LARGEST_CORRECTION, LARGEST_CORRECTION)
     return data, share * first + gains[0] * data, share * second + gains[1] * image
 

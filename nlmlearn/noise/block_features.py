@@ -11,6 +11,7 @@ from nlmlearn.noise.noise_map import GRID, KNOTS, hats
 from nlmlearn.noise.sampling import marks_per_block
 from nlmlearn.noise.spectrum import BAND_OF, BANDS, SIDE, cosines
 from nlmlearn.runtime.matmul import product
+from nlmlearn.runtime.pointwise import standardised
 
 _FLAT_RANK = 0.2  # The first guess at the noise is this quantile of the blocks of one brightness.
 _RARE = 0.002  # No knot is spent on this share of darkest or of brightest blocks.
@@ -80,16 +81,17 @@ def spread_knots(brightness: Array) -> Array:
 def place_weights(places: Array) -> Array:
     """Return the (blocks, GRID²) bilinear weights of (blocks, 2) places from 0 to 1."""
     down, across = (hats(axis, np.linspace(0, 1, GRID)) for axis in places.T)
-    return np.asarray(np.einsum("bi,bj->bij", down, across).reshape(len(places), -1))
+    return np.asarray((down.T[:, None] * across.T).reshape(-1, len(places)).T)
 
 
 def _ranks(energy: Array, weights: Array, blank: Array) -> tuple[Array, Array]:
     """Return each block's rank among equally bright blocks, and a low quantile at each knot."""
     order = np.argsort(energy)
-    counted = np.cumsum(((weights + 1e-4) * ~blank[:, None])[order].T, axis=1)
+    ordered = weights.T.take(order, axis=1)
+    counted = np.cumsum((ordered + 1e-4) * ~blank[order], axis=1)
     counted /= counted[:, -1:]
     ranks = np.empty(len(order), np.float32)
-    ranks[order] = np.einsum("kb,bk->b", counted, weights[order])
+    ranks[order] = np.einsum("kb,kb->b", counted, ordered)
     return ranks, energy[order[(counted < _FLAT_RANK).sum(axis=1)]]
 
 
@@ -119,9 +121,10 @@ def _beside(spectra: Array, companions: Array | None, span: float) -> Array:
 def block_features(sample: Sample) -> tuple[BlockFeatures, Array, Array]:
     """Describe grey or RGB blocks, not all constant; also return the knots, and the extremes."""
     blocks, count = sample.blocks, len(sample.blocks)
-    floor, span = float(blocks.min()), float(np.ptp(blocks))
+    floor = float(blocks.min())
+    span = float(blocks.max()) - floor
     flat = blocks.reshape(count, -1, SIDE * SIDE)
-    centred = np.multiply(flat - flat[..., :1], 1 / span, out=np.empty(flat.shape, np.float32))
+    centred = standardised(flat, flat[..., :1], span, out=np.empty(flat.shape, np.float32))
     spectra, pixels, values = cosines(centred), own_channel(centred), own_channel(flat)
     own, offsets = own_channel(spectra), np.einsum("bk->b", pixels) / SIDE**2
     brightness = (values[:, 0] - floor) / span + offsets
@@ -133,11 +136,11 @@ def block_features(sample: Sample) -> tuple[BlockFeatures, Array, Array]:
     light, pairs, colour = powers(spectra)
     last = colour if colour.size else _beside(own, sample.companions, span)
     least = _FAINTEST + 1e-4 * energy[:, None]
-    amplitudes = 0.5 * np.log(np.column_stack([energy, light[:, 1:], last]) + least)
+    amplitudes = 0.5 * np.log(np.vstack([energy, light.T[1:], last.T]).T + least)
     typical, one = np.sqrt(np.einsum("bk,k->b", by_brightness, guess)), np.ones(count)
     marks = [values == floor, values == values.max(), pixels[:, 1:] == pixels[:, :-1]]
     features = [
-        0.5 * np.log((pairs[:, ::2] + least) / (pairs[:, 1::2] + least)),
+        *0.5 * np.log((pairs.T[::2] + least.T) / (pairs.T[1::2] + least.T)),
         *_distribution(pixels - offsets[:, None], own, energy),
         *(3 * marks_per_block(mark) / SIDE**2 for mark in marks),
         blank,
@@ -150,8 +153,8 @@ def block_features(sample: Sample) -> tuple[BlockFeatures, Array, Array]:
     ]
     seen = BlockFeatures(
         amplitudes.astype(np.float32),
-        np.column_stack(features).astype(np.float32),
-        np.eye(blocks.shape[1], dtype=np.float32)[np.arange(count) % blocks.shape[1]],
+        np.array(features, np.float32).T,
+        np.eye(blocks.shape[1], dtype=np.float32).take(np.arange(count) % blocks.shape[1], 1).T,
         by_brightness,
         place_weights(sample.places),
         0.5 * np.log(guess, dtype=np.float32),

@@ -1,9 +1,12 @@
 """Whether an image's channels belong together, and whether it is a colour mosaic."""
 
+from functools import cache
+
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
+from nlmlearn.runtime.matmul import product
 from nlmlearn.runtime.quantiles import quantile
 
 _FEWEST_BLOCKS = 30  # With fewer, channels are not compared.
@@ -101,6 +104,18 @@ def likeness(blocks: Array) -> float:
     return float(np.sort(known)[(len(known) - 1) // 2])
 
 
+@cache
+def _patterns() -> Array:
+    """Return the (64, 9) products of a constant, a steady and a turned alternation along each axis.
+
+    Their squared sums over a block are variances per pixel. The alternations ignore ramps.
+    """
+    steady, turned = (np.convolve([1, -1, 1, s, -s, s], [1, -2, 1]) for s in (-1, 1))
+    lines = np.array([np.ones(SIDE), steady, turned])
+    lines /= np.sqrt(SIDE * np.sum(lines**2, axis=1, keepdims=True))
+    return np.kron(lines, lines).T
+
+
 def is_mosaic(blocks: Array) -> bool:
     """Return whether (blocks, 1, 8, 8) alternate from pixel to pixel, as a mosaic does.
 
@@ -109,17 +124,13 @@ def is_mosaic(blocks: Array) -> bool:
     """
     if blocks.shape[1:] != (1, SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
         return False
-    # These weights alternate, and ignore ramps.
-    steady = np.convolve([1, -1, 1, -1, 1, -1], [1, -2, 1]) / 4
-    turned = np.convolve([1, -1, 1, 1, -1, 1], [1, -2, 1]) / 4
-    turned = turned * np.sqrt(np.sum(steady**2) / np.sum(turned**2))
-    across = np.einsum("byx,ky->bkx", blocks[:, 0], np.array([np.ones(SIDE), steady, turned]))
-    energy = np.median(
-        np.einsum("bkx,lx->bkl", across, np.array([np.ones(SIDE), steady, turned])) ** 2, 0
-    )
-    norms = np.array([SIDE, steady @ steady, steady @ steady])
-    energy /= np.outer(norms, norms) * SIDE**2  # Now it is a variance per pixel.
-    least = _MOSAIC_SHARE * np.median(blocks.var(axis=(1, 2, 3))) + 1e-20 * np.ptp(blocks) ** 2
+    flat = blocks.reshape(len(blocks), -1)
+    span = float(np.ptp(flat)) or 1.0
+    centred = ((flat - flat[:, :1]) / span).astype(np.float32)
+    sums = product(centred, _patterns()).T.astype(float)
+    variances = np.einsum("bk,bk->b", centred, centred) / SIDE**2 - sums[0] ** 2
+    energy = np.median(sums**2, axis=1).reshape(3, 3)
+    least = _MOSAIC_SHARE * np.median(variances) + 1e-12
     rows, columns, both = (
         energy[mine] > max(_MOSAIC_ENERGY_RATIO * energy[other], least)
         for mine, other in (((0, 1), (0, 2)), ((1, 0), (2, 0)), ((1, 1), (2, 2)))

@@ -215,7 +215,7 @@ class NoiseEstimator:
         if not len(usable) or is_two_tone(usable):
             return Gaussian(0.0)
         return replace(
-            read_noise(self.network or shipped_noise_network(), sample),
+            read_noise(self.network or shipped_noise_network(), sample, samples.threads),
             limits=np.array([[usable.min(), usable.max()]]),
             stripes=stripes[0] if len(images) == 1 else None,
             keeps_stripes=not self.stripes,

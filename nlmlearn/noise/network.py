@@ -7,7 +7,7 @@ curve and the field. ``training/`` in the repository makes its parameters.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ FILE = Path(__file__).with_name("network.npz")
 _NEGLIGIBLE = 0.04  # A field whose logarithms span less is not worth the time to apply it.
 _BRIGHT = 3  # So many knots lie in the upper part of the range, however few pixels do.
 _UNLIKELY = 0.01  # The chance of a magnitude image, below which its background is not looked for.
-_FEW_ROWS = 16  # So few are multiplied sooner than the kernel is set up.
+_FEW_PRODUCTS = 8000  # NumPy takes so few sooner than the kernel is set up.
 
 #: Parameters by name, for ``grey/`` and ``colour/`` pictures.
 NoiseNetwork = Mapping[str, Array]
@@ -146,9 +146,11 @@ def outputs(
     return rounds
 
 
-def _multiply(left: Array, right: Array) -> Array:
-    small = len(left) * left.shape[1] <= _FEW_ROWS**3 or right.shape[1] == 1
-    return np.asarray(np.einsum("ij,jk", left, right)) if small else product(left, right)
+def _multiply(left: Array, right: Array, threads: int) -> Array:
+    """Multiply matrices. A large result has Fortran order, so that later loops are long."""
+    if len(left) == 1 or right.shape[1] == 1 or left.size * right.shape[1] <= _FEW_PRODUCTS:
+        return np.asarray(np.einsum("ij,jk", left, right))
+    return product(right.T, left.T, threads).T
 
 
 def _line_under(knots: Array, variances: Array) -> Array:
@@ -160,29 +162,37 @@ def _line_under(knots: Array, variances: Array) -> Array:
     return np.asarray(np.maximum(gain * knots + intercept, least) + 1e-300)
 
 
-def last_outputs(network: NoiseNetwork, seen: BlockFeatures) -> Outputs:
+def last_outputs(network: NoiseNetwork, seen: BlockFeatures, threads: int = 1) -> Outputs:
     """Run the network on the block features of a grey or an RGB image."""
     prefix = "grey/" if seen.channel.shape[1] == 1 else "colour/"
 
     def layer(name: str, inputs: Array) -> Array:
         weights = network[prefix + name]
-        return product(inputs, weights[:-1], weights[-1])
+        result = _multiply(inputs, weights[:-1], threads)
+        result += weights[-1]
+        return result
 
-    return outputs(layer, seen, np, _multiply)[-1]
+    # Pooling sums over the blocks, so it reads these by rows.
+    by_brightness, by_place = map(np.ascontiguousarray, (seen.by_brightness, seen.by_place))
+    seen = seen._replace(by_brightness=by_brightness, by_place=by_place)
+    return outputs(layer, seen, np, partial(_multiply, threads=threads))[-1]
 
 
-def read_noise(network: NoiseNetwork, sample: Sample) -> NoiseMap:
+def read_noise(network: NoiseNetwork, sample: Sample, threads: int = 1) -> NoiseMap:
     """Read the noise of a grey or RGB image from blocks of it, which are not all constant."""
     seen, knots, limits = block_features(sample)
-    curve, field, traits, logits = (a[:, 0].astype(float) for a in last_outputs(network, seen)[:4])
+    curve, field, traits, logits = (
+        a[:, 0].astype(float) for a in last_outputs(network, seen, threads)[:4]
+    )
     chances = dict(zip(KINDS, special.softmax(logits), strict=True))
     even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
+    factors = np.exp(np.einsum("bk,k->b", seen.by_place, field.astype(np.float32)), dtype=float)
     background = None
     if sample.blocks.shape[1] == 1 and chances["rician"] > _UNLIKELY:
-        background = background_power(sample.blocks, np.exp(seen.by_place @ field * (not even)))
+        background = background_power(sample.blocks, factors ** (not even))
     traits[MAGNITUDE] = chances["rician"] = chances["rician"] * (background is not None)
     placed = (None, None) if even else (field.reshape(GRID, GRID), sample.frame)
-    level = 0 if not even else np.log(np.mean(np.exp(seen.by_place @ field)))
+    level = 0 if not even else np.log(np.mean(factors))
     deviations = np.exp(curve + level) * np.ptp(limits)
     # The variance of white and photon noise is a straight line, and only texture rises above it.
     excess = np.clip(deviations**2 / _line_under(knots, deviations**2), 1, 4)

@@ -28,7 +28,7 @@ _STRIP = 3  # A constant border of so many pixels is recognised within any tile'
 def hats(values: Array, knots: Array) -> Array:
     """Return the (values, knots) weights that interpolate linearly, and hold the ends."""
     place = np.interp(values, knots, np.arange(len(knots))).astype(np.float32)
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots), dtype=np.float32)), 0)
+    return np.maximum(1 - np.abs(place - np.arange(len(knots), dtype=np.float32)[:, None]), 0).T
 
 
 def _joined(channels: Sequence[Array]) -> Array:

@@ -14,7 +14,8 @@ from scipy import linalg, ndimage
 from nlmlearn._types import Array, Window
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import fill_values
-from nlmlearn.runtime.arrays import as_floats, is_measured
+from nlmlearn.runtime.arrays import as_floats, float_type, is_measured
+from nlmlearn.runtime.quantiles import quantile
 from nlmlearn.runtime.threads import thread_map
 
 _SHORTEST = 48  # Pixels. In a smaller picture, offsets cannot be told from the scene.
@@ -64,12 +65,13 @@ def _data_of(plane: Array) -> Array:
 def _band_steps(plane: Array) -> Array:
     """Return the (bands, x − 1) steps between columns; NaN where there is no data."""
     height = len(plane) // _BANDS
-    rows, means = height * max(_AT_ONCE // (height * plane.shape[1]), 1), []
+    rows, sums = height * max(_AT_ONCE // (height * plane.shape[1]), 1), []
     for first in range(0, height * _BANDS, rows):
         part = plane[first : min(first + rows, height * _BANDS)]
         part = _data_of(part)
-        means.append(part.reshape(-1, height, plane.shape[1]).mean(axis=1, dtype=float))
-    return np.diff(np.concatenate(means))
+        bands = part.reshape(-1, height, plane.shape[1])
+        sums.append(np.einsum("byx->bx", bands, dtype=float_type(bands)))
+    return np.diff(np.concatenate(sums, dtype=float)) / height
 
 
 def _medians(steps: Array) -> Array:
@@ -84,10 +86,11 @@ def _medians(steps: Array) -> Array:
     return np.asarray(sum(pair) / 2)[..., 0, :]
 
 
-def _calm_variance(values: Array) -> float:
-    sizes = np.abs(values[values == values])
-    rank = int(_CALM * len(sizes))
-    return float(np.partition(sizes, rank)[rank] / _CALM_GAUSSIAN) ** 2 if rank else 0.0
+def _calm_variance(rows: Array) -> Array:
+    """Estimate each row's variance from its smaller values, ignoring NaN."""
+    ranks = (_CALM * (rows == rows).sum(axis=1)).astype(int)
+    sizes = np.sort(np.abs(rows))[np.arange(len(rows)), ranks]
+    return np.where(ranks > 0, sizes / _CALM_GAUSSIAN, 0) ** 2
 
 
 def _shared_variance(steps: Array) -> float:
@@ -99,13 +102,13 @@ def _shared_variance(steps: Array) -> float:
         return 0.0
     parts = np.array([_medians(part) for part in np.array_split(steps, _PARTS)])
     parts = parts[(parts == parts).mean(axis=1) > 0.25]
-    bounds = []
-    for mine, other in zip(parts, np.roll(parts, len(parts) // 2, 0), strict=True):
-        both, apart = _calm_variance(mine + other), _calm_variance(mine - other)
-        known = int(np.count_nonzero(~np.isnan(mine + other)))
-        log_error = 4 / np.sqrt(max(known, 1))  # The standard error of the logarithm of the ratio.
-        bounds.append((both - apart * np.exp(_STANDARD_ERRORS * log_error)) / 8)
-    return float(np.median(bounds)) if len(parts) > 1 else 0.0
+    if len(parts) < 2:
+        return 0.0
+    others = parts[np.arange(len(parts)) - len(parts) // 2]
+    both, apart = _calm_variance(np.concatenate([parts + others, parts - others])).reshape(2, -1)
+    known = ((parts == parts) & (others == others)).sum(axis=1)
+    log_error = 4 / np.sqrt(np.maximum(known, 1))  # The standard error of the ratio's logarithm.
+    return quantile((both - apart * np.exp(_STANDARD_ERRORS * log_error)) / 8, 0.5)
 
 
 def _mean_steps(steps: Array, expected: Array, variance: float) -> tuple[Array, Array]:
@@ -115,7 +118,7 @@ def _mean_steps(steps: Array, expected: Array, variance: float) -> tuple[Array, 
     """
     rest = steps - expected
     known = rest == rest
-    floor = max(_calm_variance(rest), 1e-6 * variance)
+    floor = max(_calm_variance(rest.reshape(1, -1))[0], 1e-6 * variance)
     squares = np.where(known, rest, 0) ** 2
     activity = np.maximum(ndimage.uniform_filter1d(squares, 5), squares / 4)
     # In calm parts all weights are equal, so that the pixels' own noise cancels along a row.
@@ -182,7 +185,7 @@ def column_offsets(plane: Array) -> Array | None:
     signs = 1.0 - 2 * (np.arange(plane.shape[1]) % 2)
     middles = np.nan_to_num(_medians(bands))
     swings = (middles[1:] - middles[:-1]) * signs[:-2] / 4
-    swing = float(np.median(swings))
+    swing = quantile(swings, 0.5)
     bands -= swing * np.diff(signs)
     bound = _shared_variance(bands)
     if not bound > 0:

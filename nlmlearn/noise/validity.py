@@ -4,12 +4,16 @@ Images are (channels, z, y, x). Each slice is examined separately.
 """
 
 import math
+from functools import reduce
+from operator import and_
+from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array, Window
 from nlmlearn.runtime.arrays import float_type
 from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.pointwise import Pointwise
 
 _FEWEST_DISTINCT = 16  # Among fewer values, such as counts of photons, gaps mean nothing.
 _CONSTANT_SIDE = 5  # Pixels. Noise never leaves a square of this side constant,
@@ -26,7 +30,7 @@ def fill_values(plane: Array, least_gap: float = 0.0) -> list[float]:
     found: list[float] = []
     while len(found) < 4:
         low, high = float(np.fmin.reduce(plane, None)), float(np.fmax.reduce(plane, None))
-        probe = plane.reshape(-1)[:: max(plane.size // 512, 1)]
+        probe = plane.flat[:: max(plane.size // 512, 1)]
         inner = probe[(probe > low) & (probe < high)].astype(float)
         if not high - low > least_gap:
             break
@@ -141,23 +145,23 @@ def constant_regions_outside(
     return regions[None], regions & ((image < floor) | (image > ceiling)).any(axis=0, keepdims=True)
 
 
-@kernel
-def _mark_extremes(before: Array, values: Array, after: Array, line: Array, marks: Array) -> None:
-    """Mark the values that are far above, or far below, both of two neighbours.
+@Pointwise
+def _is_extreme(line: Any, per_unit: float, centre: Any, *ring: Any) -> Any:
+    """Mark the values that are far above, or far below, both of two opposite neighbours.
 
     A value is far above another if their squared difference exceeds ``line[0] · other + line[1]``,
     and ``line[2]``. A hole is far from every value.
     """
-    slope, intercept, least = line[0], line[1], line[2]
-    for x in range(len(values)):
-        first, value, second = before[x], values[x], after[x]
-        limit = max(slope * value + intercept, least)
-        rise, fall = (value - first) * abs(value - first), (value - second) * abs(value - second)
-        not_below = (-rise <= limit) | (-fall <= limit)
-        not_above = (rise <= max(slope * first + intercept, least)) | (
-            fall <= max(slope * second + intercept, least)
-        )
-        marks[x] |= (value == value) & ~(not_below & not_above)
+
+    def is_near(high: Any, low: Any) -> Any:
+        return (high - low) * abs(high - low) <= np.maximum(line[0] * low + line[1], line[2])
+
+    value, others = centre * per_unit, [each * per_unit for each in ring]
+    ordinary = (
+        (is_near(value, a) | is_near(value, b)) & (is_near(a, value) | is_near(b, value))
+        for a, b in zip(others[::2], others[1::2], strict=True)
+    )
+    return (value == value) & ~reduce(and_, ordinary)
 
 
 def _suspects(framed: Array, gain: float, intercept: float, levels: float) -> Array:
@@ -171,14 +175,12 @@ def _suspects(framed: Array, gain: float, intercept: float, levels: float) -> Ar
     )
     # In units of the noise, the squares fit any type of float.
     unit = 2.0 ** (math.frexp(float(np.abs(variances[1:]).max()))[1] // 2)
-    flat, width = framed.reshape(-1) / framed.dtype.type(unit), framed.shape[2]
-    line, marks = (
-        (variances / [unit, unit**2, unit**2]).astype(flat.dtype),
-        np.zeros(len(flat), bool),
-    )
-    for step in 1, width - 1, width, width + 1:
-        _mark_extremes(flat[: -2 * step], flat[step:-step], flat[2 * step :], line, marks[step:])
-    return np.flatnonzero(marks)
+    line, flat = (variances / [unit, unit**2, unit**2]).tolist(), framed.reshape(-1)
+    first = framed.shape[2] + 1  # The first pixel within the frame.
+    shifts = [0, *(sign * step for step in (1, first - 2, first - 1, first) for sign in (-1, 1))]
+    views = [flat[first + shift : len(flat) - first + shift] for shift in shifts]
+    marks = _is_extreme(line, 1 / unit, *views, out=np.empty(len(views[0]), bool))
+    return first + np.flatnonzero(marks)
 
 
 def _stands_out(

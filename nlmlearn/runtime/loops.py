@@ -1,6 +1,7 @@
 """The LLVM code that runs a traced formula along the rows of its arrays."""
 
 import math
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from nlmlearn.runtime.simd import NARROW_LANES
 from nlmlearn.runtime.tracing import Traced, bits_of
 
 _WORD, _INDEX = ir.IntType(64), ir.IntType(32)
-_FLOATS = {"f": ir.FloatType(), "d": ir.DoubleType()}
+_ELEMENTS = {"f": ir.FloatType(), "d": ir.DoubleType(), "?": ir.IntType(8)}
 CONSTANT, CONTIGUOUS, STRIDED = "constant", "contiguous", "strided"
 
 
@@ -27,8 +28,8 @@ class _Row:
 
     def __init__(self, builder: Any, kind: Kind, start: Any, step: Any) -> None:
         self._builder, self._layout, self._start, self._step = builder, kind.layout, start, step
-        self._type = ir.VectorType(_FLOATS[kind.letter], NARROW_LANES)
-        self._bytes = _WORD(bits_of(self._type) // 8)
+        self._type = ir.VectorType(_ELEMENTS[kind.letter], NARROW_LANES)
+        self._bytes = _WORD(struct.calcsize(kind.letter))
 
     def _pointer(self, x: Any, step: Any, kind: Any) -> Any:
         builder = self._builder
@@ -68,10 +69,12 @@ def _repeated(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, NARROW_LANES)(None))
 
 
-def _converted(builder: Any, value: Any, floats: Any) -> Any:
-    if value.type == floats:
+def _converted(builder: Any, value: Any, kind: Any) -> Any:
+    if value.type == kind:
         return value
-    return (builder.fpext if bits_of(floats) == 64 else builder.fptrunc)(value, floats)
+    if isinstance(kind.element, ir.IntType):  # The result of a comparison.
+        return builder.zext(value, kind)
+    return (builder.fpext if bits_of(kind) == 64 else builder.fptrunc)(value, kind)
 
 
 def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, axes: int) -> str:
@@ -86,7 +89,7 @@ def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, a
         [k for k in kinds if isinstance(k, Kind)],
     )
     floats = ir.VectorType(
-        _FLOATS["d" if any(k.letter == "d" for k in arrays) else "f"], NARROW_LANES
+        _ELEMENTS["d" if any(k.letter == "d" for k in arrays) else "f"], NARROW_LANES
     )
     table = builder.inttoptr(function.args[0], _WORD.as_pointer())
 

@@ -147,28 +147,27 @@ def _multiples(count: int, step: int) -> Array:
     return np.arange(count) * step
 
 
-def product(left: Array, right: Array, bias: Array | None = None) -> Array:
-    """Return ``left @ right + bias`` in float32. Unlike BLAS, this leaves no threads spinning."""
+def _flat(matrix: Array) -> Array:
+    """Return a matrix's float32 values in C order; read-only ones would need a second kernel."""
+    return np.array(
+        matrix, np.float32, order="C", copy=None if matrix.flags.writeable else True
+    ).reshape(-1)
+
+
+def product(left: Array, right: Array, threads: int = 1) -> Array:
+    """Return ``left @ right`` in float32. Unlike BLAS, this wakes no threads unless it is asked."""
     (count, depth), width = left.shape, right.shape[1]
-    wide = np.zeros((depth + 1, round_up(width, NARROW_LANES)), np.float32)
-    wide[:-1, :width] = right
-    if bias is not None:
-        wide[-1, :width] = bias
-    out = np.empty((count, wide.shape[1]), np.float32)
-    if left.T.flags.c_contiguous and not left.flags.c_contiguous:  # It is read in place.
-        left, tables = left.T, (_multiples(count, 1), _multiples(depth, count))
+    if left.flags.f_contiguous:  # It is read in place.
+        rows = Indexed(_flat(left.T), _multiples(count, 1), _multiples(depth, count))
     else:
-        tables = _multiples(count, depth), _multiples(depth, 1)
-    flat = np.array(left, np.float32, order="C", copy=None if left.flags.writeable else True)
-    multiply(
-        Indexed(flat.reshape(-1), *tables),
-        dense(wide),
-        wide[-1],
-        wide[-1, :0],
-        False,
-        dense(out),
-        WIDE,
-    )
+        rows = Indexed(_flat(left), _multiples(count, depth), _multiples(depth, 1))
+    whole = round_up(width, NARROW_LANES)
+    if whole > width:
+        right, given = np.zeros((depth, whole), np.float32), right
+        right[:, :width] = given
+    out, bias = np.empty((count, whole), np.float32), np.zeros(whole, np.float32)
+    columns = Rows(_flat(right), _multiples(depth, whole), whole)
+    multiply(rows, columns, bias, bias[:0], False, dense(out), threads=threads)
     return out[:, :width]
 
 

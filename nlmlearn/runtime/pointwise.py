@@ -2,7 +2,7 @@
 
 The formula is traced once for each kind of arguments, and compiled without Numba. Its arguments
 are arrays of floats, which broadcast and may have any strides; numbers; and lists of numbers, which
-may be nested. It computes in the widest type of its arrays.
+may be nested. It computes in the widest type of its arrays, and returns floats or masks.
 """
 
 import array
@@ -17,7 +17,7 @@ from nlmlearn.runtime.native import compiled
 from nlmlearn.runtime.simd import NARROW_LANES
 from nlmlearn.runtime.team import run_shared
 
-_LETTERS = {np.dtype(np.float32): "f", np.dtype(np.float64): "d"}
+_LETTERS = {np.dtype(letter): letter for letter in "fd?"}
 
 
 def _strides(given: Array, shape: Shape) -> Sequence[int]:

@@ -5,31 +5,32 @@ from functools import lru_cache
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.runtime.jit import helper, kernel
-
-
-@helper
-def _add(out: Array, factor: float, values: Array) -> None:
-    for x in range(len(out)):
-        out[x] += factor * values[x]
+from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.simd import LANES, element, load, round_up, store, zeros_like
 
 
 @kernel
 def _filter(
     planes: Array, taps: Array, rows: Array, columns: Array, line: Array, out: Array
 ) -> None:
-    """``rows`` and ``columns`` index a mirrored plane; ``out`` starts as zeros."""
-    rim, width = len(taps) // 2, planes.shape[2]
-    for z in range(len(planes)):
-        for y in range(planes.shape[1]):
-            for x in range(len(line)):
-                line[x] = 0
-            for k in range(len(taps)):
-                _add(line[rim : rim + width], taps[k], planes[z, rows[y + k]])
+    """``rows`` and ``columns`` index a mirrored plane. All rows end with a whole vector."""
+    rim, (depth, height, width) = len(taps) // 2, planes.shape
+    for z in range(depth):
+        for y in range(height):
+            for x in range(0, width, LANES):
+                value = zeros_like(load(line, 0))
+                for k in range(len(taps)):
+                    row = z * height + element(rows, y, k)
+                    value += element(taps, 0, k) * load(planes, row * width + x)
+                store(line, rim + x, value)
             for x in range(rim):
-                line[x], line[-1 - x] = line[rim + columns[x]], line[rim + columns[-1 - x]]
-            for k in range(len(taps)):
-                _add(out[z, y], taps[k], line[k:])
+                last = len(columns) - 1 - x
+                line[x], line[last] = line[rim + columns[x]], line[rim + columns[last]]
+            for x in range(0, width, LANES):
+                value = zeros_like(load(line, 0))
+                for k in range(len(taps)):
+                    value += element(taps, 0, k) * load(line, x + k)
+                store(out, (z * height + y) * width + x, value)
 
 
 @lru_cache(maxsize=64)
@@ -42,11 +43,20 @@ def filtered(image: Array, taps: Array) -> Array:
 
     The result is that of ``scipy.ndimage.correlate1d`` along each, several times sooner.
     """
-    planes = np.require(image, requirements=["C", "W"]).reshape(-1, *image.shape[-2:])
-    rows, columns = (_mirrored_indices(n, len(taps) // 2) for n in image.shape[-2:])
-    out, line = np.zeros_like(planes), np.empty(len(columns), image.dtype)
-    _filter(planes, taps.astype(image.dtype), rows, columns, line, out)
-    return out.reshape(image.shape)
+    height, width = image.shape[-2:]
+    rows, columns = (_mirrored_indices(n, len(taps) // 2) for n in (height, width))
+    planes = np.zeros((*image.shape[:-1], round_up(width)), image.dtype)
+    planes[..., :width] = image
+    out, line = np.empty_like(planes), np.zeros(round_up(width) + len(taps), image.dtype)
+    _filter(
+        planes.reshape(-1, *planes.shape[-2:]),
+        taps.astype(image.dtype),
+        rows,
+        columns,
+        line,
+        out.reshape(-1),
+    )
+    return out[..., :width]
 
 
 def gaussian(image: Array, width: float, truncate: float) -> Array:

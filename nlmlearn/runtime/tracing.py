@@ -81,7 +81,7 @@ def _intrinsic(name: str) -> Callable[..., Any]:
 
 
 def _logarithm(at: Traced, vector: Any) -> Any:
-    """Split x into 2ⁿ·m with m near 1, and sum the series of log m = 2 artanh((m − 1) / (m + 1))."""
+    """Split x into 2ⁿ·m with m near 1, and sum a series for log m = 2 artanh((m − 1) / (m + 1))."""
     builder, floats, bits = at.builder, vector.type, bits_of(vector.type)
     (mantissa, terms), whole = _LOGARITHM[bits], ir.VectorType(ir.IntType(bits), floats.count)
     shift, pattern = whole([mantissa] * floats.count), builder.bitcast(vector, whole)
@@ -102,6 +102,11 @@ _UFUNCS: dict[Any, Callable[..., Any]] = {
     np.divide: _instruction("fdiv"),
     np.negative: _instruction("fneg"),
     np.less: _comparison("<"),
+    np.less_equal: _comparison("<="),
+    np.equal: _comparison("=="),
+    np.bitwise_and: lambda at, a, b: at.builder.and_(a, b),
+    np.bitwise_or: lambda at, a, b: at.builder.or_(a, b),
+    np.invert: lambda at, mask: at.builder.not_(mask),
     np.greater_equal: _comparison(">="),
     np.minimum: _extreme("<"),
     np.maximum: _extreme(">"),

@@ -99,10 +99,11 @@ def test_block_means_are_those_of_the_shifted_product(shape, down, across):
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_a_product_takes_either_order_and_a_bias(order, rng):
-    left, right, bias = rng.normal(size=(13, 7)), rng.normal(size=(7, 5)), rng.normal(size=5)
+@pytest.mark.parametrize("width", [5, 16])
+def test_a_product_takes_either_order(order, width, rng):
+    left, right = rng.normal(size=(13, 7)), rng.normal(size=(7, width))
     np.testing.assert_allclose(
-        product(left.copy(order), right, bias), left @ right + bias, atol=1e-5
+        product(left.copy(order), right.copy(order)), left @ right, atol=1e-5
     )
 
 
