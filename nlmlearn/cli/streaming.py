@@ -97,7 +97,7 @@ class Stream:
             whole = len(noise_windows(frames.shape[1:])) == 1
             if pixels < ENOUGH_PIXELS:
                 parts = list(shared_samples(parts, None).images)
-            samples = NoiseSamples(parts, located=whole)
+            samples = NoiseSamples(parts, located=whole, threads=method.budget.threads)
             noise = method.policy.noise_in(samples)
             self._striped = whole and frames.count == 1
             self._found(noise, parts)

@@ -18,7 +18,8 @@ from nlmlearn.stages.missing import plain_slices
 
 #: Pixels. On a larger picture, the kernels take longer than Python does.
 SMALL = 128 * 128
-_BATCH = 100_000  # Pixels, which stay in the caches.
+#: Pixels that are denoised at once, and stay in the caches.
+BATCH = 100_000
 
 
 def can_be_separate(observation: Observation, pixels: int) -> bool:
@@ -29,20 +30,23 @@ def can_be_separate(observation: Observation, pixels: int) -> bool:
 
 
 def batches_of(
-    model: Model, observations: Sequence[Observation], most: int, threads: int
+    model: Model, observations: Sequence[Observation], most: int, threads: int, largest: int = SMALL
 ) -> list[list[int]]:
-    """Return the indices of compatible observations, in batches of at most ``most`` pixels."""
+    """Return the indices of compatible observations, in batches of at most ``most`` pixels.
+
+    A picture with more than ``largest`` pixels goes alone.
+    """
     alike: dict[Hashable, list[int]] = {}
     for index, observation in enumerate(observations):
         noisy, key = observation.noisy, None
-        if can_be_separate(observation, SMALL):
+        if can_be_separate(observation, largest):
             key = noisy.shape, noisy.dtype, observation.origin, observation.noise.batch_key
         alike.setdefault(key, []).append(index)
     batches = []
     for shared, group in alike.items():
         first = observations[group[0]]
         fits = shared and first.footprint(model).separable
-        size = max(min(most, _BATCH) // math.prod(first.shape), 1) if fits else 1
+        size = max(most // math.prod(first.shape), 1) if fits else 1
         count = max(-(-len(group) // size), min(threads, len(group) // 8))
         batches += [some.tolist() for some in np.array_split(group, count)]
     return batches

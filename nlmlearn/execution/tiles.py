@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.execution.batches import are_plain, batches_of, stacked
+from nlmlearn.execution.batches import BATCH, are_plain, batches_of, stacked
 from nlmlearn.execution.observation import Observation, run_whole, widened
 from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import as_data, is_measured, result_dtype
@@ -140,7 +140,9 @@ def denoise_observations(
 def _batch_pixels(model: Model, observation: Observation, budget: Budget) -> int:
     """Return how many pixels of such observations each thread can hold at once."""
     each = tile_bytes(model, observation, observation.shape, False) / math.prod(observation.shape)
-    return int(max(budget.memory / budget.threads - model.footprint().fixed_bytes, 0) / each)
+    return min(
+        int(max(budget.memory / budget.threads - model.footprint().fixed_bytes, 0) / each), BATCH
+    )
 
 
 def _in_batches(
@@ -193,7 +195,10 @@ def _in_tiles(
         part = observation.wanting(tile.core[0]).crop(tile.padded)
         result, _ = run_whole(model, parameters, part, threads=threads)
         core, noisy = out[:, *tile.core], observation.noisy[:, *tile.core]
-        core[...] = result[:, *tile.kept]
+        for target, channel in zip(
+            core, result, strict=True
+        ):  # Quicker if channels are interleaved.
+            target[...] = channel[tile.kept]
         if observation.stages.pixels.missing in ("keep", "raise") and not is_measured(noisy):
             np.copyto(core, np.ma.getdata(noisy), "unsafe", np.isnan(core))
 

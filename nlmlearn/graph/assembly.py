@@ -33,7 +33,6 @@ from nlmlearn.runtime.simd import (
     zeros_like,
 )
 from nlmlearn.runtime.team import Work, share, work
-from nlmlearn.runtime.threads import thread_map
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
 # Lighter edges are dropped: their products would be denormal numbers, which are slow.
@@ -209,23 +208,30 @@ def _squares_adjoint(
 
 @kernel
 def _pull_back(
-    guides: Array,
-    weights: Array,
+    job: Work,
+    graph: tuple[Array, Array],
     edges: _Edges,
     passes: Passes,
     seeds: _Seeds,
-    sweep: Sweep,
+    space: tuple[Array, Array, Array],
     results: tuple[Array, Array, Array],
 ) -> None:
-    """Run the adjoint over one block; an empty ``by_taps`` or ``by_guides`` is not wanted."""
-    sums, by_taps, by_guides = results
-    for k, shift in enumerate(edges.shifts):
-        patch_distances(guides, shift, sweep.low, sweep.high, passes, sweep.rows, sweep.origin)
-        _exponent_adjoint(weights, k, edges, seeds, sweep, sums[k])
-        if len(by_taps):
-            passes_adjoint(passes, sweep, by_taps)
-        if len(by_guides):
-            _squares_adjoint(guides, shift, edges.centre, passes.reach[0], sweep, by_guides)
+    """Run the adjoint over blocks; an empty ``by_taps`` or ``by_guides`` is not wanted."""
+    (begin, end, thread), (guides, weights) = share(job), graph
+    (blocks, scratch, mirrored), (sums, by_taps, by_guides) = space, results
+    rows, back, reach = scratch[thread, 0], scratch[thread, 1], passes.reach[0]
+    for block in range(begin, end):
+        low, high = blocks[block, 0], blocks[block, 1]
+        sweep = Sweep(low, high, 2 * reach - low, rows, back, mirrored)
+        for x in range(0, back.size, LANES):
+            store(back, x, zeros_like(load(back, x)))
+        for k, shift in enumerate(edges.shifts):
+            patch_distances(guides, shift, low, high, passes, rows, sweep.origin)
+            _exponent_adjoint(weights, k, edges, seeds, sweep, sums[block, k])
+            if by_taps.size:
+                passes_adjoint(passes, sweep, by_taps[block])
+            if len(by_guides):
+                _squares_adjoint(guides, shift, edges.centre, reach, sweep, by_guides)
 
 
 class Assembly:
@@ -267,13 +273,13 @@ class Assembly:
 
     def _weights(self, grid: Grid, storage: Any, threads: int) -> Array:
         weights = recycled((len(grid.shifts), grid.size), storage, threads)
-        blocks, scratch = np.array(self._blocks), self._scratch(self._blocks[0], 2, threads)
+        blocks, scratch = self._blocks, self._scratch(self._blocks[0], 2, threads)
         job = work(len(blocks), threads, weights.size)
         _assemble(job, self._guides, self.ends, self._edges, self._passes, blocks, scratch, weights)
         return weights
 
-    def _scratch(self, block: tuple[int, int], margins: int, *copies: int) -> Array:
-        width = block[1] - block[0] + margins * int(self._passes.reach[0])
+    def _scratch(self, block: Any, margins: int, *copies: int) -> Array:
+        width = int(block[1] - block[0]) + margins * int(self._passes.reach[0])
         return aligned((*copies, len(self._passes.bounds), width), self._guides.dtype)
 
     def gradient(
@@ -303,21 +309,16 @@ class Assembly:
         self, weights: Array, seeds: _Seeds, factors: bool, guides: bool
     ) -> AffinityGradient:
         laplacian, passes, edges = self.laplacian, self._passes, self._edges
-        grid, mirrored = laplacian.grid, -passes.shifts
+        grid, count = laplacian.grid, len(self._blocks)
         by_guides = grid.zeros(len(self._guides) * guides, seeds.state.dtype)
-
-        def pull_back(block: tuple[int, int]) -> tuple[Array, Array]:
-            rows, back = self._scratch(block, margins=4), self._scratch(block, margins=4)
-            sums, by_taps = np.zeros((len(grid.shifts), 3)), np.zeros(len(passes.taps))
-            wanted = by_taps if factors or guides else by_taps[:0]
-            sweep = Sweep(*block, 2 * int(passes.reach[0]) - block[0], rows, back, mirrored)
-            results = sums, wanted, by_guides
-            _pull_back(self._guides, weights, edges, passes, seeds, sweep, results)
-            return sums, by_taps
-
+        sums, by_taps = np.zeros((count, len(grid.shifts), 3)), np.zeros((count, len(passes.taps)))
         # Neighbouring blocks add to the same guide pixels, so they cannot run side by side.
-        parts = thread_map(pull_back, self._blocks, 1 if guides else laplacian.threads)
-        sums, by_taps = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        threads = 1 if guides else laplacian.threads
+        space = self._blocks, self._scratch(self._blocks[0], 4, threads, 2), -passes.shifts
+        results = sums, by_taps if factors or guides else by_taps[:0], by_guides
+        job = work(count, threads, weights.size)
+        _pull_back(job, (self._guides, weights), edges, passes, seeds, space, results)
+        sums, by_taps = sums.sum(axis=0), by_taps.sum(axis=0)
         by_factors = zip(np.split(by_taps, passes.bounds[1:-1]), self._factors, strict=True)
         return AffinityGradient(
             [taps.reshape(factor.shape) for taps, factor in by_factors],

@@ -119,11 +119,13 @@ class Grid:
             return mirror_adjoint(self._padded(flat), self._widths)
         return self.image(flat)
 
-    def blocks(self, first: int, length: int) -> list[tuple[int, int]]:
+    def blocks(self, first: int, length: int) -> Array:
         """Cut the range from ``first`` to the image's end into even runs of at most ``length``."""
         span = self.stop - first
         step = round_up(math.ceil(span / math.ceil(span / length)), _UNIT)
-        return [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]
+        return np.array(
+            [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]
+        )
 
 
 @lru_cache(maxsize=128)

@@ -15,6 +15,8 @@ __all__ = ["MAX_PIXELS", "ImageFileError", "Picture", "check_size", "rounded", "
 #: In metres.
 INCH = 0.0254
 
+_ROUNDED_AT_ONCE = 1 << 16  # Values, which stay in the cache.
+
 
 class ImageFileError(ValueError):
     """A file cannot be read or written as an image."""
@@ -32,14 +34,17 @@ def check_size(pixels: int, max_pixels: int) -> None:
 def rounded(values: Array, dtype: Any, peak: int | None = None) -> Array:
     """Return values in a dtype; integers are rounded, and clipped to its range or to ``peak``."""
     dtype = np.dtype(dtype)
-    if dtype.kind in "iub":
-        limits = np.iinfo(np.uint8 if dtype.kind == "b" else dtype)
-        highest = peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
-        values = np.rint(
-            values, dtype=np.result_type(values, np.float32) if dtype.itemsize < 4 else float
-        )
-        np.clip(values, limits.min, highest, out=values)
-    return values.astype(dtype, copy=False)
+    if dtype.kind not in "iub":
+        return values.astype(dtype, copy=False)
+    limits, out = np.iinfo(np.uint8 if dtype.kind == "b" else dtype), np.empty_like(values, dtype)
+    highest = peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
+    exact = np.result_type(values, np.float32) if dtype.itemsize < 4 else float
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"], [["readonly"], ["writeonly"]]
+    with np.nditer([values, out], *flags, buffersize=_ROUNDED_AT_ONCE) as runs:
+        for run, target in runs:
+            whole = np.rint(run, dtype=exact)
+            target[...] = whole.clip(limits.min, highest, out=whole)
+    return out
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def decoded(image: Any, max_pixels: int) -> Picture:
     if table is not None and is_grey_table(table):
         mode = "L"
     return Picture.split(
-        np.array(image.convert(mode)),
+        np.array(image if mode == image.mode else image.convert(mode)),
         int(mode == "RGBA"),
         bits=1 if image.mode == "1" else None,
         dpi=tuple(map(float, dpi)) if dpi and min(dpi) > 0 else None,

@@ -129,6 +129,8 @@ def constant_regions(image: Array, side: int = _CONSTANT_SIDE, thin: int = 1) ->
             first, second = _along(axis, None, -1), _along(axis, 1, None)
             marks[first] |= before[second] & equal
             marks[second] |= before[first] & equal
+        if np.array_equal(marks, before):
+            break
     return marks
 
 

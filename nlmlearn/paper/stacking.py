@@ -8,33 +8,36 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from nlmlearn.execution.batches import SMALL, are_plain, batches_of, can_be_separate, stacked
+from nlmlearn.execution.batches import are_plain, batches_of, can_be_separate, stacked
 from nlmlearn.execution.observation import Observation
+from nlmlearn.execution.tiles import tile_bytes
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.windows import Mapped, read_observation, whole
 from nlmlearn.protocol import Model
 
-_STACK = 32_000  # Pixels. It does not depend on threads or workers, so results do not either.
+_STACK = 200_000  # Pixels. It does not depend on threads or workers, so results do not either.
 _SCANNED_ONCE = 1 << 18  # Pixels. A picture up to this size is searched for damage only once.
-_KEPT = 128  # Stacks that are not made anew for each step; about 32 MB.
-_AT_ONCE = 1024  # Pictures that are read to be sorted into stacks.
+_KEPT = 4_000_000  # Pixels in the stacks that are not made anew for each step; about 32 MB.
+_AT_ONCE, _STACKS_AT_ONCE = 1024, 16  # Bound the pictures that are read to be sorted into stacks.
 
 
 def in_stacks(
-    model: Model, observations: Sequence[Observation], regions: Sequence[Crop]
+    model: Model, observations: Sequence[Observation], regions: Sequence[Crop], memory: int
 ) -> tuple[Sequence[Observation], list[Crop]]:
     """Replace regions of equal weight by stacks of them, where the model can take those.
 
-    That leaves a loss as it is if it is a mean over pixels.
+    That leaves a loss as it is if it is a mean over pixels. Two stacks fit in ``memory``.
     """
-    groups: list[list[int]] = []
-    others = [region for region in regions if math.prod(region.shape) > SMALL]
-    small = sorted((r for r in regions if math.prod(r.shape) <= SMALL), key=lambda r: r.weight)
+    first, groups = observations[regions[0].image], list[list[int]]()
+    each = tile_bytes(model, first, first.shape, True) / math.prod(first.shape)
+    most = max(min(_STACK, int(memory / 2 / each)), 1)
+    others = [region for region in regions if math.prod(region.shape) > most // 2]
+    small = sorted((r for r in regions if math.prod(r.shape) <= most // 2), key=lambda r: r.weight)
 
     def picture(index: int) -> Observation:
         return read_observation(observations[index], whole(observations[index].noisy))
 
-    @lru_cache(_KEPT)
+    @lru_cache(_KEPT // most)
     def stack(number: int) -> Observation:
         return stacked(list(map(picture, groups[number])))
 
@@ -50,10 +53,13 @@ def in_stacks(
         # A plain picture is marked, so that no evaluation searches it for damaged pixels again.
         return replace(observations[index], separate=is_plain(index))
 
+    largest = max((math.prod(region.shape) for region in small), default=1)
     for weight, same in itertools.groupby(small, lambda region: region.weight):
-        while some := list(itertools.islice(same, _AT_ONCE)):
+        while some := list(
+            itertools.islice(same, min(_AT_ONCE, _STACKS_AT_ONCE * most // largest))
+        ):
             pictures = [picture(region.image) for region in some]
-            for batch in batches_of(model, pictures, _STACK, 1):
+            for batch in batches_of(model, pictures, most, 1, most):
                 plain = np.zeros(1, bool)
                 if len(batch) > 1:
                     plain = are_plain([pictures[i] for i in batch])

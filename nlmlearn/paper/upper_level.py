@@ -223,7 +223,9 @@ def bilevel_steps(
             observations = with_blind_spots(observations, teacher)
         observations, regions = in_planes(observations), problem.regions
         if problem.loss in ("mse", "self") and not batched:
-            observations, regions = in_stacks(model, observations, regions)
+            observations, regions = in_stacks(
+                model, observations, regions, method.budget.memory // problem.runs
+            )
         with Objective(
             problem.loss_function(), observations, method.budget, problem.runs
         ) as objective:

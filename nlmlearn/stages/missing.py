@@ -4,7 +4,7 @@ They get no edges in the graph, and filters see a patch in their place.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class Gaps(NamedTuple):
 
 def _either(*masks: Array | None) -> Array | None:
     found = [mask for mask in masks if mask is not None and mask.any()]
-    return np.logical_or.reduce(np.broadcast_arrays(*found)) if found else None
+    return reduce(np.logical_or, found) if found else None
 
 
 def _strays(image: Array, deviations: Array) -> tuple[Array | None, Array | None]:

@@ -83,6 +83,6 @@ def test_fit_learns_the_same_in_batches(learn, rng, monkeypatch):
     )
     with pytest.warns(UserWarning, match="max_iter"):
         together = model.fit(noisy, clean, sample_weight=weights).history_
-        monkeypatch.setattr(stacking, "SMALL", 0)
+        monkeypatch.setattr(stacking, "_STACK", 0)
         alone = model.fit(noisy, clean, sample_weight=weights).history_
     assert [r["loss"] for r in together] == pytest.approx([r["loss"] for r in alone], rel=1e-3)
