@@ -35,6 +35,7 @@ from nlmlearn.runtime.simd import (
 from nlmlearn.runtime.team import Work, share, work
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
+_AHEAD = 1024  # Weights between the one in use and the one that is asked for.
 # Lighter edges are dropped: their products would be denormal numbers, which are slow.
 _LIGHTEST = {4: 1e-25, 8: 1e-250}
 
@@ -94,7 +95,7 @@ class Sweep(NamedTuple):
 
 
 class _Seeds(NamedTuple):
-    """Flat planes that make up ∂L/∂γ; either the first two or the last are empty."""
+    """Flat planes that make up ∂L/∂γ; those that play no part are empty."""
 
     state: Array
     adjoint: Array
@@ -152,21 +153,25 @@ def _exponent_adjoint(
     size, shift, scale = weights.shape[1], edges.shifts[k], edges.scale[k]
     last = (len(rows) - 1) * rows.shape[1] + origin
     state, adjoint, by_degree, by_weights = seeds
-    by_bias = by_patch = by_centre = zeros_like(load(rows, 0))
-    for x in range(low, high, LANES):
-        by_weight = load(by_degree, x) + load(by_degree, x + shift)
+    by_bias = by_patch = by_centre = zeros_like(load_broad(rows, 0))
+    for x in range(low, high, BROAD_LANES):
+        for line in range(0, BROAD_LANES, LANES):
+            prefetch(weights, k * size + x + line + _AHEAD)
+        by_weight = zeros_like(by_bias)
+        if len(by_degree):
+            by_weight = load_broad(by_degree, x) + load_broad(by_degree, x + shift)
         if len(by_weights):
-            by_weight += load(by_weights, k * size + x)
+            by_weight += load_broad(by_weights, k * size + x)
         for channel in range(len(state)):
             at = channel * size + x
-            jump = load(state, at) - load(state, at + shift)
-            by_weight -= jump * (load(adjoint, at) - load(adjoint, at + shift))
-        by_exponent = by_weight * load(weights, k * size + x)
+            jump = load_broad(state, at) - load_broad(state, at + shift)
+            by_weight -= jump * (load_broad(adjoint, at) - load_broad(adjoint, at + shift))
+        by_exponent = by_weight * load_broad(weights, k * size + x)
         by_bias += by_exponent
         if len(edges.sharpness):
-            by_exponent *= load(edges.sharpness, x) * load(edges.sharpness, x + shift)
-        by_patch -= by_exponent * load(rows, last + x)
-        by_centre -= by_exponent * load(rows, origin + x)
+            by_exponent *= load_broad(edges.sharpness, x) * load_broad(edges.sharpness, x + shift)
+        by_patch -= by_exponent * load_broad(rows, last + x)
+        by_centre -= by_exponent * load_broad(rows, origin + x)
         store(back, last + x, -scale * by_exponent)
     sums[0] = total(by_bias)
     sums[1] = total(by_patch) + edges.centre * total(by_centre)
@@ -299,7 +304,7 @@ class Assembly:
         costlier results. ``by_weights``, one flat plane per offset, takes the place of the sum over
         channels.
         """
-        direct = self.laplacian.grid.zeros(1, state.dtype)[0] if by_degree is None else by_degree
+        direct = state[0, :0] if by_degree is None else by_degree
         seeds = _Seeds(state, adjoint, direct, state[:0])
         if by_weights is not None:
             seeds = _Seeds(state[:0], adjoint[:0], direct, by_weights)

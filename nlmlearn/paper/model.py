@@ -23,6 +23,7 @@ from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisat
 from nlmlearn.paper.passes import PassesPullback, SolvePullback, guides_of, run_passes
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
 from nlmlearn.runtime.caller import warn
+from nlmlearn.runtime.pointwise import moved, standardised
 from nlmlearn.runtime.warm_starts import WarmStarts
 
 #: The relative residual while learning. An optimiser compares nearby losses, so their solves must
@@ -74,8 +75,8 @@ class PaperModel(Model):
             starts.loss_error = before + size * float(spread.max()) * starts.loss_error
             return size * float(spread.max()) * self.space.gradient(parameters, derivatives)
 
-        change = np.multiply(change, spread.astype(noisy.dtype), dtype=noisy.dtype)
-        return tile.image + change, pullback
+        result, scale = np.empty_like(noisy), spread.astype(noisy.dtype)
+        return moved(tile.image, change, scale, out=result, threads=tile.threads), pullback
 
     def _run_passes(
         self, passes: list[PassParameters], noisy: Array, spread: Array, tile: Tile
@@ -144,7 +145,8 @@ class PaperModel(Model):
         spread = np.maximum(highest - centre, centre - lowest)
         spread[spread == 0] = 1
         dtype = np.result_type(image, self.storage, np.float32)
-        return np.subtract(image, centre.astype(dtype)) / spread.astype(dtype), spread
+        out = np.empty(image.shape, dtype)
+        return standardised(image, centre.astype(dtype), spread.astype(dtype), out=out), spread
 
     def _tolerance(self, index: int, values: PassParameters, learning: bool) -> float:
         if learning:

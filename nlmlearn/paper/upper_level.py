@@ -69,7 +69,11 @@ class UpperLevel:
         crops = [crop for image in images for crop in image]
         fixed = self.objective.unavoidable_loss(crops)
         objective = self.objective.avoidable() if fixed else self.objective
-        objective, model = objective.with_warm_starts(crops), self.model
+        slope, loosest = np.inf, _LOOSEST_TOL if len(start) <= _FEW_PARAMETERS else LEARNING_TOL
+        objective, model = (
+            objective.with_warm_starts(crops),
+            replace(self.model, learning_tol=loosest),
+        )
         known: dict[bytes, tuple[float, Array]] = {}
 
         def evaluate(theta: Array) -> tuple[float, Array]:
@@ -80,7 +84,6 @@ class UpperLevel:
         for theta in start, self.automatic:
             known[theta.tobytes()] = known.get(theta.tobytes()) or evaluate(theta)
         unit = min(abs(value) for value, _ in known.values()) or 1.0
-        slope, loosest = np.inf, _LOOSEST_TOL if len(start) <= _FEW_PARAMETERS else LEARNING_TOL
 
         def function(theta: Array) -> tuple[float, Array]:
             nonlocal model, slope

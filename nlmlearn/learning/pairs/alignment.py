@@ -162,9 +162,10 @@ def _surroundings(image: Array) -> Array:
     axes = [axis for axis in (1, 2) if image.shape[axis] > 2] or [2]
     filled, total = _filled(image[None])[0], np.zeros(image.shape)
     for axis in axes:
-        lines = filled.take(np.pad(np.arange(image.shape[axis]), 2, "symmetric"), axis)
-        total += lines[(slice(None),) * axis + (slice(4, None),)]
-        total += lines[(slice(None),) * axis + (slice(-4),)]
+        lines, sums = filled.swapaxes(0, axis), total.swapaxes(0, axis)
+        for source, target in (lines, sums), (lines[::-1], sums[::-1]):
+            target[2:] += source[:-2]
+            target[:2] += source[1::-1]  # The border is a mirror.
     return total * (0.5 / len(axes))
 
 
@@ -184,18 +185,19 @@ def _channel_exposure(noisy: Array, reference: Array) -> tuple[float, float, flo
     inner = known & (_surroundings(1.0 * (at_top | (reference == values.min()))) == 0)
     if inner.any() and np.ptp(reference[inner]):
         known, ceiling = inner, float(values.max()) if at_top.sum() > 1 else ceiling
+    images = noisy, reference, _surroundings(reference)
+    means = [image[known].mean() for image in images]
     seen, given, instrument = (
-        np.where(known, image - image[known].mean(), 0)
-        for image in (noisy, reference, _surroundings(reference))
+        np.where(known, image - mean, 0) for image, mean in zip(images, means, strict=True)
     )
     gain, relevance = 1.0, instrument * given
     if significance(relevance, instrument * (given - instrument)) > SIGNIFICANT:
         gain = float(np.sum(instrument * seen) / np.sum(relevance))
         if significance(instrument * seen, instrument * (seen - gain * given)) < SIGNIFICANT:
             return 1.0, 0.0, np.inf  # The noisy image does not show this reference at any exposure.
-    offset = float(noisy[known].mean() - gain * reference[known].mean())
+    offset = float(means[0] - gain * means[1])
     before, after = np.where(known, noisy - reference, 0), seen - gain * given
-    change = known * (before[known].mean() + (gain - 1) * instrument)
+    change = known * (means[0] - means[1] + (gain - 1) * instrument)
     removed = np.sum((before - after) ** 2)
     if removed <= _NEGLIGIBLE * np.sum(before**2):
         return 1.0, 0.0, np.inf

@@ -35,6 +35,12 @@ def blocks(image: Array) -> Array:
     return grid.swapaxes(2, 3).reshape(-1, height, width)
 
 
+def _block_sums(image: Array) -> Array:
+    _, rows, height, columns, width = shape = _grid(image)
+    lines = np.einsum("zrycx->zrcx", image[:, : rows * height, : columns * width].reshape(shape))
+    return np.asarray(np.einsum("bx->b", lines.reshape(-1, width)))
+
+
 @kernel
 def _add_products(image: Array, corners: Array, height: int, out: Array) -> None:
     for z in range(len(out)):
@@ -81,7 +87,7 @@ def _without_nan(image: Array) -> Array:
 
 def significance(terms: Array, by_chance: Array) -> float:
     """Return the z-score of the sum of ``terms``, with a standard error from ``by_chance``."""
-    total, sums = (np.einsum("byx->b", blocks(_without_nan(a))) for a in (terms, by_chance))
+    total, sums = (_block_sums(_without_nan(a)) for a in (terms, by_chance))
     if len(sums) < _FEWEST_BLOCKS or not total.any():
         return 0.0
     error = float(np.sqrt(len(sums) * sums.var()))

@@ -123,8 +123,10 @@ def comparable(image: Array) -> Array:
 def _squares(noisy: Array, reference: Array) -> Array:
     """Return each channel's mean squared difference."""
     squares = (noisy - reference) ** 2
-    known = np.maximum(np.sum(~np.isnan(squares), axis=(1, 2, 3)), 1)
-    return np.asarray(np.nansum(squares, axis=(1, 2, 3)) / known)
+    holes = np.isnan(squares)
+    squares[holes] = 0
+    known = np.maximum([part.size - np.count_nonzero(part) for part in holes], 1)
+    return np.asarray(squares.sum(axis=(1, 2, 3)) / known)
 
 
 def leaves_only_noise(noisy: Array, reference: Array, before: Array | None = None) -> bool:
