@@ -17,6 +17,8 @@ from benchmarks.page import table
 from benchmarks.targets import at_most
 from benchmarks.timing import timed
 from nlmlearn import BilevelNonlocalRegressor, denoise
+from nlmlearn.runtime import pointwise
+from nlmlearn.runtime.team import run_shared
 
 _ROUNDS = 7
 _DENOISE, _FIT = "`denoise`, 512 × 512, no settings", "Bilevel `fit`, ten prints"
@@ -38,6 +40,8 @@ def _seconds_by_module(job: Callable[[], object]) -> dict[str, float]:
                 if isinstance(kernel, Dispatcher):
                     wrapper = partial(timed_kernel, kernel.py_func.__module__, kernel)
                     patches.enter_context(mock.patch.object(module, name, wrapper))
+        formulas = partial(timed_kernel, pointwise.__name__, run_shared)
+        patches.enter_context(mock.patch.object(pointwise, "run_shared", formulas))
         whole = timed(job)[0]
     return {**seconds, "all": whole}
 
@@ -58,7 +62,7 @@ def shares() -> str:
     parts = {
         "Filters": ("winograd", "matmul"),
         "Graph": ("assembly",),
-        "Solve": ("solver", "laplacian"),
+        "Solve": ("iteration", "laplacian"),
     }
     rows = []
     for name, most in (_DENOISE, 10), (_FIT, 20):

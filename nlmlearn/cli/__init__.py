@@ -10,7 +10,7 @@ from nlmlearn.cli.arguments import build_parser
 
 @contextmanager
 def _own_process() -> Iterator[None]:
-    """Tune the allocator, and keep the garbage collector away from the modules that are imported."""
+    """Tune the allocator, and keep the garbage collector away from the imported modules."""
     gc.disable()
     import_module("nlmlearn.runtime.memory").keep_freed_memory()
     yield

@@ -18,7 +18,7 @@ from nlmlearn.graph.distance import (
 from nlmlearn.graph.grid import Grid
 from nlmlearn.graph.laplacian import Laplacian
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.memory import aligned, recycled
+from nlmlearn.runtime.memory import recycled, unfilled
 from nlmlearn.runtime.simd import (
     BROAD_LANES,
     LANES,
@@ -285,7 +285,7 @@ class Assembly:
 
     def _scratch(self, block: Any, margins: int, *copies: int) -> Array:
         width = int(block[1] - block[0]) + margins * int(self._passes.reach[0])
-        return aligned((*copies, len(self._passes.bounds), width), self._guides.dtype)
+        return unfilled((*copies, len(self._passes.bounds), width), self._guides.dtype)
 
     def gradient(
         self,

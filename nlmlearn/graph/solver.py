@@ -85,8 +85,9 @@ class System:
         return Solution(values, max(counts), all(converged), right)
 
     def _planes(self, channel: int, residual: Array, values: Array) -> Planes:
-        own, scratch = channel % len(self._fidelity), self.laplacian.grid.zeros(2, residual.dtype)
-        return Planes(*(planes[own] for planes in self._diagonals), residual, values, *scratch)
+        fidelity, inverse = (planes[channel % len(planes)] for planes in self._diagonals)
+        direction, product = self.laplacian.grid.zeros(2, residual.dtype)
+        return Planes(fidelity, inverse, residual, values, direction, product)
 
     def _solve(self, channels: list[Planes], warm: bool) -> list[tuple[int, bool]]:
         """Iterate on one channel or two; return each one's steps, and whether it converged."""

@@ -39,8 +39,12 @@ def rounded(values: Array, dtype: Any, peak: int | None = None) -> Array:
     limits, out = np.iinfo(np.uint8 if dtype.kind == "b" else dtype), np.empty_like(values, dtype)
     highest = peak or (limits.max if dtype.itemsize < 4 else np.nextafter(limits.max + 1.0, 0))
     exact = np.result_type(values, np.float32) if dtype.itemsize < 4 else float
-    flags: Any = ["external_loop", "buffered", "zerosize_ok"], [["readonly"], ["writeonly"]]
-    with np.nditer([values, out], *flags, buffersize=_ROUNDED_AT_ONCE) as runs:
+    with np.nditer(
+        [values, out],
+        ["external_loop", "buffered", "zerosize_ok"],
+        [["readonly"], ["writeonly"]],
+        buffersize=_ROUNDED_AT_ONCE,
+    ) as runs:
         for run, target in runs:
             whole = np.rint(run, dtype=exact)
             target[...] = whole.clip(limits.min, highest, out=whole)

@@ -109,7 +109,7 @@ def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, a
 
     arguments = [None if isinstance(kind, Kind) else given(kind) for kind in kinds]
     with cgutils.for_range_slice(builder, *function.args[1:3], _WORD(1)) as (rest, _):
-        indices, rows = {}, []
+        indices, rows = {}, list[_Row]()
         for axis in reversed(range(axes - 1)):
             indices[axis], rest = builder.urem(rest, word(axis)), builder.udiv(rest, word(axis))
         for kind in arrays:

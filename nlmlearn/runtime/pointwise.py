@@ -75,8 +75,9 @@ class Pointwise:
         outputs = as_tuple(out)
         shape, size = outputs[0].shape, outputs[0].size
         if (found := _packed((*arguments, *outputs), shape)) is None:
-            for each, result in zip(outputs, as_tuple(self.formula(*arguments)), strict=True):
-                each[...] = result
+            with np.errstate(all="ignore"):  # The kernel does not warn either.
+                for each, result in zip(outputs, as_tuple(self.formula(*arguments)), strict=True):
+                    each[...] = result
             return out
         kinds, words, numbers = found
         key = tuple(kinds), len(outputs), len(shape)

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import LARGEST_FEATURE
+from nlmlearn.cascade.filters import unfold
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
 from nlmlearn.graph.laplacian import Product
@@ -119,3 +120,33 @@ def test_only_read_only_filters_stay_transformed_and_only_while_they_live(rng):
     vector = None
     gc.collect()
     assert key not in winograd._kept
+
+
+@given(SIDES, st.integers(1, 4))
+def test_the_first_product_also_gives_the_degrees(shape, channels):
+    rng, grid = np.random.default_rng(0), grid_for(shape, (1, 2, 2), (0, 0, 0))
+    guides, vectors = rng.normal(size=(1, *shape)), rng.normal(size=(channels, *shape))
+    laplacian = Assembly(grid, guides, Affinity([np.ones((1, 1, 1))]), np.float64).laplacian
+    products = grid.image(laplacian.times(grid.flatten(vectors, float)))
+    window = [(0, 0), (1, 1), (2, 2), (2, 2)]
+    others, neighbours = (
+        sliding_window_view(np.pad(a, window, constant_values=fill), (3, 5, 5), (1, 2, 3))
+        for a, fill in ((guides, np.inf), (vectors, 0))
+    )
+    weights, axes = np.exp(-((others - guides[..., None, None, None]) ** 2)), (4, 5, 6)
+    expected = (weights * (vectors[..., None, None, None] - neighbours)).sum(axes)
+    np.testing.assert_allclose(products, expected, atol=1e-10)
+    np.testing.assert_allclose(
+        grid.image(laplacian.degree[None]), weights.sum(axes) - 1, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("columns", [3, 21])
+def test_unfolding_puts_four_features_in_the_pixels_of_their_cell(dtype, columns, rng):
+    inner = rng.normal(size=(2, 5, columns, 16)).astype(dtype)
+    features = np.pad(inner, [(0, 0), (1, 1), (1, 1), (0, 0)])
+    images, pullback = unfold(features, (2, 10, 2 * columns))
+    expected = inner.reshape(2, 5, columns, 4, 2, 2).transpose(3, 0, 1, 4, 2, 5)
+    np.testing.assert_array_equal(images[0], expected.reshape(4, 2, 10, -1))
+    np.testing.assert_array_equal(pullback(images), features)

@@ -60,7 +60,9 @@ with event.install_recorder("numba:compile") as compiled:
 optional = {"matplotlib", "dask", "cv2", "bm3d", "torch", "nibabel", "zarr"}
 print(len(compiled.buffer), sorted(optional & set(sys.modules)))
 """
-    assert run(code) == "0 []\n" or run(code) == "0 []\n"  # The first run may fill the cache.
+    image = np.random.default_rng(0).normal(100, 10, (64, 64)).astype(np.float32)
+    denoise(NonlocalDenoiser().fit_transform(image), 5, preset="fast")
+    assert run(code) == "0 []\n"
 
 
 def test_denoise_does_not_import_the_slow_parts_of_scipy():

@@ -1,0 +1,101 @@
+"""NumPy formulas that are compiled to one pass, beside the same formulas in NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nlmlearn.cascade import model, network, problem
+from nlmlearn.graph import solver
+from nlmlearn.noise import conditioning, stabiliser
+from nlmlearn.runtime import native, pointwise
+from nlmlearn.runtime.loops import as_tuple
+from nlmlearn.runtime.pointwise import Pointwise, copied, moved
+
+TABLE = stabiliser.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
+# Each formula's arguments; None stands for an image.
+FORMULAS = {
+    "stabilisation": (stabiliser._forward, [None, TABLE, 0.9]),
+    "variance": (stabiliser._variance, [None, TABLE, 0.9, 3.0, None]),
+    "inverse": (stabiliser._inverse, [None, TABLE, 2.0, None]),
+    "cell sums": (conditioning._cell_sums, [None] * 5),
+    "near the ends": (conditioning._near_ends, [None, 1.3, None, None]),
+    "colours": (model._mixed, [np.arange(9).reshape(3, 3).tolist(), None, None, None]),
+    "data and guides": (network._data_and_guides, [None] * 8),
+    "fidelity": (problem._fidelity, [None, None, 9.0, None]),
+    "its derivatives": (problem._by_fidelity, [None, None, None, None, 9.0, None]),
+    "preconditioner": (solver._jacobi, [None, None]),
+    "units": (pointwise.standardised, [None, None, 3.0]),
+}
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 2e-5), (np.float64, 1e-12)])
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_kernel_computes_its_formula(name, dtype, error, rng):
+    fused, given = FORMULAS[name]
+    arguments = [rng.uniform(0.3, 3, (2, 5, 37)).astype(dtype) if a is None else a for a in given]
+    expected = np.array(as_tuple(fused.formula(*arguments)))
+    found = np.empty(expected.shape, dtype)
+    fused(*arguments, out=tuple(found))
+    assert fused._functions
+    np.testing.assert_allclose(found, expected, rtol=error, atol=error)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-6), (np.float64, 1e-13)])
+def test_exp_and_log_hold_over_their_range(dtype, error):
+    powers = np.linspace(-70, 70, 9999).astype(dtype)
+    values = np.exp(powers)
+    np.testing.assert_allclose(Pointwise(np.exp)(powers), values, rtol=error)
+    np.testing.assert_allclose(Pointwise(np.log)(values), np.log(values), rtol=error / 10)
+
+
+@given(
+    st.tuples(st.integers(0, 3), st.integers(1, 4), st.integers(1, 50)),
+    st.sampled_from([1, -1, 3]),
+    st.sampled_from([(1, 1, 1), (0, 1, 0), (1, 0, 1)]),
+    st.sampled_from(["f", "d", ">f", "i"]),
+)
+def test_arrays_may_broadcast_and_have_any_strides_and_types(shape, step, varies, dtype):
+    rng = np.random.default_rng(0)
+    whole = rng.integers(99, size=(2, *shape[:2], shape[2] * abs(step))).astype(np.float32)
+    values, out = whole[..., ::step]
+    change = rng.integers(99, size=np.where(varies, shape, 1)).astype(dtype)
+    expected = whole.copy()
+    expected[1, ..., ::step] = values + 0.5 * change
+    moved(values, change, 0.5, out=out)
+    np.testing.assert_array_equal(whole, expected)
+
+
+def test_threads_share_the_rows(rng):
+    values = rng.normal(size=(3, 300, 200))
+    np.testing.assert_array_equal(copied(values, threads=3), values)
+
+
+def test_a_hole_stays_a_hole_in_a_clipped_value():
+    values = np.resize([np.nan, -5, 0.5, 5], 20)
+    np.testing.assert_array_equal(Pointwise(lambda a: np.clip(a, 0, 1))(values), values.clip(0, 1))
+
+
+def test_what_cannot_be_compiled_is_refused():
+    values = np.ones((2, 20))
+    with pytest.raises(ValueError, match="does not broadcast"):
+        moved(values, np.ones(19), 1.0)
+    with pytest.raises(TypeError, match="cannot branch"):
+        Pointwise(lambda a: a if a < 0 else -a)(values)
+    with pytest.raises(TypeError, match="sin"):
+        Pointwise(np.sin)(values)
+
+
+def test_machine_code_is_cached_and_a_damaged_file_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    written, write = [], native.write_code
+    monkeypatch.setattr(native, "write_code", lambda *file: written.append(write(*file)))
+
+    def compilations():
+        np.testing.assert_array_equal(Pointwise(np.negative)(np.ones(20)), -np.ones(20))
+        return len(written)
+
+    assert [compilations(), compilations()] == [1, 1]
+    (file,) = tmp_path.rglob("*.nbc")
+    file.write_bytes(file.read_bytes()[:-9])
+    assert [compilations(), compilations()] == [2, 2]
