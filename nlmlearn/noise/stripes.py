@@ -56,6 +56,8 @@ class Stripes(NamedTuple):
 
 def _data_of(plane: Array) -> Array:
     """Return a plane with NaN where there is no data; it is copied only if that is necessary."""
+    if min(map(abs, plane.strides)) > plane.itemsize:  # Passes over interleaved channels are slow.
+        plane = plane.copy("K")
     stored = plane if plane.strides[0] > plane.strides[1] else plane.T
     if is_measured(stored) and not fill_values(np.ma.getdata(stored)):
         return np.asarray(plane)

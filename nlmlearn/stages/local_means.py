@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.noise.models import Noise
 from nlmlearn.protocol import Pullback, Tile
+from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.separable import gaussian
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 
@@ -24,6 +26,7 @@ _NEAR_CLIPPING = 1.5  # In noise levels. Further away, clipping moves the mean b
 # rare, but a magnitude image needs them to tell dim tissue from bright.
 _MEAN_CLASSES, _POWER_CLASSES = 32.0, 4.0
 _PLATEAU = 0.25  # Of the way to the next class, within which a pixel belongs to one class alone.
+_RAMP = 1 - 2 * _PLATEAU
 _LEAST_VARIANCE = 1e-6  # Relative to the noise's usual one.
 _STEP = 1e-3  # In noise levels, for the slope of a variance that is linear in pieces.
 
@@ -148,6 +151,18 @@ def _shared_out(
     return variance * rates, pullback
 
 
+def _membership(variance: Any, unit: float, number: int) -> tuple[Any, Any]:
+    """Return how far pixels belong to a class, and by how many classes they lie above it."""
+    beyond = np.log(np.maximum(variance, _LEAST_VARIANCE)) / unit - number
+    return np.clip((1 - _PLATEAU - np.abs(beyond)) / _RAMP, 0, 1), beyond
+
+
+@Pointwise
+def _within_class(residual: Any, variance: Any, unit: float, number: int) -> tuple[Any, Any]:
+    member, _ = _membership(variance, unit, number)
+    return member * residual, member * variance
+
+
 def _shared_among_like(
     window: _Window, residual: Array, variance: Array, counted: Array | None, ratio: float
 ) -> tuple[Array, Pullback]:
@@ -156,20 +171,19 @@ def _shared_among_like(
     first, last = math.floor(ends[0] + _PLATEAU), math.ceil(ends[1] - _PLATEAU)
     if first >= last:
         return _shared_out(window, residual, variance, counted)
-    floored = np.maximum(variance, _LEAST_VARIANCE)
-    place, ramp = np.log(floored) / math.log(ratio), 1 - 2 * _PLATEAU
-    total, parts = np.zeros_like(residual), []
+    total, parts, unit = np.zeros_like(residual), [], math.log(ratio)
     for number in range(first, last + 1):
-        member = np.clip((1 - _PLATEAU - np.abs(place - number)) / ramp, 0, 1)
-        share, back = _shared_out(window, member * residual, member * variance, counted)
+        own = np.empty(residual.shape, residual.dtype), np.empty(residual.shape, variance.dtype)
+        _within_class(residual, variance, unit, number, out=own)
+        share, back = _shared_out(window, *own, counted)
         total += share
         parts.append((number, back))
 
     def pullback(by_share: Array) -> Array:
-        by = np.zeros((2, *residual.shape))
+        by, floored = np.zeros((2, *residual.shape)), np.maximum(variance, _LEAST_VARIANCE)
         for number, back in parts:
-            member = np.clip((1 - _PLATEAU - np.abs(place - number)) / ramp, 0, 1)
-            slope = np.sign(number - place) * (member % 1 > 0) / (ramp * math.log(ratio))
+            member, beyond = _membership(variance, unit, number)
+            slope = -np.sign(beyond) * (member % 1 > 0) / (_RAMP * unit)
             own = back(by_share)
             by += member * own
             by[1] += slope * (variance == floored) * (own[0] * residual / floored + own[1])

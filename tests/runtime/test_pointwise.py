@@ -11,6 +11,7 @@ from nlmlearn.noise import conditioning, stabiliser
 from nlmlearn.runtime import native, pointwise
 from nlmlearn.runtime.loops import as_tuple
 from nlmlearn.runtime.pointwise import Pointwise, copied, moved
+from nlmlearn.stages import local_means
 
 TABLE = stabiliser.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
 # Each formula's arguments; None stands for an image.
@@ -25,6 +26,7 @@ FORMULAS = {
     "fidelity": (problem._fidelity, [None, None, 9.0, None]),
     "its derivatives": (problem._by_fidelity, [None, None, None, None, 9.0, None]),
     "preconditioner": (solver._jacobi, [None, None]),
+    "classes of variance": (local_means._within_class, [None, None, 0.7, 1]),
     "units": (pointwise.standardised, [None, None, 3.0]),
 }
 
