@@ -46,7 +46,8 @@ class ProfileAssembly(Assembly):
         rows, reach = self._scratch((low, high), margins=2), int(self._passes.reach[0])
         for k, shift in enumerate(edges.shifts):
             patch_distances(self._guides, shift, low, high, self._passes, rows, reach - low)
-            distance = (rows[-1] + edges.centre * rows[0])[reach : reach + high - low]
+            squares, *_, patches = rows[:, reach : reach + high - low]
+            distance = patches + edges.centre * squares
             exists = self.ends[low:high] + self.ends[low + shift : high + shift] > edges.ends_inside
             if exists.any():
                 found = function(edges.scale[k] * distance[exists])
