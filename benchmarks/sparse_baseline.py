@@ -19,7 +19,7 @@ from nlmlearn.execution.method import Method
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.parameters import PassParameters
 from nlmlearn.paper.search import SearchSpace
-from nlmlearn.protocol import Pullback, Tile
+from nlmlearn.protocol import Footprint, Pullback, Tile
 
 
 def patch_distances(image: Array, patch: int, search: int) -> sparse.csr_array:
@@ -46,6 +46,10 @@ class SparseModel(PaperModel):
     """The model for whole grey images, scalar λ and w, and the free boundary."""
 
     distances: dict[bytes, sparse.csr_array] = field(default_factory=dict)
+
+    def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:
+        """Return the needs of a model that takes one picture at a time."""
+        return super().footprint(channels, differentiate)._replace(separable=False)
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
         """Solve for u; the pullback solves for the adjoint."""

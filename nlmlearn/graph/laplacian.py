@@ -1,6 +1,6 @@
 """The graph Laplacian diag(η) − Γ, held as one plane of weights per offset."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,32 +55,45 @@ def _sum_chunks(product: Product, first: int, low: int, high: int) -> None:
         product.sums[first + (start - low) // CHUNK] = total(sums)
 
 
+@helper
+def _edges(graph: tuple[Array, Array], k: int, vector: Array, x: int) -> tuple[Any, Any, Any, Any]:
+    """Return the weight and the neighbour's value along an offset, and then against it."""
+    weights, shift = graph[0], element(graph[1], 0, k)
+    at = k * weights.shape[1] + x
+    prefetch(weights, at + _AHEAD)
+    forward, backward = load(weights, at), load(weights, at - shift)
+    return forward, load(vector, x + shift), backward, load(vector, x - shift)
+
+
 @kernel
 def multiply_range(
     job: Work, graph: tuple[Array, Array], span: tuple[int, int], product: Product, degrees: Array
 ) -> None:
     """Compute chunks of a product. Unless ``degrees`` is empty, add η to it on the way."""
     begin, end, _ = share(job)
-    (weights, shifts), (diagonal, vector, out, _) = graph, product
+    shifts, (diagonal, vector, out, _) = graph[1], product
     for chunk in range(begin, end, _RUN):
         low, high = pixels_of(chunk, min(chunk + _RUN, end), span)
         for first in range(0, max(len(shifts), 1), _GROUP):
             for x in range(low, high, LANES):
                 here = load(vector, x)
                 value = load(out, x) if first else load(diagonal, x) * here
-                behind = degree = zeros_like(value)  # Separate sums do not wait for each other.
-                for k in range(first, min(first + _GROUP, len(shifts))):
-                    shift, at = element(shifts, 0, k), k * weights.shape[1] + x
-                    prefetch(weights, at + _AHEAD)
-                    forward, backward = load(weights, at), load(weights, at - shift)
-                    # Differences first: η·v − Γv would cancel badly in float32.
-                    value += forward * (here - load(vector, x + shift))
-                    behind += backward * (here - load(vector, x - shift))
-                    if len(degrees):
-                        degree += forward + backward
-                store(out, x, value + behind)
+                # A second sum saves waiting for the first. AVX2 has no registers for a third.
+                other, group = zeros_like(value), range(first, min(first + _GROUP, len(shifts)))
                 if len(degrees):
-                    store(degrees, x, load(degrees, x) + degree)
+                    for k in group:
+                        forward, ahead, backward, behind = _edges(graph, k, vector, x)
+                        value = value + forward * (here - ahead) + backward * (here - behind)
+                        other += forward + backward
+                    store(degrees, x, load(degrees, x) + other)
+                    store(out, x, value)
+                else:
+                    for k in group:
+                        forward, ahead, backward, behind = _edges(graph, k, vector, x)
+                        # Differences first: η·v − Γv would cancel badly in float32.
+                        value += forward * (here - ahead)
+                        other += backward * (here - behind)
+                    store(out, x, value + other)
         _sum_chunks(product, chunk, low, high)
 
 
