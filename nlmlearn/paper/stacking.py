@@ -13,16 +13,18 @@ from nlmlearn.execution.observation import Observation
 from nlmlearn.execution.tiles import tile_bytes
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.windows import Mapped, read_observation, whole
-from nlmlearn.protocol import Model
+from nlmlearn.paper.model import PaperModel
 
-_STACK = 200_000  # Pixels. It does not depend on threads or workers, so results do not either.
+# Pixels. They do not depend on threads or workers, so results do not either. Threads cannot share
+# the derivative by one crop's guides, so a model that needs it gets more and smaller stacks.
+_STACK, _SERIAL_STACK = 200_000, 32_768
 _SCANNED_ONCE = 1 << 18  # Pixels. A picture up to this size is searched for damage only once.
 _KEPT = 4_000_000  # Pixels in the stacks that are not made anew for each step; about 32 MB.
 _AT_ONCE, _STACKS_AT_ONCE = 1024, 16  # Bound the pictures that are read to be sorted into stacks.
 
 
 def in_stacks(
-    model: Model, observations: Sequence[Observation], regions: Sequence[Crop], memory: int
+    model: PaperModel, observations: Sequence[Observation], regions: Sequence[Crop], memory: int
 ) -> tuple[Sequence[Observation], list[Crop]]:
     """Replace regions of equal weight by stacks of them, where the model can take those.
 
@@ -30,7 +32,8 @@ def in_stacks(
     """
     first, groups = observations[regions[0].image], list[list[int]]()
     each = tile_bytes(model, first, first.shape, True) / math.prod(first.shape)
-    most = max(min(_STACK, int(memory / 2 / each)), 1)
+    serial = any(model.space.derivatives(i).guides for i in range(len(model.space.passes)))
+    most = max(min(_STACK, _SERIAL_STACK if serial else _STACK, int(memory / 2 / each)), 1)
     others = [region for region in regions if math.prod(region.shape) > most // 2]
     small = sorted((r for r in regions if math.prod(r.shape) <= most // 2), key=lambda r: r.weight)
 
