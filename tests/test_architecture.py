@@ -115,7 +115,6 @@ def test_the_way_to_the_adjoint_solve_is_short_and_plain():
         laplacian.multiply_range,
         iteration._steps,
         matmul._multiply,
-        winograd._transform,
         winograd._convolve,
     ],
 )

@@ -124,8 +124,8 @@ def _multiply_pair(
                     other_behind += backward * (other_here - load_narrow(two.vector, x - shift))
                 store(one.out, x, value + behind)
                 store(two.out, x, other + other_behind)
-        for product in one, two:
-            _sum_chunks(product, chunk, low, high)
+        _sum_chunks(one, chunk, low, high)
+        _sum_chunks(two, chunk, low, high)
 
 
 class Laplacian:

@@ -12,6 +12,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.matmul import Indexed, dense, multiply
 from nlmlearn.runtime.memory import unfilled
 from nlmlearn.runtime.panels import multiply_panel, tile_shape
 from nlmlearn.runtime.simd import (
@@ -41,6 +42,9 @@ _SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
 _LINE = _POINTS * NARROW_LANES
 _SLOT = (_PLANES + 1) * NARROW_LANES
 _BLOCK = _SQUARES * _SLOT
+# Takes a filter's three taps along one axis to six points; and then along both axes.
+_WIDEN = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_WIDEN_BOTH = np.kron(_WIDEN, _WIDEN)
 
 _kept: dict[int, dict[Any, Array]] = {}  # Transformed filters, by the array that holds the weights.
 
@@ -82,12 +86,6 @@ def _collect(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
 
 
 @of_strided
-def _widen(a: Any, b: Any, c: Any) -> Any:
-    even, odd, near, far = -1 / 6 * (a + c), 1 / 6 * b, 1 / 24 * (a + 4 * c), 1 / 12 * b
-    return 1 / 4 * a, even - odd, even + odd, near + far, near - far, c
-
-
-@of_strided
 def _uncollect(a: Any, b: Any, c: Any, d: Any) -> Any:
     """The transpose of :func:`_collect`."""
     even, odd, near, far = a + c, b + d, a + 4 * c, 2 * b + 8 * d
@@ -96,36 +94,20 @@ def _uncollect(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @of_strided
 def _unwiden(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    """The transpose of :func:`_widen`."""
+    """The transpose of ``_WIDEN``."""
     even, near = 1 / 6 * (b + c), 1 / 24 * (d + e)
     return 1 / 4 * a + (near - even), 1 / 6 * (c - b) + 1 / 12 * (d - e), 4 * near + (f - even)
 
 
 @kernel
 def _untransform(planes: Array, taps: Array) -> None:
-    """Apply the transpose of :func:`_transform` to (planes, in, out), which is overwritten."""
+    """Apply the transpose of :func:`_transformed` to (planes, in, out), which is overwritten."""
     size = planes[0].size
     for at in range(0, size, NARROW_LANES):
         for line in range(at, at + _PLANES * size, _POINTS * size):
             store_strided(planes, line, size, _unwiden(planes, line, size))
         for column in range(at, at + 3 * size, size):
             store_strided(taps, column, 3 * size, _unwiden(planes, column, _POINTS * size))
-
-
-@kernel
-def _transform(taps: Array, panel: int, planes: Array) -> None:
-    """Fill each plane with its (in, out) matrix, cut into panels of a given number of columns."""
-    depth, count = taps.shape[2:]
-    size, step, to = depth * count, planes.shape[1], 0
-    for first in range(0, count, panel):
-        for row in range(depth):
-            for at in range(row * count + first, row * count + first + panel, NARROW_LANES):
-                for j in range(3):
-                    column = _widen(taps, at + j * size, 3 * size)
-                    store_strided(planes, to + j * step, _POINTS * step, column)
-                for line in range(to, to + _PLANES * step, _POINTS * step):
-                    store_strided(planes, line, step, _widen(planes, line, step))
-                to += NARROW_LANES
 
 
 @kernel
@@ -247,7 +229,10 @@ def working_bytes(features: int) -> int:
 
 
 def _transformed(weights: Array, dtype: Any, panel: int) -> Array:
-    """Return the planes of some filters. Those of a read-only array are kept while it lives."""
+    """Return each plane's (in, out) matrix, cut into panels of a given number of columns.
+
+    Those of a read-only array are kept while it lives.
+    """
     owner, kept = weights.base, dict[Any, Array]()
     if isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable:
         if id(owner) not in _kept:
@@ -255,10 +240,12 @@ def _transformed(weights: Array, dtype: Any, panel: int) -> Array:
         kept = _kept.setdefault(id(owner), kept)
     key = weights.__array_interface__["data"][0], weights.shape, weights.strides, dtype, panel
     if key not in kept:
-        taps = np.ascontiguousarray(weights, dtype).view()
-        taps.flags.writeable = False  # As presets are, so that the kernel is compiled once.
-        planes = unfilled((_PLANES, weights[0, 0].size + _SKEW), dtype)
-        _transform(taps, panel, planes)
+        panels = weights.reshape(3, 3, weights.shape[2], -1, panel).swapaxes(2, 3)
+        taps = dense(np.array(panels, dtype, order="C").reshape(9, -1))
+        planes, bias = unfilled((_PLANES, taps.width + _SKEW), dtype), np.zeros(taps.width, dtype)
+        matrix, out = dense(_WIDEN_BOTH.astype(dtype)), dense(planes)._replace(width=taps.width)
+        left = Indexed(matrix.data, matrix.starts, np.arange(9))
+        multiply(left, taps, bias, bias[:0], False, out)
         kept[key] = planes
     return np.asarray(kept[key])
 

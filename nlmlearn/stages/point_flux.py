@@ -7,20 +7,11 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.protocol import Pullback
-from nlmlearn.runtime.jit import helper, kernel
+from nlmlearn.runtime.jit import kernel
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 
 _PROMINENCE = 30.0  # Noise levels by which a point must stand above all its surroundings.
 _APERTURE = 5  # The radius in pixels within which a point's flux is kept.
-
-
-@helper
-def _may_be_point(
-    value: float, above: float, below: float, far: float, gain: float, intercept: float
-) -> bool:
-    rise = value - far
-    prominent = (rise > 0) & (rise * rise > _PROMINENCE**2 * (gain * far + intercept))
-    return prominent & (value >= above) & (value >= below)
 
 
 @kernel
@@ -32,12 +23,9 @@ def _restore(noisy: Array, result: Array, gain: float, intercept: float) -> None
         for y in range(rows):
             top, bottom = max(y - r, 0), min(y + r, rows - 1)
             other = plane[top if y - top > bottom - y else bottom]
-            row, above, below = plane[y], plane[max(y - 1, 0)], plane[min(y + 1, rows - 1)]
-            candidates = 0
-            for x in range(columns):  # This loop has no branch, and rules out most rows quickly.
-                candidates += _may_be_point(row[x], above[x], below[x], other[x], gain, intercept)
-            for x in range(columns if candidates else 0):
-                if not _may_be_point(row[x], above[x], below[x], other[x], gain, intercept):
+            for x in range(columns):
+                rise = plane[y, x] - other[x]
+                if rise <= 0 or rise * rise <= _PROMINENCE**2 * (gain * other[x] + intercept):
                     continue
                 left, right = max(x - r, 0), min(x + r, columns - 1)
                 peak, sky, highest = plane[y, x], -np.inf, True
