@@ -80,22 +80,6 @@ def _quads(features: Array) -> Indexed:
     return Indexed(features.reshape(-1), rows, _table(features.shape, (1, 2, 2, depth), (1,) * 4))
 
 
-def _product(
-    left: Indexed,
-    right: Rows,
-    out: Rows,
-    bias: Array | None = None,
-    base: Array | None = None,
-    rectify: bool = False,
-    threads: int = 1,
-) -> None:
-    # Read-only parameters would compile the kernel a second time.
-    bias = np.zeros(out.width, out.data.dtype) if bias is None else np.array(bias)
-    right = right if right.data.flags.writeable else right._replace(data=right.data.copy())
-    flat = out.data[:0] if base is None else base.reshape(-1)
-    multiply(left, right, bias, flat, rectify, out, threads=threads)
-
-
 def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
     cells = _cells(by_output)
     gradient = aligned((len(inputs.columns), cells.width), by_output.dtype)
@@ -103,7 +87,7 @@ def _weight_gradient(inputs: Indexed, by_output: Array) -> Array:
     for first in range(0, len(inputs.rows), _PIXELS_AT_ONCE):
         part = slice(first, first + _PIXELS_AT_ONCE)
         left = inputs._replace(rows=inputs.rows[part]).transposed()
-        _product(left, cells._replace(starts=cells.starts[part]), out, bias, gradient)
+        multiply(left, cells._replace(starts=cells.starts[part]), out, bias, gradient)
     return gradient
 
 
@@ -127,7 +111,7 @@ def _filtered(
         convolve_3x3(features, weights, bias, base, rectify, threads, out)
     else:
         matrix = dense(np.ascontiguousarray(weights).reshape(-1, len(bias)))
-        _product(_neighbourhoods(features, 3), matrix, _cells(out), bias, base, rectify, threads)
+        multiply(_neighbourhoods(features, 3), matrix, _cells(out), bias, base, rectify, threads)
     return out
 
 
@@ -166,7 +150,7 @@ def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Ar
     slices, height, width, _ = fine.shape
     out = _framed((slices, height // 2 + 1, width // 2 + 1, weights.shape[3]), fine.dtype)
     matrix = dense(np.ascontiguousarray(weights).reshape(-1, weights.shape[3]))
-    _product(_quads(fine), matrix, _cells(out), base=base, threads=threads)
+    multiply(_quads(fine), matrix, _cells(out), base=base, threads=threads)
     return out
 
 
@@ -176,7 +160,7 @@ def _spread(coarse: Array, weights: Array, base: Array, threads: int, overwrite:
     for row in range(2):  # A row's two cells lie side by side in memory.
         pairs = Rows(quads.data, quads.rows + row * out[0, 0].size, 2 * weights.shape[3])
         matrix = dense(np.ascontiguousarray(weights[:, row]).reshape(depth, -1))
-        _product(_neighbourhoods(coarse, 1), matrix, pairs, base=base, threads=threads)
+        multiply(_neighbourhoods(coarse, 1), matrix, pairs, base=base, threads=threads)
     return out
 
 
@@ -246,7 +230,7 @@ def analyse(
     matrix = (weights - zero_mean * weights.mean(axis=(1, 2, 3), keepdims=True)).reshape(-1, count)
     cells = (groups * depth, (height + 1) // 2 + 2, (width + 1) // 2 + 2)
     out = _framed((*cells, count), images.dtype)
-    _product(inputs, dense(matrix), _cells(out), base=base, threads=threads)
+    multiply(inputs, dense(matrix), _cells(out), base=base, threads=threads)
 
     def pullback(by_out: Array, need_images: bool) -> tuple[Array | None, Array]:
         by_weights = _weight_gradient(inputs, by_out).reshape(weights.shape)
@@ -256,7 +240,7 @@ def analyse(
         transposed = np.zeros((count, round_up(len(matrix), NARROW_LANES)), images.dtype)
         transposed[:, : len(matrix)] = matrix.T
         by_patches = dense(np.empty((len(inputs.rows), transposed.shape[1]), images.dtype))
-        _product(_neighbourhoods(by_out, 1), dense(transposed), by_patches)
+        multiply(_neighbourhoods(by_out, 1), dense(transposed), by_patches)
         by_padded = np.zeros_like(padded)
         scatter_add(by_patches, _patches(by_padded, size))
         return mirror_adjoint(by_padded, widths), by_weights

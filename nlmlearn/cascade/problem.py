@@ -135,10 +135,8 @@ def solve_problem(
 
     def pullback(by_out: Array, g: Named) -> Problem:
         flat_adjoint = system.solve(grid.flatten((1 + overshoot) * by_out, dtype)).values
-        adjoint, (by_exponent, by_degree) = (
-            grid.image(flat_adjoint),
-            np.empty((2, *data.shape), dtype),
-        )
+        adjoint = grid.image(flat_adjoint)
+        by_exponent, by_degree = np.empty((2, *data.shape), dtype)
         _by_fidelity(adjoint, change, *terms, out=(by_exponent, by_degree), threads=threads)
         flat_degree = grid.flatten(by_degree.sum(axis=0, keepdims=True), dtype)[0]
         by_guides = back_graph(flat_data + flat_change, flat_adjoint, flat_degree, g)

@@ -18,8 +18,6 @@ from nlmlearn.stages.missing import plain_slices
 
 #: Pixels. On a larger picture, the kernels take longer than Python does.
 SMALL = 128 * 128
-#: Pixels that are denoised at once, and stay in the caches.
-BATCH = 100_000
 
 
 def can_be_separate(observation: Observation, pixels: int) -> bool:

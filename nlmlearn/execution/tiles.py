@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.execution.batches import BATCH, are_plain, batches_of, stacked
+from nlmlearn.execution.batches import are_plain, batches_of, stacked
 from nlmlearn.execution.observation import Observation, run_whole, widened
 from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import as_data, is_measured, result_dtype
@@ -19,6 +19,7 @@ from nlmlearn.stages.inpainting import far_from_data, interpolated
 
 # On smaller tiles most of the time is Python's, and threads would only queue for the GIL.
 _THREADED_BYTES = 1_500_000
+_BATCH = 100_000  # Pixels of small pictures that are denoised at once, and stay in the caches.
 _OWN_BYTES = 24  # Per value, for the stages' copies and masks.
 _WIDEST_GAP = 100  # Pixels between the rows of a grid: the largest radius that is allowed.
 
@@ -140,9 +141,8 @@ def denoise_observations(
 def _batch_pixels(model: Model, observation: Observation, budget: Budget) -> int:
     """Return how many pixels of such observations each thread can hold at once."""
     each = tile_bytes(model, observation, observation.shape, False) / math.prod(observation.shape)
-    return min(
-        int(max(budget.memory / budget.threads - model.footprint().fixed_bytes, 0) / each), BATCH
-    )
+    room = max(budget.memory / budget.threads - model.footprint().fixed_bytes, 0)
+    return min(int(room / each), _BATCH)
 
 
 def _in_batches(
@@ -195,9 +195,8 @@ def _in_tiles(
         part = observation.wanting(tile.core[0]).crop(tile.padded)
         result, _ = run_whole(model, parameters, part, threads=threads)
         core, noisy = out[:, *tile.core], observation.noisy[:, *tile.core]
-        for target, channel in zip(
-            core, result, strict=True
-        ):  # Quicker if channels are interleaved.
+        # One channel at a time is quicker if the output interleaves them.
+        for target, channel in zip(core, result, strict=True):
             target[...] = channel[tile.kept]
         if observation.stages.pixels.missing in ("keep", "raise") and not is_measured(noisy):
             np.copyto(core, np.ma.getdata(noisy), "unsafe", np.isnan(core))

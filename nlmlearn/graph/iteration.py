@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.laplacian import CHUNK, Laplacian, Product, multiply_range, pixels_of
+from nlmlearn.graph.laplacian import Laplacian, Product, chunks_in, multiply_range, pixels_of
 from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.simd import LANES, load, store, total, zeros_like
 from nlmlearn.runtime.team import Work, share, work
@@ -125,7 +125,7 @@ def solve_slices(
 ) -> Array:
     """Solve equally long flat ranges one by one; return each one's steps, or -1 if it failed."""
     threads, counts = laplacian.threads, np.empty(len(spans), int)
-    scratch = np.zeros((threads, 2, -((spans[0, 0] - spans[0, 1]) // CHUNK)))
+    scratch = np.zeros((threads, 2, chunks_in(spans[0])))
     job = work(len(spans), threads, laplacian.weights.size)
     _solve_slices(job, laplacian.graph, planes, spans, (tol, most, warm), scratch, counts)
     return counts
@@ -139,7 +139,7 @@ class Iteration:
 
     def __init__(self, planes: Planes, span: Span, threads: int, tol: float, most: int) -> None:
         self.planes, self._span, self._threads, self._most = planes, span, threads, most
-        self._sums = np.zeros((2, -((span[0] - span[1]) // CHUNK)))
+        self._sums = np.zeros((2, chunks_in(span)))
         #: What must be computed before each :meth:`advance`.
         self.product = Product(planes.fidelity, planes.direction, planes.product, self._sums[0])
         self._step(0.0)

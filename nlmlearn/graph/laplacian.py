@@ -40,6 +40,11 @@ class Product(NamedTuple):
     sums: Array
 
 
+def chunks_in(span: tuple[int, int]) -> int:
+    """Count the chunks of a flat range."""
+    return -((span[0] - span[1]) // CHUNK)
+
+
 @helper
 def pixels_of(first: int, last: int, span: tuple[int, int]) -> tuple[int, int]:
     """Return the flat range of some of the chunks of a flat range."""
@@ -137,7 +142,8 @@ class Laplacian:
     def __init__(self, grid: Grid, weights: Array, inside: Array, threads: int) -> None:
         self.grid, self.weights, self.inside, self.threads = grid, weights, inside, threads
         self.dtype, self.graph = inside.dtype, (weights, grid.shifts)
-        self.span, self.chunks = (grid.start, grid.stop), -((grid.start - grid.stop) // CHUNK)
+        self.span = grid.start, grid.stop
+        self.chunks = chunks_in(self.span)
         self._degree: Array | None = None
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.graph.iteration import Iteration, Planes, solve_slices
-from nlmlearn.graph.laplacian import Laplacian
+from nlmlearn.graph.laplacian import Laplacian, Product
 from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.simd import round_up
 
@@ -151,8 +151,10 @@ class CoupledSystem:
         planes = Planes(self._diagonal.ravel(), self._inverse, *flat)
         run = Iteration(planes, (0, right.size), self.laplacian.threads, self.tol, self.max_iter)
         run.begin()
+        sums = np.empty(self.laplacian.chunks)  # Unused: they leave out the coupling.
         while run.goes_on:
-            product[...] = self.laplacian.times(direction, self._diagonal)
+            for diagonal, vector, out in zip(self._diagonal, direction, product, strict=True):
+                self.laplacian.multiply(Product(diagonal, vector, out, sums))
             grid.image(product)[...] += self._coupling(grid.image(direction))
             run.advance(float(np.einsum("cx,cx", direction, product, dtype=float)))
         return Solution(values, run.done, run.converged, right)

@@ -7,6 +7,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
 from nlmlearn.runtime.matmul import product
+from nlmlearn.runtime.pointwise import standardised
 from nlmlearn.runtime.quantiles import quantile
 
 _FEWEST_BLOCKS = 30  # With fewer, channels are not compared.
@@ -126,7 +127,7 @@ def is_mosaic(blocks: Array) -> bool:
         return False
     flat = blocks.reshape(len(blocks), -1)
     span = float(np.ptp(flat)) or 1.0
-    centred = ((flat - flat[:, :1]) / span).astype(np.float32)
+    centred = standardised(flat, flat[:, :1], span, out=np.empty(flat.shape, np.float32))
     sums = product(centred, _patterns()).T.astype(float)
     variances = np.einsum("bk,bk->b", centred, centred) / SIDE**2 - sums[0] ** 2
     energy = np.median(sums**2, axis=1).reshape(3, 3)

@@ -32,8 +32,9 @@ def in_stacks(
     """
     first, groups = observations[regions[0].image], list[list[int]]()
     each = tile_bytes(model, first, first.shape, True) / math.prod(first.shape)
-    serial = any(model.space.derivatives(i).guides for i in range(len(model.space.passes)))
-    most = max(min(_STACK, _SERIAL_STACK if serial else _STACK, int(memory / 2 / each)), 1)
+    most = max(min(_STACK, int(memory / 2 / each)), 1)
+    if any(model.space.derivatives(i).guides for i in range(len(model.space.passes))):
+        most = min(most, _SERIAL_STACK)
     others = [region for region in regions if math.prod(region.shape) > most // 2]
     small = sorted((r for r in regions if math.prod(r.shape) <= most // 2), key=lambda r: r.weight)
 

@@ -70,10 +70,8 @@ class UpperLevel:
         fixed = self.objective.unavoidable_loss(crops)
         objective = self.objective.avoidable() if fixed else self.objective
         slope, loosest = np.inf, _LOOSEST_TOL if len(start) <= _FEW_PARAMETERS else LEARNING_TOL
-        objective, model = (
-            objective.with_warm_starts(crops),
-            replace(self.model, learning_tol=loosest),
-        )
+        objective = objective.with_warm_starts(crops)
+        model = replace(self.model, learning_tol=loosest)
         known: dict[bytes, tuple[float, Array]] = {}
 
         def evaluate(theta: Array) -> tuple[float, Array]:

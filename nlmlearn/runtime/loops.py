@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils
 
-from nlmlearn.runtime.simd import NARROW_LANES
+from nlmlearn.runtime.simd import NARROW_LANES, repeated
 from nlmlearn.runtime.tracing import Traced, bits_of
 
 _WORD, _INDEX = ir.IntType(64), ir.IntType(32)
@@ -47,7 +47,7 @@ class _Row:
         if self._layout == CONTIGUOUS:
             value = builder.load(self._pointer(x, self._bytes, self._type), align=1)
         elif self._layout == CONSTANT:
-            value = _repeated(builder, builder.load(next(self._lanes(x))[1], align=1))
+            value = repeated(builder, builder.load(next(self._lanes(x))[1], align=1), NARROW_LANES)
         else:
             value = self._type(ir.Undefined)
             for lane, pointer in self._lanes(x):
@@ -61,12 +61,6 @@ class _Row:
         else:
             for lane, pointer in self._lanes(x):
                 builder.store(builder.extract_element(value, lane), pointer, align=1)
-
-
-def _repeated(builder: Any, number: Any) -> Any:
-    blank = ir.VectorType(number.type, NARROW_LANES)(ir.Undefined)
-    first = builder.insert_element(blank, number, _INDEX(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, NARROW_LANES)(None))
 
 
 def _converted(builder: Any, value: Any, kind: Any) -> Any:
@@ -84,10 +78,8 @@ def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, a
     numbers. ``kinds`` has a :class:`Kind` for each array, and the shape of each other argument.
     """
     function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [_WORD] * 4), "rows")
-    builder, arrays = (
-        ir.IRBuilder(function.append_basic_block()),
-        [k for k in kinds if isinstance(k, Kind)],
-    )
+    builder = ir.IRBuilder(function.append_basic_block())
+    arrays = [kind for kind in kinds if isinstance(kind, Kind)]
     floats = ir.VectorType(
         _ELEMENTS["d" if any(k.letter == "d" for k in arrays) else "f"], NARROW_LANES
     )
@@ -105,7 +97,7 @@ def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, a
         number = builder.load(builder.gep(numbers, [_WORD(next(places))]))
         if bits_of(floats) == 32:
             number = builder.fptrunc(number, floats.element)
-        return Traced(builder, _repeated(builder, number), floats)
+        return Traced(builder, repeated(builder, number, NARROW_LANES), floats)
 
     arguments = [None if isinstance(kind, Kind) else given(kind) for kind in kinds]
     with cgutils.for_range_slice(builder, *function.args[1:3], _WORD(1)) as (rest, _):

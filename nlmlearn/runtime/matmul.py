@@ -125,21 +125,28 @@ def _multiply(
 def multiply(
     left: Indexed,
     right: Rows,
-    bias: Array,
-    base: Array,
-    rectify: bool,
     out: Rows,
-    wide: bool = WIDE,
+    bias: Array | None = None,
+    base: Array | None = None,
+    rectify: bool = False,
     threads: int = 1,
+    wide: bool = WIDE,
 ) -> None:
     """Set ``out`` to ``left @ right + bias + base``, without its negative part if ``rectify``.
 
-    ``base`` is empty or laid out like ``out``, whose width is a multiple of ``NARROW_LANES``.
-    The results are the same whatever ``wide`` is.
+    ``base`` is laid out like ``out``, whose width is a multiple of ``NARROW_LANES``. The results
+    are the same whatever ``wide`` is.
     """
-    count = len(left.rows)
+    # Read-only parameters would compile the kernel a second time.
+    left, right = _writeable(left), _writeable(right)
+    bias = np.zeros(out.width, out.data.dtype) if bias is None else np.array(bias)
+    flat, count = out.data[:0] if base is None else base.reshape(-1), len(left.rows)
     job = work(-(-count // _ROWS), threads, count * len(left.columns) * out.width // LANES)
-    _multiply(job, left, right, bias, base, rectify, out, wide)
+    _multiply(job, left, right, bias, flat, rectify, out, wide)
+
+
+def _writeable(matrix: Any) -> Any:
+    return matrix if matrix.data.flags.writeable else matrix._replace(data=matrix.data.copy())
 
 
 @lru_cache(maxsize=256)
@@ -148,10 +155,7 @@ def _multiples(count: int, step: int) -> Array:
 
 
 def _flat(matrix: Array) -> Array:
-    """Return a matrix's float32 values in C order; read-only ones would need a second kernel."""
-    return np.array(
-        matrix, np.float32, order="C", copy=None if matrix.flags.writeable else True
-    ).reshape(-1)
+    return np.ascontiguousarray(matrix, np.float32).reshape(-1)
 
 
 def product(left: Array, right: Array, threads: int = 1) -> Array:
@@ -165,9 +169,8 @@ def product(left: Array, right: Array, threads: int = 1) -> Array:
     if whole > width:
         right, given = np.zeros((depth, whole), np.float32), right
         right[:, :width] = given
-    out, bias = np.empty((count, whole), np.float32), np.zeros(whole, np.float32)
-    columns = Rows(_flat(right), _multiples(depth, whole), whole)
-    multiply(rows, columns, bias, bias[:0], False, dense(out), threads=threads)
+    out = np.empty((count, whole), np.float32)
+    multiply(rows, Rows(_flat(right), _multiples(depth, whole), whole), dense(out), threads=threads)
     return out[:, :width]
 
 

@@ -51,9 +51,9 @@ def _bytes(shape: tuple[int, ...], dtype: Any) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """Allocate zeros that start on a cache line."""
-    raw = np.empty(_bytes(shape, dtype), np.uint8)
-    raw.fill(0)  # A new page from ``np.zeros`` would fault twice, if it is read and then written.
-    return _view(raw, shape, dtype)
+    out = unfilled(shape, dtype)
+    out.view(np.uint8).fill(0)  # A new page of ``np.zeros`` faults twice if it is read first.
+    return out
 
 
 def unfilled(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -67,14 +67,18 @@ def _integers(bits: int, lanes: int) -> Any:
     return ir.VectorType(ir.IntType(bits), lanes)
 
 
+def repeated(builder: Any, number: Any, lanes: int) -> Any:
+    """Generate the code that copies a number to every lane."""
+    blank = ir.Constant(ir.VectorType(number.type, lanes), ir.Undefined)
+    first = builder.insert_element(blank, number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, _constant(_integers(32, lanes), 0))
+
+
 def as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
-    """Generate the code that copies a number to every lane; a vector stays as it is."""
+    """Generate the code that makes a vector of any number; a vector stays as it is."""
     if isinstance(kind, Vector):
         return value
-    scalar = context.cast(builder, value, kind, vector.dtype)
-    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, blank, _constant(_integers(32, vector.lanes), 0))
+    return repeated(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: int) -> tuple[Any, Any]:

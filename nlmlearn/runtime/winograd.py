@@ -242,10 +242,9 @@ def _transformed(weights: Array, dtype: Any, panel: int) -> Array:
     if key not in kept:
         panels = weights.reshape(3, 3, weights.shape[2], -1, panel).swapaxes(2, 3)
         taps = dense(np.array(panels, dtype, order="C").reshape(9, -1))
-        planes, bias = unfilled((_PLANES, taps.width + _SKEW), dtype), np.zeros(taps.width, dtype)
+        planes = unfilled((_PLANES, taps.width + _SKEW), dtype)
         matrix, out = dense(_WIDEN_BOTH.astype(dtype)), dense(planes)._replace(width=taps.width)
-        left = Indexed(matrix.data, matrix.starts, np.arange(9))
-        multiply(left, taps, bias, bias[:0], False, out)
+        multiply(Indexed(matrix.data, matrix.starts, np.arange(9)), taps, out)
         kept[key] = planes
     return np.asarray(kept[key])
 

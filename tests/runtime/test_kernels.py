@@ -63,7 +63,7 @@ def test_matrix_product(wide, rows, inner, width, rectify):
     data, right = rng.normal(size=200), rng.normal(size=(inner, width))
     left = Indexed(data, rng.integers(100, size=rows), rng.integers(100, size=inner))
     bias, base, out = rng.normal(size=width), *rng.normal(size=(2, rows, width))
-    multiply(left, dense(right), bias, base.ravel(), rectify, dense(out), wide)
+    multiply(left, dense(right), dense(out), bias, base, rectify, wide=wide)
     expected = data[left.rows[:, None] + left.columns] @ right + bias + base
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-12)
 

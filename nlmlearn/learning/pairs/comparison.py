@@ -28,17 +28,21 @@ def _grid(image: Array) -> tuple[int, int, int, int, int]:
     return depth, rows // height, height, columns // width, width
 
 
+def _in_grid(image: Array) -> Array:
+    """View an image with the axes of its :func:`_grid`; what is left over is dropped."""
+    _, rows, height, columns, width = shape = _grid(image)
+    return image[:, : rows * height, : columns * width].reshape(shape)
+
+
 def blocks(image: Array) -> Array:
     """Cut an image into (blocks, y, x) of about 64 pixels; what is left over is dropped."""
-    _, rows, height, columns, width = shape = _grid(image)
-    grid = image[:, : rows * height, : columns * width].reshape(shape)
-    return grid.swapaxes(2, 3).reshape(-1, height, width)
+    grid = _in_grid(image).swapaxes(2, 3)
+    return grid.reshape(-1, *grid.shape[3:])
 
 
 def _block_sums(image: Array) -> Array:
-    _, rows, height, columns, width = shape = _grid(image)
-    lines = np.einsum("zrycx->zrcx", image[:, : rows * height, : columns * width].reshape(shape))
-    return np.asarray(np.einsum("bx->b", lines.reshape(-1, width)))
+    lines = np.einsum("zrycx->zrcx", _in_grid(image))
+    return np.asarray(np.einsum("bx->b", lines.reshape(-1, lines.shape[3])))
 
 
 @kernel
