@@ -6,6 +6,7 @@ from itertools import islice, product
 
 import numpy as np
 import pytest
+from scipy import ndimage, signal
 from skimage import data
 
 from nlmlearn import NonlocalDenoiser
@@ -14,15 +15,17 @@ from nlmlearn.cascade.presets import FOLDER, load_preset, read_network
 from nlmlearn.noise import network
 from nlmlearn.noise.block_features import block_features
 from nlmlearn.noise.lattice import lattice
+from nlmlearn.optimize.momentum import Momentum
 from nlmlearn.protocol import Tile
 
 pytest.importorskip("cv2", reason="needs the extra 'train'")
 
-from training import paper_model, shots
+from training import features, paper_model, shots
 from training.batches import Batch, batches
 from training.examples import Example
 from training.film_batches import film_batches
-from training.loss import assess, forward
+from training.instruments import Shot
+from training.loss import assess, floor_of, forward
 from training.recipes import RECIPES
 from training.scenes import Scenes
 from training.start import inherit
@@ -78,6 +81,63 @@ def test_the_noise_network_is_the_same_in_pytorch(kind, channels, rng):
     other = run(layers_of(network.shipped_noise_network(), kind), stacked([example]))[-1]
     for mine, theirs in zip(ours, other, strict=True):
         np.testing.assert_allclose(theirs.detach().numpy()[0], mine, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["blind-grey", "blind-colour", "film-grey", "film-colour"])
+def test_the_cascade_and_its_loss_are_the_same_in_pytorch(name, rng, monkeypatch):
+    torch = pytest.importorskip("torch", reason="needs the extra 'train'")
+    from training.gpu.__main__ import unpacked
+    from training.gpu.cascade import Cascade, Inputs
+    from training.gpu.loss import Errors, fields_of
+
+    monkeypatch.setattr(shots, "_FEATURED", 1)
+    design, parameters = load_preset("fast", name.split("-")[1], True, "film" in name)
+    design, cpu = replace(design, solver_tol=1e-5), torch.device("cpu")
+    draw = film_batches if design.film else batches
+    batch = next(draw(rng, SCENES, design, 4, 32, network.shipped_noise_network()))
+    errors, gradient = assess(design, parameters, batch, True)
+    rows = {key: torch.tensor(value) for key, value in fields_of(batch).items()}
+    vector = torch.tensor(parameters, requires_grad=True)
+    seen = Inputs(**{key: rows[key] for key in Inputs._fields if key in rows})
+    result = Cascade(design, 100, cpu)(unpacked(design, vector), seen, torch.tensor(1e-5))
+    theirs = Errors(32, cpu)(result, rows)
+    (rows["weight"] * (theirs + floor_of(design)).log()).mean().backward()
+    np.testing.assert_allclose(theirs.detach(), errors, rtol=5e-3, atol=1e-5)
+    assert np.linalg.norm(vector.grad.numpy() - gradient) < 0.02 * np.linalg.norm(gradient)
+
+
+def test_the_steps_are_the_same_in_pytorch(rng):
+    torch = pytest.importorskip("torch", reason="needs the extra 'train'")
+    from training.gpu.learner import Learner
+
+    matrices = [np.arange(24).reshape(6, 4), np.arange(24, 39).reshape(3, 5)]
+    vector, goal = rng.normal(size=(2, 45)).astype(np.float32)
+    ours, ones = Momentum(45, matrices), np.ones(45)
+
+    def loss(values):
+        return ((values - torch.tensor(goal)) ** 4).sum()
+
+    theirs = Learner(loss, vector, matrices, ones, 0 * ones, torch.device("cpu"))
+    theirs.rate.fill_(0.1)
+    for _ in range(10):
+        vector = vector - 0.1 * ours.step(4 * (vector - goal) ** 3)
+        theirs.step()
+    np.testing.assert_allclose(theirs.vector, vector, atol=2e-3)
+
+
+def test_a_faint_feature_has_the_significance_that_it_is_meant_to_have(rng, monkeypatch):
+    monkeypatch.setattr(features, "log_uniform", lambda rng, low, high: low)
+    noise = ndimage.gaussian_filter(rng.normal(0, 30, (64, 64)), 1).astype(np.float32)
+    scores = []
+    for _ in range(30):
+        shot = features.with_features(rng, Shot(noise, 0 * noise))
+        np.testing.assert_allclose(shot.noisy - shot.clean, noise, atol=1e-3)
+        energy, response = (
+            np.sum(shot.clean**2),
+            signal.fftconvolve(np.tile(noise, (2, 2)), shot.clean, "valid"),
+        )
+        scores.append(energy / response.std())
+    assert np.median(scores) == pytest.approx(4, rel=0.2)
 
 
 def test_each_shipped_network_has_its_recipe():

@@ -38,7 +38,7 @@ class Batch(NamedTuple):
     Where ``noisy`` is stabilised, ``noises`` lead each picture back to the units of ``clean``.
     Errors of a picture's mean are ``forgiven`` in part. A film's frames are merged with their
     ``neighbours``, and then divided by ``factors``, so that the noise that is left has unit level.
-    Errors count more in the (z, y, x) pixels of ``events``.
+    Errors count more in the (z, y, x) pixels of ``events``, and in the ``marks`` of faint features.
     """
 
     noisy: Array
@@ -50,6 +50,7 @@ class Batch(NamedTuple):
     neighbours: Neighbours | None = None
     factors: Array | None = None
     events: Array | None = None
+    marks: Array | None = None
 
 
 def opponent(image: Array, back: bool = False) -> Array:
@@ -129,8 +130,9 @@ def _crop(shot: Shot, noise: NoiseMap, window: Window) -> Batch:
     stable = noise.stabilise(noisy)
     context = noise.conditioning(*noisy.shape[2:]).context(stable, 1.0, _WHOLE)
     forgiven = np.array([shot.kind == "correlated"])
-    events = None if shot.events is None else shot.events[window]
-    return Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven, events=events)
+    events, marks = (None if a is None else a[window] for a in (shot.events, shot.marks))
+    batch = Batch(stable, shot.clean[:, *window], context, None, [noise], forgiven)
+    return batch._replace(events=events, marks=marks)
 
 
 def joined(crops: list[Batch]) -> Batch:
@@ -138,6 +140,7 @@ def joined(crops: list[Batch]) -> Batch:
     noisy, clean, contexts, _, noises, forgiven, *_ = zip(*crops, strict=True)
     shares, maps, numbers = zip(*contexts, strict=True)
     local = [np.ones_like(maps[0][0]) if share is None else share for share in shares]
+    marks = [np.zeros_like(crop.noisy[0]) if crop.marks is None else crop.marks for crop in crops]
     return Batch(
         opponent(np.concatenate(noisy, 1)),
         np.concatenate(clean, 1),
@@ -145,6 +148,7 @@ def joined(crops: list[Batch]) -> Batch:
         None,
         [noise for (noise,) in noises],
         np.concatenate(forgiven),
+        marks=np.concatenate(marks),
     )
 
 

@@ -35,7 +35,7 @@ _ADAM_SHARE, _WEIGHT_DECAY = 0.4, 0.02
 _BIAS_DECAY = 0.1
 # Each step's solve stops at a random tolerance down to this share of the design's. With a fixed
 # one the network learns to lean on stopping early, and tiles then differ from the whole.
-_TIGHTEST = 0.25
+TIGHTEST = 0.25
 
 
 class Cycle(NamedTuple):
@@ -99,7 +99,7 @@ def _start(name: str, afresh: bool) -> _State:
     )
 
 
-def _rates(design: Design) -> tuple[Array, Array]:
+def rates_and_decays(design: Design) -> tuple[Array, Array]:
     """Return each parameter's share of the rate, and the share of it that a step keeps."""
     rates, decays = np.full(design.size, _ADAM_SHARE, np.float32), np.zeros(design.size, np.float32)
     for (name, rate), decay in zip(
@@ -144,7 +144,7 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
         )
         for kind, design in designs.items()
     }
-    rates = {kind: _rates(design) for kind, design in designs.items()}
+    rates = {kind: rates_and_decays(design) for kind, design in designs.items()}
 
     def gain(kind: str) -> float:
         found = (
@@ -170,7 +170,7 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
         )
 
     def learn(kind: str) -> None:
-        tol = designs[kind].solver_tol * log_uniform(rng, _TIGHTEST, 1)
+        tol = designs[kind].solver_tol * log_uniform(rng, TIGHTEST, 1)
         design, parameters = replace(designs[kind], solver_tol=tol), state.parameters[kind]
         gradient = assess(design, parameters, next(streams[kind]), True, cycle.solve).gradient
         assert gradient is not None

@@ -20,7 +20,7 @@ from training.noise import coloured, dark_scene, photograph, scene, white
 from training.scenes import Scenes, blur, grey, log_uniform, smooth_field
 
 _MARGIN = 40
-_CLEAR = 6  # Standard deviations, by which an event's whole area stands out of the noise.
+_CLEAR = 4  # Standard deviations, by which an event's whole area stands out of the noise.
 _RIPPLED = 0.08  # The share of grey films with electrical interference.
 # The chances of each source of noise.
 _GREY = {
@@ -59,16 +59,17 @@ def _flashes(rng: Generator, film: Array, sigma: float) -> Array:
     (y, x), marks = np.indices((side, side), np.float32), np.zeros(film.shape[:3], bool)
     for _ in range(rng.integers(1, 4 * frames + 1)):
         first, radius = rng.integers(frames), log_uniform(rng, 1.2, 14)
-        score = log_uniform(rng, 5, 25) * rng.choice([1, 1, 1, -1])  # Of its whole area.
+        score = log_uniform(rng, 4, 20) * rng.choice([1, 1, 1, -1])  # Of its whole area.
         height = score * sigma / (1.77 * radius) * rng.uniform(0.6, 1.2, film.shape[3])
         place, velocity = rng.uniform(0, side, 2), rng.normal(0, 5, 2) * (rng.random() < 0.25)
         softness = rng.choice([0.2, 0.6, radius / 4])
-        for age, frame in enumerate(film[first : first + rng.choice([1, 1, 2, 5])]):
+        decay = rng.uniform(0.4, 0.9)
+        for age, frame in enumerate(film[first : first + rng.choice([1, 1, 2, 10, 10])]):
             top, left = (place + age * velocity).tolist()
             spot = ((y - top) ** 2 + (x - left) ** 2 < radius**2).astype(np.float32)
-            frame += blur(spot, softness)[..., None] * np.float32(height * 0.7**age)
+            frame += blur(spot, softness)[..., None] * np.float32(height * decay**age)
             beside = slice(max(first + age - 1, 0), first + age + 2)  # A ghost would show there.
-            marks[beside] |= (spot > 0) & (abs(score) * 0.7**age > _CLEAR)
+            marks[beside] |= (spot > 0) & (abs(score) * decay**age > _CLEAR)
     return marks
 
 

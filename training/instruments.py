@@ -17,7 +17,8 @@ class Shot(NamedTuple):
 
     ``kind`` is one of ``KINDS``, "clean", or "" if no name fits. The noise is ``uneven``
     if its level depends on the place, and is as good as none below ``faintest``. Parts of a
-    ``masked`` picture are constant. ``events`` marks the (z, y, x) pixels of brief, clear events.
+    ``masked`` picture are constant. ``events`` marks the (z, y, x) pixels of brief, clear events,
+    and ``marks`` says from 0 to 1 how far they belong to faint features.
     """
 
     noisy: Array
@@ -27,6 +28,7 @@ class Shot(NamedTuple):
     faintest: float = 0.3
     masked: bool = False
     events: Array | None = None
+    marks: Array | None = None
 
 
 def spread(plane: Array, like: Array) -> Array:
@@ -198,6 +200,32 @@ def photomultiplier(rng: Generator, clean: Array) -> Shot:
         gain = log_uniform(rng, 4, 100)
         return Shot(np.rint(gain * noisy), gain * light, kind, faintest=0.3)
     return Shot(noisy, light, kind, faintest=0.05)
+
+
+def rendered(rng: Generator, clean: Array) -> Shot:
+    """Make linear light with a few lamps, and noise in proportion to it, as a ray tracer does."""
+    light = (np.maximum(clean, 0) / 255) ** rng.uniform(1.8, 2.6) + log_uniform(rng, 5e-4, 0.03)
+    side = len(clean)
+    for _ in range(rng.integers(3)):
+        y, x = np.indices((side, side), np.float32) - np.float32(rng.uniform(0, side, (2, 1, 1)))
+        lamp = np.exp(-(y**2 + x**2) / (2 * (side * log_uniform(rng, 0.01, 0.06)) ** 2))
+        light = light + log_uniform(rng, 1, 100) * spread(lamp, light)
+    samples = log_uniform(rng, 3, 300)
+    factors = rng.standard_gamma(samples, light.shape, np.float32) / samples
+    if rng.random() < 0.4:  # All colours follow the same rays.
+        factors += rng.uniform(0.5, 1) * (spread(np.atleast_3d(factors)[..., 0], light) - factors)
+    return Shot(1000 * light * factors, 1000 * light, "correlated", faintest=0.01)
+
+
+def blotched(rng: Generator, clean: Array) -> Shot:
+    """Add fine grain, and the coarse colour blotches of a film scan or a phone's night picture."""
+    blotches = blur(white(rng, clean), log_uniform(rng, 2, 7))
+    blotches = _unit(blotches - rng.uniform(0.85, 1) * blotches.mean(axis=2, keepdims=True))
+    fine = white(rng, clean[..., 0])
+    fine = spread(coloured(rng, fine) if rng.random() < 0.5 else fine, clean)
+    noise = fine + log_uniform(rng, 0.02, 0.7) * white(rng, clean)
+    noise = log_uniform(rng, 2, 15) * (noise + log_uniform(rng, 0.4, 2) * blotches)
+    return _stored(rng, Shot(clean + noise, clean, "correlated"))
 
 
 def flat_fielded(rng: Generator, clean: Array) -> Shot:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import run_cascade
 from nlmlearn.cascade.network import Network
@@ -20,13 +20,15 @@ _FLOOR, _BLIND_FLOOR, _CAMERA_FLOOR = 0.05, 0.035, 0.015
 # times the others', and would drown them.
 _USUAL_SPAN, _LEAST_WEIGHT = 100, 0.15
 # A camera's unknown tone curve shifts a crop's mean, and that error would drown all finer ones.
-_MEAN_DISCOUNT = 0.6
+MEAN_DISCOUNT = 0.6
 # Users measure the brightness of cells from frame to frame, which PSNR hardly minds. So in films
 # and volumes the error of a Gaussian mean of this width, in pixels, counts so many times more.
-_TRACE_WIDTH, _TRACE_WEIGHT = 3.0, 2.0
+TRACE_WIDTH, TRACE_WEIGHT = 3.0, 2.0
 # The least squared error would flatten a brief event by a quarter. So its pixels count so much more
 # again, and so does its mean.
-_EVENT_WEIGHT, _EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
+EVENT_WEIGHT, EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
+# A faint feature covers too few pixels to matter to the PSNR, so its pixels count so much more.
+MARK_WEIGHT = np.float32(4)
 
 
 class Assessment(NamedTuple):
@@ -76,9 +78,21 @@ def _differences(result: Array, batch: Batch) -> tuple[Array, Array | float]:
     return np.concatenate(differences, 1), np.concatenate(slopes, 1)
 
 
-def _local_means(error: Array) -> Array:
-    width = _TRACE_WIDTH * np.sqrt(2)  # The blur, and then its transpose.
+def local_means(error: Array) -> Array:
+    """Return the means whose errors count more in films and volumes."""
+    width = TRACE_WIDTH * np.sqrt(2)  # The blur, and then its transpose.
     return gaussian(error, width, truncate=2.5)
+
+
+def floor_of(design: Design) -> float:
+    """Return what is added to a crop's error before its logarithm is taken."""
+    return _FLOOR if not design.blind else _BLIND_FLOOR if design.channels == 1 else _CAMERA_FLOOR
+
+
+def crop_weights(noisy: Array, axes: Shape) -> Array:
+    """Return how much each crop counts."""
+    spans = np.ptp(noisy - noisy.mean(axis=(2, 3), keepdims=True), axes, keepdims=True)
+    return np.asarray(np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT))
 
 
 def assess(
@@ -90,19 +104,19 @@ def assess(
     axes = (0, 2, 3) if design.slices == 1 else (0, 1, 2, 3)
     steady = difference if batch.target is None else result - batch.target
     if batch.forgiven is not None:
-        discount = np.float32(_MEAN_DISCOUNT) * batch.forgiven[:, None, None]
+        discount = np.float32(MEAN_DISCOUNT) * batch.forgiven[:, None, None]
         steady = difference - discount * difference.mean(axis=(2, 3), keepdims=True)
     if batch.events is not None:
-        steady = steady + _TRACE_WEIGHT * _local_means(steady)
+        steady = steady + TRACE_WEIGHT * local_means(steady)
         within = batch.events * difference
-        steady += _EVENT_WEIGHT * within + _EVENT_TRACE_WEIGHT * batch.events * _local_means(within)
+        steady += EVENT_WEIGHT * within + EVENT_TRACE_WEIGHT * batch.events * local_means(within)
+    if batch.marks is not None:
+        steady = steady + MARK_WEIGHT * batch.marks * difference
     errors = np.mean(
         difference * (steady if batch.target is None else difference), axes, keepdims=True
     )
     if not learn:
         return Assessment(errors.ravel(), None)
-    spans = np.ptp(batch.noisy - batch.noisy.mean(axis=(2, 3), keepdims=True), axes, keepdims=True)
-    weights = np.maximum(_USUAL_SPAN / np.maximum(spans, _USUAL_SPAN), _LEAST_WEIGHT)
-    floor = _FLOOR if not design.blind else _BLIND_FLOOR if design.channels == 1 else _CAMERA_FLOOR
+    weights, floor = crop_weights(batch.noisy, axes), floor_of(design)
     by_result = steady * slope * (2 * weights / (errors + floor) / difference.size)
     return Assessment(errors.ravel(), pullback(opponent(by_result) if design.blind else by_result))

@@ -2,28 +2,31 @@
 
 import argparse
 import os
-import pickle
-import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from nlmlearn._types import Array
 from nlmlearn.noise.block_features import BlockFeatures
 from nlmlearn.noise.conditioning import ROWS
 from nlmlearn.noise.network import FILE, HEADS, KINDS, Outputs, outputs, shipped_noise_network
 from nlmlearn.noise.noise_map import GRID
-from nlmlearn.optimize.momentum import Momentum, trapezoid
-from training.examples import Example, example
+from training.examples import BLOCKS, Example, example
+from training.gpu import learner
+from training.gpu.pool import Pool, Rows
 from training.scenes import Scenes
 
-_BATCH, _VALIDATION = 16, 600
-_BLOCKS = (256, 256, 384, 768)  # Of an example, in a step.
+_CHUNK, _VALIDATION = 16, 600
+_FEWER = 256  # Blocks. Half of the examples of a step show only so many.
+_USES = 40  # Of each example, on average, at most.
+_PER_BLOCK = ("amplitudes", "features", "channel", "by_brightness", "places", "levels")
 _WIDTHS = {
     "first": 32, "second": 32, "hint": 32, "third": HEADS + 12, "curve": 32, "field": 24,
     "whole": 96, "deeper": 64, "step": 1, "own": 32, "told": 32,
@@ -33,6 +36,20 @@ _JITTER = 0.02  # Real pictures differ from simulated ones, so no feature should
 # Beyond this logarithm of the true level, a reading does harm: detail is wiped out.
 _HARMFUL = 0.25
 _EARLY_ROUNDS = 0.15  # Their weight in the loss.
+
+
+@cache
+def _library(device: torch.device) -> Any:
+    """Return PyTorch as the network's array library. A constant goes to the device only once."""
+    constants: dict[int, Tensor] = {}
+
+    def asarray(array: Array) -> Tensor:
+        if id(array) not in constants:
+            constants[id(array)] = torch.tensor(array, device=device)
+        return constants[id(array)]
+
+    own = {"asarray": asarray, "arange": partial(torch.arange, device=device)}
+    return SimpleNamespace(**vars(torch) | own)
 
 
 def run(p: dict[str, Tensor], batch: Example) -> list[Outputs]:
@@ -50,12 +67,11 @@ def run(p: dict[str, Tensor], batch: Example) -> list[Outputs]:
     amplitudes, features, channel, by_brightness, places, guess = (
         torch.as_tensor(field).float() for field in batch[:6]
     )
-    down, across = (
-        (1 - (places[..., None] * (GRID - 1) - torch.arange(GRID)).abs()).relu().unbind(2)
-    )
+    xp = _library(places.device)
+    down, across = (1 - (places[..., None] * (GRID - 1) - xp.arange(GRID)).abs()).relu().unbind(2)
     by_place = (down[..., None] * across[..., None, :]).flatten(2)
     seen: Any = amplitudes, features, channel, by_brightness, by_place, guess
-    return outputs(layer, BlockFeatures(*seen), torch, torch.matmul)
+    return outputs(layer, BlockFeatures(*seen), xp, torch.matmul)
 
 
 def _losses(found: Outputs, batch: Example) -> Tensor:
@@ -80,71 +96,70 @@ def _losses(found: Outputs, batch: Example) -> Tensor:
     )
 
 
-def _examples(scenes: Scenes, channels: int, count: int, store: Path) -> list[Example]:
-    """Simulate examples, in addition to those that ``store`` holds from earlier runs."""
-    found: list[Example] = pickle.loads(store.read_bytes()) if store.exists() else []
-    rng = np.random.default_rng([channels, len(found)])
-    if len(found) < count:
-        while len(found) < count:
-            found += filter(None, [example(rng, scenes, channels)])
-        store.write_bytes(pickle.dumps(found))
-    return found
-
-
 def stacked(examples: list[Example]) -> Example:
     """Give examples a leading axis."""
     fields: Any = (np.stack(field) for field in zip(*examples, strict=True))
     return Example(*fields)
 
 
-def _varied(rng: np.random.Generator, examples: list[Example]) -> Example:
-    """Draw a batch: some of the blocks of some examples, mirrored."""
-    count, parts = int(rng.choice(_BLOCKS)), []
-    for index in rng.integers(len(examples), size=_BATCH):
-        one = examples[index]
-        some = slice(first := rng.integers(len(one.levels) - count + 1), first + count)
-        fields = ("amplitudes", "features", "channel", "by_brightness", "places", "levels")
-        parts.append(one._replace(**{name: getattr(one, name)[some] for name in fields}))
-    batch = stacked(parts)
-    amplitudes, features = (
-        a.astype(np.float32) + _JITTER * rng.standard_normal((_BATCH, 1, a.shape[2]), np.float32)
-        for a in batch[:2]
-    )
-    features[..., -1], amplitudes[..., 0] = batch.features[..., -1], batch.amplitudes[..., 0]
-    places = np.abs(rng.integers(2, size=(_BATCH, 1, 2)) - batch.places.astype(np.float32))
-    places = places[..., rng.permutation(2)].astype(np.float32)
-    return batch._replace(amplitudes=amplitudes, features=features, places=places)
+def _examples(
+    scenes: Scenes, channels: int, count: int, rng: np.random.Generator
+) -> Iterator[dict[str, Array]]:
+    while True:
+        found: list[Example] = []
+        while len(found) < count:
+            found += filter(None, [example(rng, scenes, channels)])
+        yield stacked(found)._asdict()
 
 
-def _report(name: str, p: dict[str, Tensor], examples: list[Example]) -> None:
-    with torch.no_grad():
-        parts = [stacked(examples[first : first + 50]) for first in range(0, _VALIDATION, 50)]
-        errors = torch.stack([_losses(run(p, part)[-1], part) for part in parts]).mean(0)
-    print(f"{name} errors of level, harm, traits and kind:", errors.numpy().round(4), flush=True)
+def _varied(rows: Rows, blocks: int) -> Example:
+    """Keep a random run of so many blocks of some examples; mirror them, and add a jitter."""
+    count, device = len(rows["kind"]), rows["kind"].device
+    some = (torch.randint(BLOCKS, (), device=device) + torch.arange(blocks, device=device)) % BLOCKS
+    kept: dict[str, Any] = rows | {name: rows[name][:, some].float() for name in _PER_BLOCK}
+    for name, moved in ("amplitudes", slice(1, None)), ("features", slice(-1)):
+        part = kept[name][..., moved]
+        part += _JITTER * torch.randn(count, 1, part.shape[2], device=device)
+    places = (torch.randint(2, (count, 1, 2), device=device) - kept["places"]).abs()
+    kept["places"] = places.where(torch.rand(count, 1, 1, device=device) < 0.5, places.flip(2))
+    return Example(**kept)
 
 
-def train(p: dict[str, Tensor], examples: list[Example], minutes: float, rate: float) -> None:
-    """Train the network for grey or for colour, from the layers that ``p`` holds."""
-    rng = np.random.default_rng()
-    run(p, _varied(rng, examples))
-    vector = torch.cat([value.detach().flatten() for value in p.values()])
-    sizes, matrices = [value.numel() for value in p.values()], []
-    rates = np.full(len(vector), _ADAM_SHARE, np.float32)
-    for name, part, index in zip(
-        list(p), vector.split(sizes), torch.arange(len(vector)).split(sizes), strict=True
-    ):
-        p[name] = part.view(p[name].shape).requires_grad_()
-        if not name.endswith(("step", "out")):
-            matrices.append(index.view(p[name].shape)[:-1].numpy())
-            rates[matrices[-1]] = 1
-    momentum, values, began = Momentum(len(vector), matrices), vector.numpy(), time.process_time()
-    while (progress := (time.process_time() - began) / 60 / minutes) < 1:
-        batch = _varied(rng, examples)
-        *early, last = (_losses(found, batch).sum() for found in run(p, batch))
-        parts = torch.autograd.grad(last + _EARLY_ROUNDS * sum(early), list(p.values()))
-        step = momentum.step(torch.cat([part.flatten() for part in parts]).numpy())
-        values -= rate * trapezoid(progress) * rates * (step + _WEIGHT_DECAY * values)
-    print(momentum.state()["_steps"], "steps")
+def trained(
+    start: dict[str, Tensor], pool: Pool, validation: Example, options: argparse.Namespace
+) -> dict[str, Array]:
+    """Train the network for grey or for colour, from the layers that ``start`` holds."""
+    run(start, Example(*(field[:1] for field in validation)))
+    vector = torch.cat([value.detach().flatten() for value in start.values()])
+    held_out: Any = (torch.as_tensor(field, device=options.device) for field in validation)
+    validation = Example(*held_out)
+
+    def layers(vector: Tensor) -> dict[str, Tensor]:
+        parts = zip(start.items(), vector.split([a.numel() for a in start.values()]), strict=True)
+        return {name: part.view(like.shape) for (name, like), part in parts}
+
+    def loss(vector: Tensor) -> Tensor:
+        p, total = layers(vector), vector.new_zeros(())
+        for blocks in _FEWER, BLOCKS:
+            batch = _varied(pool.draw(options.batch // 2), blocks)
+            *early, last = (_losses(found, batch).sum() for found in run(p, batch))
+            total = total + last + _EARLY_ROUNDS * sum(early)
+        return total
+
+    def report(progress: float) -> None:
+        errors = _losses(run(layers(pupil.average), validation)[-1], validation).cpu().numpy()
+        done = f"{progress:.0%}, {int(pupil.steps)} steps, {pool.made} examples"
+        print(f"{done}; errors of level, harm, traits and kind: {errors.round(4)}", flush=True)
+
+    places = layers(torch.arange(len(vector))).items()
+    matrices = [index[:-1].numpy() for name, index in places if not name.endswith(("step", "out"))]
+    rates = np.full(len(vector), _ADAM_SHARE)
+    rates[np.concatenate(matrices, axis=None)] = 1
+    decays = _WEIGHT_DECAY * rates
+    pupil = learner.Learner(loss, vector.numpy(), matrices, rates, decays, options.device)
+    report(0)
+    learner.run([pupil], pool, options.batch / _USES, options.rate, options.minutes, report)
+    return {name: value.cpu().numpy() for name, value in layers(pupil.average).items()}
 
 
 def layers_of(network: Mapping[str, Any], kind: str) -> dict[str, Tensor]:
@@ -156,36 +171,31 @@ def layers_of(network: Mapping[str, Any], kind: str) -> dict[str, Tensor]:
 
 
 def main() -> None:
-    """Train both networks for one more cycle, and write them into the package."""
+    """Train the network for one kind of image, and write it into the package."""
     parser = argparse.ArgumentParser(prog="python -m training.noise_network", description=__doc__)
     add = parser.add_argument
-    add("--kind", nargs="+", choices=("grey", "colour"), default=("grey", "colour"))
-    add("--examples", type=int, default=40000)
-    add("--minutes", type=float, default=20, help="for each kind")
-    add("--rate", type=float, default=0.008)
+    add("kind", choices=("grey", "colour"))
+    add("--minutes", type=float, default=20, help="the run's length (default: %(default)s)")
+    add("--rate", type=float, default=0.008, help="the peak rate (default: %(default)s)")
+    add("--batch", type=int, default=16, help="examples in a step (default: %(default)s)")
+    add("--workers", type=int, default=1, help="that simulate (default: %(default)s)")
+    add("--memory", type=float, default=4, help="GB of examples (default: %(default)s)")
+    add("--device", type=torch.device, default="cpu")
     add("--afresh", action="store_true", help="start from random parameters")
-    add("--checkpoints", type=Path, default=Path("output/checkpoints"))
     options = parser.parse_args()
-    options.checkpoints.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    cv2.setNumThreads(0)
-    scenes, validation = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))
-    for kind in options.kind:
-        channels = 1 if kind == "grey" else 3
-        stem = options.checkpoints / f"noise-network-{kind}"
-        data = _examples(scenes, channels, options.examples, stem.with_suffix(".train"))
-        held_out = _examples(validation, channels, _VALIDATION, stem.with_suffix(".validation"))
-        p = {} if options.afresh else layers_of(shipped_noise_network(), kind)
-        train(p, data, options.minutes, options.rate)
-        _report("training", p, data)
-        _report("validation", p, held_out)
-        shipped_noise_network.cache_clear()
-        arrays: dict[str, Any] = {
-            n: a for n, a in shipped_noise_network().items() if not n.startswith(kind)
-        }
-        arrays |= {f"{kind}/{name}": value.detach().numpy() for name, value in p.items()}
-        np.savez(FILE, **arrays)
+    kind, channels = options.kind, 1 if options.kind == "grey" else 3
+    scenes, held_out = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))
+    source = partial(_examples, scenes, channels, _CHUNK)
+    pool = Pool(source, options.workers, 1e9 * options.memory, options.device)
+    unseen: Any = next(_examples(held_out, channels, _VALIDATION, np.random.default_rng(0)))
+    start = {} if options.afresh else layers_of(shipped_noise_network(), kind)
+    layers = trained(start, pool, Example(**unseen), options)
+    shipped_noise_network.cache_clear()  # Another run may have written the other kind.
+    arrays: dict[str, Any] = {f"{kind}/{name}": value for name, value in layers.items()}
+    others = {n: a for n, a in shipped_noise_network().items() if not n.startswith(kind)}
+    np.savez(FILE, **others | arrays)
 
 
 if __name__ == "__main__":

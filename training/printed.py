@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont
 
 from nlmlearn._types import Array
 from training.scenes import LETTERS, Scenes, blur, log_uniform, smooth_field
@@ -103,6 +104,23 @@ def printed(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     if rng.random() < 0.25:
         picture *= 1 - 0.1 * np.abs(smooth_field(rng, side, 3))[..., None]
     return np.ascontiguousarray(picture if channels == 3 else picture[..., 0], np.float32)
+
+
+def screen(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    """Draw small text as a screen shows it. Lines may begin alike, as those of a log or table do."""
+    size, picture = int(rng.integers(9, 19)), Image.new("L", (side, side))
+    font, left = ImageFont.load_default(size), int(rng.integers(-20, 10))
+    symbols = [*LETTERS, *"....,,:;-i "]
+    start = "".join(rng.choice(symbols, int(rng.integers(25)) * (rng.random() < 0.5)))
+    for top in range(-int(rng.integers(size)), side, size + int(rng.integers(1, 7))):
+        line = start + "".join(rng.choice(symbols, int(rng.integers(side // 3))))
+        ImageDraw.Draw(picture).text((left, top), line, fill=255, font=font)
+    dark, light = (
+        rng.uniform(*ends) + rng.normal(0, 8, channels) for ends in ((10, 90), (160, 245))
+    )
+    ground, ink = (dark, light) if rng.random() < 0.35 else (light, dark)
+    cover = np.asarray(picture, np.float32)[..., None] / 255
+    return np.asarray(np.squeeze(ground + cover * (ink - ground)).clip(0, 255), np.float32)
 
 
 def _pebbles(rng: Generator, side: int) -> Array:

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from training import instruments
+from training.features import crowded_stars, with_features
 from training.instruments import Shot
 from training.noise import (
     dark_scene,
@@ -17,7 +18,7 @@ from training.noise import (
     wavelet_compressed,
     white,
 )
-from training.printed import dense_texture, printed
+from training.printed import dense_texture, printed, screen
 from training.scenes import Scenes, blur, graphics, grey, log_uniform, smooth_field
 from training.textures import extreme, specimen, woven
 from training.tomography import tomogram
@@ -26,12 +27,17 @@ from training.tomography import tomogram
 GREY = {
     "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.125, "cells": 0.015,
     "speckle": 0.05, "magnitude": 0.03, "faint": 0.03, "compressed": 0.02, "tomogram": 0.045,
-    "photomultiplier": 0.045, "radar": 0.02, "point_sources": 0.02,
+    "photomultiplier": 0.045, "radar": 0.02, "point_sources": 0.02, "crowded": 0.02,
+    "rendered": 0.015, "doubled": 0.02,
 }  # fmt: skip
-COLOUR = {"white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.05, "faint": 0.03}
+COLOUR = {
+    "white": 0.24, "processed": 0.58, "mixed": 0.1, "photons": 0.08, "faint": 0.03,
+    "crowded": 0.005, "rendered": 0.025, "doubled": 0.02, "blotched": 0.035,
+}  # fmt: skip
 VOLUME = {
     "white": 0.36, "mixed": 0.36, "photons": 0.16, "speckle": 0.03, "magnitude": 0.07, "faint": 0.02
 }  # fmt: skip
+_FEATURED = 0.3  # The share of noisy pictures that have faint features.
 
 
 def usual_sigma(rng: Generator) -> float:
@@ -64,7 +70,14 @@ def _crisp(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
 
 def _fluorescence(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     dyes = [dark_scene(rng, scenes, side) for _ in range(channels)]
+    if channels == 3 and rng.random() < 0.5:  # All dyes fill the cells, but mark different things.
+        shared = dark_scene(rng, scenes, side)
+        dyes = [rng.uniform(0.4, 0.7) * shared + 0.5 * rng.random() ** 3 * dye for dye in dyes]
     return np.dstack(dyes) if channels == 3 else dyes[0]
+
+
+def _lettering(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
+    return (screen if rng.random() < 0.3 else printed)(rng, scenes, side, channels)
 
 
 def _empty(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
@@ -85,7 +98,9 @@ def _objects(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
     return np.asarray((ground + cover * (rng.uniform(50, 130) + texture)).clip(0, 255))
 
 
-_SCENES = (sharp_photograph, scene, _fluorescence, printed, dense_texture, _empty, _crisp, _objects)
+_SCENES = (
+    sharp_photograph, scene, _fluorescence, _lettering, dense_texture, _empty, _crisp, _objects
+)  # fmt: skip
 _SCENE_SHARES = {
     "white": (0.62, 0.02, 0.02, 0.03, 0.05, 0.02, 0.2, 0.04),
     "photons": (0.27, 0.06, 0.42, 0.02, 0.05, 0.02, 0.16, 0),
@@ -93,6 +108,8 @@ _SCENE_SHARES = {
     "flat_fielded": (0.6, 0.12, 0.1, 0.02, 0.04, 0.02, 0.1, 0),
     "faint": (0.25, 0.06, 0.02, 0.28, 0.14, 0, 0.1, 0.15),
     "compressed": (0.3, 0.2, 0.1, 0.05, 0.3, 0, 0.05, 0),
+    "rendered": (0.45, 0.4, 0.03, 0.02, 0.05, 0.02, 0.03, 0),
+    "blotched": (0.4, 0.5, 0, 0.02, 0.03, 0.02, 0.03, 0),
     "other": (0.24, 0.25, 0.25, 0.04, 0.04, 0.04, 0.07, 0.07),
 }
 
@@ -112,6 +129,8 @@ def _noisy(rng: Generator, clean: Array, source: str) -> Shot:
         return instruments.gaussian(rng, clean, sigma)
     if source == "tomogram":
         return tomogram(rng, clean)
+    if source == "crowded":
+        return crowded_stars(rng, clean)
     if source == "compressed":
         noisy = clean + log_uniform(rng, 6, 40) * white(rng, clean)
         return Shot(wavelet_compressed(rng, noisy), clean.clip(0, 255), "correlated")
@@ -143,6 +162,23 @@ def _processed(rng: Generator, scenes: Scenes, side: int, channels: int) -> Shot
     return Shot(*simulate(rng, scenes, side, channels), "correlated")
 
 
+def _doubled(rng: Generator, scenes: Scenes, side: int, channels: int) -> Shot:
+    """Repeat the pixels of a noisy picture, as a screenshot of an enlarged view does."""
+    zoom = rng.choice([2, 2, 2, 3, 1.5])
+    source = draw_source(rng, {"white": 5, "processed": 2, "photons": 1, "faint": 2})
+    shot = _drawn(rng, scenes, max(int(side / zoom) + 4, 28), channels, source)
+    y, x = (((np.arange(side) + rng.integers(3)) / zoom).astype(int) for _ in "yx")
+    kind = "clean" if shot.kind == "clean" else "correlated"
+    return shot._replace(noisy=shot.noisy[y][:, x], clean=shot.clean[y][:, x], kind=kind)
+
+
+def _drawn(rng: Generator, scenes: Scenes, side: int, channels: int, source: str) -> Shot:
+    if source in ("processed", "doubled"):
+        return (_processed if source == "processed" else _doubled)(rng, scenes, side, channels)
+    draw = _SCENES[rng.choice(len(_SCENES), p=_SCENE_SHARES.get(source, _SCENE_SHARES["other"]))]
+    return _noisy(rng, np.asarray(draw(rng, scenes, side, channels), np.float32, "C"), source)
+
+
 def _laid_out(shot: Shot, volume: bool) -> Shot:
     noisy, clean = (np.atleast_3d(a).transpose(2, 0, 1).astype(np.float32, "C") for a in shot[:2])
     axis = 0 if volume else 1
@@ -153,14 +189,12 @@ def picture_shot(
     rng: Generator, scenes: Scenes, side: int, channels: int, source: str, blanks: float = 0
 ) -> Shot:
     """Draw a (channels, 1, side, side) picture; a share ``blanks`` has constant parts."""
-    if source == "processed":
-        shot = _processed(rng, scenes, side, channels)
-    else:
-        draw = _SCENES[
-            rng.choice(len(_SCENES), p=_SCENE_SHARES.get(source, _SCENE_SHARES["other"]))
-        ]
-        shot = _noisy(rng, np.asarray(draw(rng, scenes, side, channels), np.float32, "C"), source)
-    return _laid_out(_blanked(rng, shot) if rng.random() < blanks else shot, False)
+    shot = _drawn(rng, scenes, side, channels, source)
+    if rng.random() < blanks:
+        shot = _blanked(rng, shot)
+    elif source not in ("faint", "doubled") and rng.random() < _FEATURED:
+        shot = with_features(rng, shot)
+    return _laid_out(shot, False)
 
 
 def _tissue_volume(rng: Generator, slices: int, side: int) -> Array:

@@ -33,7 +33,7 @@ _VIEWS = [
 ]
 
 
-def _with_neighbours(
+def with_neighbours(
     tile: Tile, given: Neighbours | None, context: Context, view: Window
 ) -> tuple[Neighbours, Context]:
     """Return a tile's neighbours, and its context with a map of the noise that merging left."""
@@ -64,7 +64,7 @@ def run_cascade(
     """
     p = design.unpack(parameters)
     if design.film and context is not None:
-        neighbours, context = _with_neighbours(tile, neighbours, context, view)
+        neighbours, context = with_neighbours(tile, neighbours, context, view)
     else:
         neighbours = None
     network = Network(design, p, tile.differentiate, tile.threads, view, neighbours)

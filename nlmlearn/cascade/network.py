@@ -22,7 +22,7 @@ from nlmlearn.runtime.threads import thread_map
 #: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
 Back = Callable[[Array, Named], Array]
 _SLAB_PIXELS = 150_000  # Their features stay in the caches.
-_GATE_GAIN = 0.2  # A span's weight per unit of its map, so that it learns as fast as the others.
+GATE_GAIN = 0.2  # A span's weight per unit of its map, so that it learns as fast as the others.
 
 
 class Neighbours(NamedTuple):
@@ -221,7 +221,7 @@ class Network:
         start = 0.0 if self.design.ridges else image
         if self.neighbours is not None:
             told = np.einsum("szyx,cszyx->czyx", gates, self.neighbours.differences)
-            start = start + _GATE_GAIN * told
+            start = start + GATE_GAIN * told
         gains, share = p["guide_gain"][..., None, None, None], 1.0 if local is None else local
         data, guides = (np.empty((n * channels, *shape), image.dtype) for n in (1, 2))
         outs = data, guides[:channels], guides[channels:]
@@ -238,7 +238,7 @@ class Network:
             by_maps, parts = np.zeros_like(maps), [by_raw, by.log_fidelity, by.guides * share]
             if self.neighbours is not None:
                 differences = self.neighbours.differences
-                parts.append(_GATE_GAIN * np.einsum("czyx,cszyx->szyx", by_data, differences))
+                parts.append(GATE_GAIN * np.einsum("czyx,cszyx->szyx", by_data, differences))
             by_maps[seen][inside] = np.concatenate(parts)
             assert back_maps is not None
             back_maps(by_maps, g)

@@ -20,10 +20,10 @@ Named = Mapping[str, Array]
 LARGEST_CORRECTION = 8.0
 OFFSET_FEATURES = 6  # The columns of :func:`offset_basis`.
 
-_LARGEST_LOG_FIDELITY = 12.0  # Beyond e¹² a pixel is fixed to its data within float32's precision.
+LARGEST_LOG_FIDELITY = 12.0  # Beyond e¹² a pixel is fixed to its data within float32's precision.
 # λ ≥ 0.02·η bounds the condition number, and so both the iterations and the reach of a solve.
-_FIDELITY_FLOOR = 0.02
-_DEGREE_FLOOR = 0.01  # Added to η, so that a pixel with no edges has a logarithm.
+FIDELITY_FLOOR = 0.02
+DEGREE_FLOOR = 0.01  # Added to η, so that a pixel with no edges has a logarithm.
 _SOLVER_ITERATIONS = 300  # A bound that the floor on λ keeps solves far below.
 
 
@@ -89,14 +89,14 @@ def _build_graph(
 
 
 def _exponent(log_fidelity: Any, degree: Any, offset: Any, power: Any) -> Any:
-    exponent = power * np.log(degree + _DEGREE_FLOOR) + offset + log_fidelity
-    return np.clip(exponent, -_LARGEST_LOG_FIDELITY, _LARGEST_LOG_FIDELITY)
+    exponent = power * np.log(degree + DEGREE_FLOOR) + offset + log_fidelity
+    return np.clip(exponent, -LARGEST_LOG_FIDELITY, LARGEST_LOG_FIDELITY)
 
 
 @Pointwise
 def _fidelity(log_fidelity: Any, degree: Any, offset: Any, power: Any) -> Any:
     learned = np.exp(_exponent(log_fidelity, degree, offset, power))
-    return learned + _FIDELITY_FLOOR * (degree + _DEGREE_FLOOR)
+    return learned + FIDELITY_FLOOR * (degree + DEGREE_FLOOR)
 
 
 @Pointwise
@@ -105,8 +105,8 @@ def _by_fidelity(
 ) -> tuple[Any, Any]:
     """Return the derivatives with respect to the exponent and to the degree."""
     exponent, by = _exponent(log_fidelity, degree, offset, power), -adjoint * change
-    by_exponent = np.where(np.abs(exponent) < _LARGEST_LOG_FIDELITY, by * np.exp(exponent), 0)
-    return by_exponent, power * by_exponent / (degree + _DEGREE_FLOOR) + _FIDELITY_FLOOR * by
+    by_exponent = np.where(np.abs(exponent) < LARGEST_LOG_FIDELITY, by * np.exp(exponent), 0)
+    return by_exponent, power * by_exponent / (degree + DEGREE_FLOOR) + FIDELITY_FLOOR * by
 
 
 def solve_problem(
@@ -142,7 +142,7 @@ def solve_problem(
         by_guides = back_graph(flat_data + flat_change, flat_adjoint, flat_degree, g)
         g["fidelity"][...] = [
             term.sum(axis=(1, 2, 3)).reshape(groups, -1).sum(axis=0)
-            for term in (by_exponent, by_exponent * np.log(degree + _DEGREE_FLOOR), by_out * change)
+            for term in (by_exponent, by_exponent * np.log(degree + DEGREE_FLOOR), by_out * change)
         ]
         return Problem(fidelity * adjoint - overshoot * by_out, by_guides, by_exponent)
 

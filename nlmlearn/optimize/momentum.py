@@ -8,10 +8,10 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.threads import thread_map
 
-_MOMENTUM = 0.9  # Adam's β₁, and Muon's momentum.
-_SQUARES_MOMENTUM = 0.99  # Adam's β₂.
+MOMENTUM = 0.9  # Adam's β₁, and Muon's momentum.
+SQUARES_MOMENTUM = 0.99  # Adam's β₂.
 NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # From Keller Jordan's Muon optimiser (2024).
-_CLIP = 2.0  # Gradients are cut to this multiple of their recent norm.
+CLIP = 2.0  # Gradients are cut to this multiple of their recent norm.
 
 
 def _orthogonalise(matrix: Array) -> Array:
@@ -66,24 +66,24 @@ class Momentum:
         norm = float(np.linalg.norm(gradient))
         if not 0 < norm < np.inf:
             return np.zeros_like(self._mean)
-        kept = min(norm, _CLIP * self._norm) if self._steps else norm
+        kept = min(norm, CLIP * self._norm) if self._steps else norm
         self._steps += 1
         self._norm += (kept - self._norm) * max(0.05, 1 / self._steps)
         scale, step = kept / norm / self._norm, np.empty_like(self._mean)
 
         def averaged(part: slice | Array) -> Array:
             scaled = (gradient[part] * scale).astype(np.float32)
-            self._mean[part] += (1 - _MOMENTUM) * (scaled - self._mean[part])
+            self._mean[part] += (1 - MOMENTUM) * (scaled - self._mean[part])
             return scaled
 
         def muon(matrix: tuple[slice, Shape]) -> None:
             run, shape = matrix
-            ahead = (1 - _MOMENTUM) * averaged(run) + _MOMENTUM * self._mean[run]
+            ahead = (1 - MOMENTUM) * averaged(run) + MOMENTUM * self._mean[run]
             step[run].reshape(shape)[...] = _orthogonalise(ahead.reshape(shape))
 
         thread_map(muon, self._matrices, threads)
         rest = self._singles
-        self._squares[rest] += (1 - _SQUARES_MOMENTUM) * (averaged(rest) ** 2 - self._squares[rest])
-        spread = np.sqrt(self._squares[rest] / (1 - _SQUARES_MOMENTUM**self._steps))
-        step[rest] = self._mean[rest] / (1 - _MOMENTUM**self._steps) / (spread + 1e-12)
+        self._squares[rest] += (1 - SQUARES_MOMENTUM) * (averaged(rest) ** 2 - self._squares[rest])
+        spread = np.sqrt(self._squares[rest] / (1 - SQUARES_MOMENTUM**self._steps))
+        step[rest] = self._mean[rest] / (1 - MOMENTUM**self._steps) / (spread + 1e-12)
         return step
