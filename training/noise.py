@@ -83,8 +83,8 @@ def coloured(rng: Generator, noise: Array) -> Array:
         order = rng.uniform(2, 4)
         squares = (np.abs(down / stretch) ** order + (across * stretch) ** order) ** (2 / order)
         gain = 1 / (1 + (squares / log_uniform(rng, 0.13, 0.42) ** 2) ** rng.uniform(1.3, 4))
-        soft = fft.irfft2(fft.rfft2(noise.T.swapaxes(-1, -2)) * np.float32(gain)).swapaxes(-1, -2).T
-        soft = np.ascontiguousarray(soft)
+        spectrum = fft.rfft2(noise.T.swapaxes(-1, -2)) * np.float32(gain)
+        soft = np.ascontiguousarray(fft.irfft2(spectrum, noise.shape[:2]).swapaxes(-1, -2).T)
     elif rng.random() < 0.3:
         soft += rng.uniform(0.3, 1.5) * (soft - blur(soft, 2 * radius))
     if rng.random() < 0.15:

@@ -7,7 +7,6 @@ import cv2
 import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
-from PIL import Image, ImageDraw, ImageFont
 
 from nlmlearn._types import Array
 from training.scenes import LETTERS, Scenes, blur, log_uniform, smooth_field
@@ -107,7 +106,7 @@ def printed(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
 
 
 def screen(rng: Generator, scenes: Scenes, side: int, channels: int) -> Array:
-    """Draw small text as a screen shows it. Lines may begin alike, as those of a log or table do."""
+    """Draw small text as a screen shows it. Lines may begin alike, as those of a log do."""
     size, picture = int(rng.integers(9, 19)), Image.new("L", (side, side))
     font, left = ImageFont.load_default(size), int(rng.integers(-20, 10))
     symbols = [*LETTERS, *"....,,:;-i "]

@@ -18,6 +18,7 @@ from nlmlearn.cascade.network import GATE_GAIN
 from nlmlearn.graph.grid import half_window
 
 Named = Mapping[str, Tensor]
+Operator = Callable[[Tensor], Tensor]
 
 
 class Inputs(NamedTuple):
@@ -118,8 +119,15 @@ def _jumps(image: Tensor, corners: Tensor, reach: int) -> Tensor:
     return image[:, :, None] - _neighbours(F.pad(image, [reach] * 4), corners, *image.shape[2:])
 
 
-def _laplacian(weights: Tensor, image: Tensor, corners: Tensor, reach: int) -> Tensor:
-    return (weights[:, None] * _jumps(image, corners, reach)).sum(2)
+def _laplacian(weights: Tensor, image: Tensor, corners: list[list[int]], reach: int) -> Tensor:
+    """Multiply by diag(η) − Γ. With constant corners, this compiles to one pass over the weights."""
+    (rows, columns), sums = image.shape[2:], []
+    for plane in image.unbind(1):
+        padded, total = F.pad(plane, [reach] * 4), torch.zeros_like(plane)
+        for edge, (y, x) in enumerate(corners):
+            total = total + weights[:, edge] * (plane - padded[:, y : y + rows, x : x + columns])
+        sums.append(total)
+    return torch.stack(sums, 1)
 
 
 def _by_weights(state: Tensor, adjoint: Tensor, corners: Tensor, reach: int) -> Tensor:
@@ -151,8 +159,8 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any, weights: Tensor, fidelity: Tensor, data: Tensor, cascade: "Cascade", tol: Tensor
     ) -> Tensor:
-        solve = cascade.solver(weights, fidelity, tol)
-        change = solve(-cascade.laplacian(weights.detach(), data.detach(), *cascade.window))
+        laplacian, solve = cascade.operators(weights.detach(), fidelity.detach(), tol)
+        change = solve(-laplacian(data.detach()))
         ctx.solve, ctx.cascade = solve, cascade
         ctx.save_for_backward(fidelity, data, change)
         return change
@@ -174,26 +182,31 @@ class Cascade:
         offsets, reach = np.concatenate([half, -half]), design.search[1]
         self.design, self._steps = design, steps
         self.window = torch.tensor(offsets[:, 1:] + reach, device=device), reach
+        self._corners = self.window[0].tolist()
         self._basis = torch.tensor(problem.offset_basis(offsets), device=device).float()
-        self._graph, self.laplacian, self.by_weights, self._step = (
+        self._graph, self._laplacian, self.by_weights, self._step = (
             torch.compile(part, dynamic=False, disable=device.type == "cpu")
             for part in (_graph, _laplacian, _by_weights, _step)
         )
 
-    def solver(self, weights: Tensor, fidelity: Tensor, tol: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return a function that solves (diag(λ) + diag(η) − Γ) u = right."""
-        weights, fidelity = weights.detach(), fidelity.detach()
-        inverse = 1 / (fidelity + weights.sum(1, keepdim=True))
+    def operators(
+        self, weights: Tensor, fidelity: Tensor, tol: Tensor
+    ) -> tuple[Operator, Operator]:
+        """Return diag(η) − Γ, and the inverse of diag(λ) + diag(η) − Γ."""
+        inverse, narrow = 1 / (fidelity + weights.sum(1, keepdim=True)), weights.half()
+
+        def laplacian(image: Tensor) -> Tensor:
+            return self._laplacian(narrow, image, self._corners, self.window[1])
 
         def solve(right: Tensor) -> Tensor:
             state = torch.zeros_like(right), right, inverse * right
             goal = tol**2 * _dot(state[2], state[2])
             for _ in range(self._steps):
-                product = self.laplacian(weights, state[2], *self.window) + fidelity * state[2]
+                product = laplacian(state[2]) + fidelity * state[2]
                 state = self._step(product, inverse, goal, *state)
             return state[0]
 
-        return solve
+        return laplacian, solve
 
     def __call__(self, p: Named, seen: Inputs, tol: Tensor) -> Tensor:
         """Denoise crops, with solves that stop at the relative residual ``tol``."""

@@ -17,6 +17,7 @@ from nlmlearn._types import Array
 #: Yields named arrays with one row for each example, for ever.
 Source = Callable[[np.random.Generator], Iterator[dict[str, Array]]]
 Rows = dict[str, Tensor]
+_PATIENCE = 60  # Seconds. If no example arrives for so long, a worker has failed.
 _MIRRORS = ((-1,), (-2,), (-2, -1))
 
 
@@ -35,9 +36,9 @@ class Pool:
 
     def __init__(self, source: Source, workers: int, memory: float, device: torch.device) -> None:
         stream = iter(DataLoader(_Stream(source), None, num_workers=workers, in_order=False))
-        self._arrived: queue.Queue[Rows] = queue.Queue(4 * workers)
+        self._arrived: queue.Queue[Rows] = queue.Queue(8 * workers)
         threading.Thread(target=self._receive, args=[stream], daemon=True).start()
-        first = self._arrived.get()
+        first = self._arrived.get(timeout=_PATIENCE)
         count = len(next(iter(first.values())))
         self._capacity = count * max(int(memory / sum(a.nbytes for a in first.values())), 1)
         self._rows = {
@@ -63,7 +64,7 @@ class Pool:
         for waiting in itertools.count(self._arrived.qsize(), -1):
             if waiting <= 0 and self.made >= least:
                 return
-            self._add(self._arrived.get())
+            self._add(self._arrived.get(timeout=_PATIENCE))
 
     def draw(self, count: int, pictures: Collection[str] = ()) -> Rows:
         """Draw examples at random. A quarter of the ``pictures`` is mirrored in each way."""
