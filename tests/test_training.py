@@ -1,6 +1,7 @@
 """The scripts that train the shipped networks."""
 
 import json
+import os
 from dataclasses import replace
 from itertools import islice, product
 
@@ -104,6 +105,22 @@ def test_the_cascade_and_its_loss_are_the_same_in_pytorch(name, rng, monkeypatch
     (rows["weight"] * (theirs + floor_of(design)).log()).mean().backward()
     np.testing.assert_allclose(theirs.detach(), errors, rtol=5e-3, atol=1e-5)
     assert np.linalg.norm(vector.grad.numpy() - gradient) < 0.02 * np.linalg.norm(gradient)
+
+
+def test_the_gpus_product_is_the_plain_one():
+    torch = pytest.importorskip("torch", reason="needs the extra 'train'")
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    if device == "cpu" and "TRITON_INTERPRET" not in os.environ:
+        pytest.skip("needs a GPU, or Triton with TRITON_INTERPRET=1")
+    from training.gpu import cascade, product
+
+    given = (
+        torch.rand(2, 4, 16, 32).half(),
+        torch.rand(2, 3, 16, 32),
+        torch.tensor([1, -1, 33, -33]).int(),
+    )
+    found = product.laplacian(*(each.to(device) for each in given))
+    np.testing.assert_allclose(found.cpu(), cascade._laplacian(*given), atol=1e-5)
 
 
 def test_the_steps_are_the_same_in_pytorch(rng):

@@ -15,7 +15,7 @@ from training.scenes import blur, log_uniform
 _SCORES = (4, 10)
 _WIDTHS = (0.7, 6)  # Pixels.
 _CLIPPED = 1e-3  # An extreme value that is this common was clipped.
-# Per pixel. The more often a network meets faint spots, the more often it finds them in noise alone.
+# Per pixel. The more often a network meets faint spots, the more it finds in noise alone.
 _SPARSE, _DENSE = (3e-5, 7e-4), (7e-4, 4e-3)
 
 

@@ -1,93 +1,127 @@
-"""Learn ``preset="pretrained"`` of the paper's model: ``python -m training.paper_model``."""
+"""Learn the pretrained parameters of the paper's model: ``python -m training.paper_model``.
+
+The upper level is the one that ``fit`` runs. Each round gives it new crops of simulated pictures,
+whose noise is estimated as in ``transform``, and goes on from the last round's parameters.
+"""
 
 import argparse
 import json
 import os
 import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 from numpy.random import Generator
 
-from nlmlearn import BilevelNonlocalRegressor, denoise
-from nlmlearn._types import Array
-from nlmlearn.paper.converter import PASS, RADII
-from nlmlearn.paper.pretrained import FILE
-from training.scenes import Scenes, grey
+from nlmlearn import NonlocalDenoiser
+from nlmlearn.execution.method import Method
+from nlmlearn.execution.observation import Observation
+from nlmlearn.learning.crops import Crop
+from nlmlearn.learning.losses import Assessment, Denoiser
+from nlmlearn.learning.objective import Objective
+from nlmlearn.learning.trainer import Limits, Steps, Validator, train
+from nlmlearn.learning.windows import whole
+from nlmlearn.noise.estimator import NoiseEstimator
+from nlmlearn.noise.samples import NoiseSamples
+from nlmlearn.paper.converter import passes_among
+from nlmlearn.paper.defaults import FILE
+from nlmlearn.paper.model import fixed_space, model_of
+from nlmlearn.paper.parameters import PARAMETERS, RADII, effective_entries, learned_names
+from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.paper.upper_level import UpperLevel
+from training import shots
+from training.scenes import Scenes
 
-_SIGMAS = (10, 55)  # On the scale of 0 to 255.
-_TOL = 2e-3
-_LEAST_ERROR = 0.05  # In noise variances. It bounds the weight of a nearly flat picture.
+_SEEN, _SIDE = 160, 72  # The noise is estimated on a picture, and learned on a crop of it.
+_SLICES, _VOLUME_SIDE = 8, 48
+_FLOOR = 0.02  # Of the noise's variance. It bounds the weight of a nearly flat picture.
+_STEPS, _WINDOWS = 8, 32  # Of a round's optimiser, and of its metric.
+_VALIDATION = 150
+# Unlike a user's fit, this one sees enough kinds of noise to learn how the scales follow them.
+_TABLE = PARAMETERS | {"scales": PARAMETERS["scales"]._replace(free=effective_entries)}
+# Few numbers cannot serve the extremes of the networks' mixture without harm to usual noise.
+_RARE = dict.fromkeys(("faint", "radar", "crowded", "rendered", "doubled"), 0.0)
 
 
-class Recipe(NamedTuple):
-    """The count and the side of the training crops, and the estimator's arguments."""
+class Kind(NamedTuple):
+    """A kind of image: the shape of one, the estimator's arguments, and the sources of noise."""
 
-    crops: int
-    side: int
+    shape: tuple[int, ...]
     axes: dict[str, Any]
-    patch_radius: int
-    search_radius: int
+    sources: dict[str, float]
 
 
-RECIPES = {
-    "grey": Recipe(48, 128, {}, 2, 5),
-    "colour": Recipe(32, 96, {"channel_axis": -1}, 1, 5),
-    "volume": Recipe(16, 48, {"spatial_ndim": 3}, 1, 2),
-}
-_SLICES = 10
+KINDS = {
+    "grey": Kind((8, 8), {}, shots.GREY | _RARE | {"white": 0.6}),
+    "colour": Kind((8, 8, 3), {"channel_axis": -1, "channel_mode": "together"}, shots.COLOUR | _RARE),
+    "volume": Kind((8, 8, 8), {"spatial_ndim": 3}, shots.VOLUME | _RARE),
+}  # fmt: skip
 
 
-def _clean(kind: str, scenes: Scenes, rng: Generator) -> Array:
-    """Draw a crop. Grey ones are from ``train400`` alone, except in validation."""
-    side = RECIPES[kind].side
-    if kind == "volume":
-        return scenes.volume(rng, _SLICES, side)
-    if kind == "grey" and scenes.monochrome:
-        scenes = Scenes(scenes.monochrome, [])
-    crop = scenes.photograph(rng, side, 3)
-    return grey(crop) if kind == "grey" else crop
+def log_error(denoise: Denoiser, observation: Observation, seed: int) -> Assessment:
+    """The loss: like the PSNR, the logarithm of the squared error. It is 0 for no error."""
+    result, pullback = denoise(observation)
+    clean = np.asarray(observation.target, float)
+    error, floor = result - clean, _FLOOR * np.mean((observation.noisy - clean) ** 2)
+    total = np.mean(error**2) + floor
+    value, score = float(np.log(total / floor)), float(10 * np.log10(floor / _FLOOR / total))
+    return Assessment(value, score, lambda: pullback(error * (2 / error.size / total)))
 
 
-def pairs(kind: str, scenes: Scenes, rng: Generator) -> tuple[list[Array], list[Array]]:
-    """Draw noisy and clean crops over the range of noise levels, each in units of its level."""
-    sigmas = np.geomspace(*_SIGMAS, RECIPES[kind].crops, dtype=np.float32)
-    clean = [_clean(kind, scenes, rng) / sigma for sigma in sigmas]
-    return [crop + rng.standard_normal(crop.shape, np.float32) for crop in clean], clean
+def _observations(kind: str, scenes: Scenes, rng: Generator) -> Iterator[Observation]:
+    """Yield crops with their estimated noise, except those whose noise was not found."""
+    while True:
+        source = shots.draw_source(rng, KINDS[kind].sources)
+        if kind == "volume":
+            shot = shots.volume_shot(rng, scenes, _SLICES, _VOLUME_SIDE, source)
+        else:
+            shot = shots.picture_shot(rng, scenes, _SEEN, 3 if kind == "colour" else 1, source)
+        noise = NoiseEstimator().estimate(NoiseSamples([shot.noisy], located=True))
+        first = int(rng.integers(max(shot.noisy.shape[2] - _SIDE, 0) + 1))
+        window = (whole(shot.noisy)[0], *[slice(first, first + _SIDE)] * 2)
+        crop = Observation(shot.noisy, noise, target=shot.clean).crop(window)
+        if noise.level and np.std(crop.noisy - crop.target) > 0.02 * np.std(shot.noisy):
+            yield crop
 
 
-def fitted(kind: str, n_passes: int, scenes: Scenes, max_iter: int = 100) -> Any:
-    """Learn all parameters, with weights under which each crop counts as in a mean of PSNRs."""
-    recipe = RECIPES[kind]
-    noisy, clean = pairs(kind, scenes, np.random.default_rng(0))
-    results = denoise(noisy, 1.0, preset="fast", **recipe.axes)
-    errors = [np.mean((result - crop) ** 2) for result, crop in zip(results, clean, strict=True)]
-    model = BilevelNonlocalRegressor(
-        "all",
-        n_passes=n_passes,
-        patch_radius=recipe.patch_radius,
-        search_radius=recipe.search_radius,
-        sigma=1.0,
-        channel_mode="together",
-        align=False,
-        tol=_TOL,
-        max_iter=max_iter,
-        **recipe.axes,
+def _objective(method: Method, observations: list[Observation]) -> tuple[Objective, list[Crop]]:
+    crops = [Crop(i, whole(each.noisy)) for i, each in enumerate(observations)]
+    return Objective(log_error, observations, method.budget), crops
+
+
+def improved(method: Method, observations: list[Observation], steps: int = _STEPS) -> Method:
+    """Take some steps of the upper level on all parameters."""
+    model, learn = model_of(method), learned_names("all", "nlm")
+    space = JointParametrisation([LogParametrisation(v, learn, None, _TABLE) for v in model.starts])
+    model, start = replace(model, space=space), np.zeros(space.size)
+    objective, crops = _objective(method, observations)
+    bounds = space.bounds(PARAMETERS["fidelity"].bounds, model.starts)
+    images = [[crop] for crop in crops]
+    upper = UpperLevel(objective, model, images, bounds, start, 0, "trust-region", 0, _WINDOWS)
+    (theta,) = np.atleast_2d(
+        train(Steps(upper.run, start), Validator(), Limits(steps)).choice.parameters
     )
-    return model.fit(noisy, clean, sample_weight=1 / np.maximum(errors, _LEAST_ERROR))
+    return replace(method, model=replace(model, space=fixed_space(space.values(theta))))
 
 
-def passes_of(model: Any) -> list[dict[str, Any]]:
-    """Return each pass's parameters as plain numbers, to four digits."""
-    first = dict(model.learned_params_)
-    first |= {name: [first[name]] * model.spatial_ndim for name in RADII}
-    rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
-    return [
-        {name: list(values[name]) for name in RADII}
-        | {name: rounded(values[name]).tolist() for name in PASS}
-        for values in (first, *model.later_passes_)
-    ]
+def shipped(kind: str, n_passes: int) -> NonlocalDenoiser:
+    """Return the estimator with the shipped parameters."""
+    model = NonlocalDenoiser(n_passes=n_passes, sigma=1, n_threads=1, **KINDS[kind].axes)
+    return model.fit(np.zeros(KINDS[kind].shape))
+
+
+def passes_of(model: NonlocalDenoiser, method: Method) -> list[dict[str, Any]]:
+    """Return the parameters of each pass of a method as plain numbers, to four digits."""
+    first, *later = passes_among(model._family.attributes(method))
+    first = {name: [getattr(model, f"{name}_")] * model.spatial_ndim for name in RADII} | first
+    passes = [{name: own[name] for name in (*RADII, *own)} for own in (first, *later)]
+    text = json.dumps(passes, default=lambda array: array.tolist())
+    return list(json.loads(text, parse_float=lambda number: float(f"{float(number):.4g}")))
 
 
 def as_text(sets: dict[str, Any]) -> str:
@@ -97,23 +131,29 @@ def as_text(sets: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    """Learn the sets that the command line names, and write each into the package."""
+    """Train the set that the command line names; write it into the package when it validates best."""
     parser = argparse.ArgumentParser(prog="python -m training.paper_model", description=__doc__)
-    parser.add_argument("--kind", nargs="+", choices=RECIPES, default=list(RECIPES))
-    parser.add_argument("--passes", nargs="+", type=int, choices=(1, 2, 3), default=(1, 2, 3))
+    parser.add_argument("kind", choices=KINDS)
+    parser.add_argument("passes", type=int, choices=(1, 2, 3))
+    parser.add_argument(
+        "--crops", type=int, nargs="+", default=(100, 200, 200, 400, 400), help="in each round"
+    )
     options = parser.parse_args()
+    cv2.setNumThreads(0)
     scenes, held_out = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))
-    for n_passes in options.passes:
-        for kind in options.kind:
-            model = fitted(kind, n_passes, scenes)
-            noisy, clean = pairs(kind, held_out, np.random.default_rng(1))
-            left = [
-                np.mean((u - a) ** 2) for u, a in zip(model.transform(noisy), clean, strict=True)
-            ]
-            gain = -10 * np.mean(np.log10(left))
-            print(f"{kind}, {n_passes} passes: gains {gain:.2f} dB in validation", flush=True)
-            sets = json.loads(FILE.read_text("utf-8")) if FILE.exists() else {}
-            sets.setdefault(kind, {})[str(n_passes)] = passes_of(model)
+    kind, model = options.kind, shipped(options.kind, options.passes)
+    method, stream = model.method(), _observations(kind, scenes, np.random.default_rng())
+    unseen = _observations(kind, held_out, np.random.default_rng(0))
+    validation, crops = _objective(method, list(islice(unseen, _VALIDATION)))
+    best = validation.score(method.model, np.empty(0), crops)
+    print(f"{kind}, {options.passes} passes: gains {best:.3f} dB in validation", flush=True)
+    for count in options.crops:
+        method = improved(method, list(islice(stream, count)))
+        gain = validation.score(method.model, np.empty(0), crops)
+        print(f"After a round on {count} crops: {gain:.3f} dB", flush=True)
+        if gain > best:
+            best, sets = gain, json.loads(FILE.read_text("utf-8"))
+            sets[kind][str(options.passes)] = passes_of(model, method)
             FILE.write_text(as_text(sets), "utf-8")
 
 

@@ -1,10 +1,12 @@
 """Bringing the parameters and fitted attributes of earlier releases up to the current format."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from nlmlearn.io.model_file import FORMAT_VERSION, ModelRecord
+from nlmlearn.paper.parameters import EXTRAS, PassParameters
 
 _CASCADE, _BILEVEL, _DENOISER = (
     "NonlocalCascadeRegressor",
@@ -38,17 +40,38 @@ def _from_version_5(record: ModelRecord) -> dict[str, object]:
     return {"std_calibration_": 1.0, **unknown} if record.kind == _CASCADE else {}
 
 
+def _from_version_6(record: ModelRecord) -> dict[str, object]:
+    return {} if record.kind == _CASCADE else {"scales_": None}
+
+
 #: For each version, the fitted attributes that the next one added, with values that change nothing.
 _ADDED: dict[int, Callable[[ModelRecord], dict[str, object]]] = {
     1: _from_version_1,
     2: _from_version_2,
     5: _from_version_5,
+    6: _from_version_6,
 }
 
 
 def version_of_pickle(record: ModelRecord) -> int:
     """Infer the format version of a pickle that was written before versions were stored."""
     return 1 if "noise_record_" not in record.fitted else 2 if "pairs_" not in record.fitted else 5
+
+
+def _on_one_scale(record: ModelRecord) -> ModelRecord:
+    """Pin the model of one of the paper's estimators, from before the pretrained one had scales."""
+    given: dict[str, Any] = {"preset": None, "noise_model": "gaussian"} | record.parameters
+    # A parameter at its default used to count as omitted.
+    defaults = {name: PassParameters._field_defaults[name] for name in EXTRAS[1:]}
+    defaults |= {"offset_weights": None}
+    if record.kind == _DENOISER:
+        defaults |= {"patch_radius": 1, "search_radius": 3}
+    given |= {name: "auto" for name in defaults if np.array_equal(given.get(name), defaults[name])}
+    if not record.fitted:
+        return record._replace(parameters=given)
+    fixed = {name: given[name] for name in ("preset", "noise_model")} | {"on_scales": False}
+    fixed |= record.fitted.get("model_params_", {})
+    return record._replace(parameters=given, fitted=record.fitted | {"model_params_": fixed})
 
 
 def migrated(record: ModelRecord) -> ModelRecord:
@@ -62,4 +85,6 @@ def migrated(record: ModelRecord) -> ModelRecord:
         record = record._replace(parameters=record.parameters | {"bayer": "auto"})
     if record.version < 6 and record.kind == _CASCADE:
         record = record._replace(parameters=record.parameters | {"keep_flux": None})
+    if record.version < 7 and record.kind in (_BILEVEL, _DENOISER):
+        record = _on_one_scale(record)
     return record._replace(version=FORMAT_VERSION)

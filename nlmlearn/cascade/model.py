@@ -1,12 +1,11 @@
 """The cascade as a model: its network sets up one nonlocal problem, which is then solved."""
 
 from dataclasses import dataclass, replace
-from functools import cache, reduce
-from operator import add, iadd, mul
+from functools import reduce
+from operator import iadd
 from typing import Any, Self
 
 import numpy as np
-from scipy import fft
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.cascade.design import CELL, SPANS, Design
@@ -20,7 +19,7 @@ from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.spectrum import OPPONENT, Context
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
-from nlmlearn.runtime.pointwise import Pointwise
+from nlmlearn.runtime.channels import channel_cosines, mix_channels
 from nlmlearn.runtime.winograd import working_bytes
 
 # Larger tiles save little overlap, and leave the caches. Threads share the work within a tile.
@@ -84,27 +83,6 @@ def run_cascade(
         return gradient
 
     return result, pullback
-
-
-@cache
-def _cosines(channels: int) -> Array:
-    return np.asarray(fft.dct(np.eye(channels), axis=0, norm="ortho"))
-
-
-@Pointwise
-def _mixed(matrix: Any, *channels: Any) -> list[Any]:
-    return [reduce(add, map(mul, row, channels)) for row in matrix]
-
-
-def mix_channels(matrix: Array, image: Array) -> Array:
-    """Multiply an image's channels by a matrix."""
-    if matrix.shape == (1, 1):
-        return image
-    if matrix.shape == (3, 3) and image.ndim == 4:
-        out = np.empty(image.shape, image.dtype)
-        _mixed(matrix.tolist(), *image, out=tuple(out))
-        return out
-    return np.asarray(np.einsum("ij,j...->i...", matrix.astype(image.dtype), image))
 
 
 @dataclass(frozen=True)
@@ -224,7 +202,7 @@ class CascadeModel(Cascade):
         if design.channels == 3:
             basis = np.array([[np.sqrt(3)], [0], [0]]) if tripled else OPPONENT
         else:
-            basis = _cosines(channels)
+            basis = channel_cosines(channels)
         inverse = basis.T / (3 if tripled else 1)
         if tripled and not design.correlated:
             level *= np.sqrt(3)

@@ -12,7 +12,6 @@ from nlmlearn.estimators.denoiser import USUAL_RADII, NonlocalDenoiser
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.images import Images, check_map_fits
 from nlmlearn.estimators.regressor import Fit, Regressor
-from nlmlearn.estimators.rules import PAPER_RULES, RULES, Rule, one_of
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.problem import UNSUPERVISED
@@ -21,8 +20,8 @@ from nlmlearn.learning.training_set import TrainingSet
 from nlmlearn.optimize import Stop
 from nlmlearn.paper.converter import is_auto, passes_among
 from nlmlearn.paper.elements import Elements
-from nlmlearn.paper.pretrained import Pretrained
-from nlmlearn.paper.search import SearchSpace, learned_names, search_space, starting_values
+from nlmlearn.paper.parameters import learned_names
+from nlmlearn.paper.search import SearchSpace, search_space, starting_values
 from nlmlearn.paper.upper_level import Optimiser, bilevel_steps
 from nlmlearn.runtime.caller import warn
 
@@ -134,9 +133,6 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     _saved_as: ClassVar[str] = "BilevelNonlocalRegressor"
     _can_overfit = False
-    _rules: ClassVar[dict[str, Rule]] = PAPER_RULES | {
-        name: RULES[name] | one_of("auto") for name in ("patch_radius", "search_radius")
-    }
     __metadata_request__fit = _ROUTED
 
     def __init__(
@@ -145,23 +141,24 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         *,
         fidelity: Any = "auto",
         kernel_weight: Any = "auto",
-        preset: str | None = None,
-        kernel: Any = "nlm",
+        preset: str | None = "auto",
+        kernel: Any = "auto",
         data_term: Any = "gaussian",
         forward: Any = None,
         patch_radius: int | Shape | str = "auto",
         search_radius: int | Shape | str = "auto",
-        offset_weights: Any = None,
-        degree_power: float = 0.0,
-        edge_power: float = 0.0,
-        edge_blur: float = 0.0,
-        guide_blur: float = 0.0,
-        noisy_guide: float = 0.0,
-        noisy_data: float = 1.0,
-        noisy_result: float = 0.0,
-        step: float = 1.0,
+        offset_weights: Any = "auto",
+        degree_power: float | str = "auto",
+        edge_power: float | str = "auto",
+        edge_blur: float | str = "auto",
+        guide_blur: float | str = "auto",
+        noisy_guide: float | str = "auto",
+        noisy_data: float | str = "auto",
+        noisy_result: float | str = "auto",
+        step: float | str = "auto",
         n_passes: int = 1,
         later_passes: Sequence[Mapping[str, Any]] | None = None,
+        scales: Sequence[Mapping[str, Any]] | str = "auto",
         threshold: float = 0.0,
         boundary: str = "free",
         solver_tol: float = 3e-3,
@@ -180,7 +177,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
-        noise_model: str = "gaussian",
+        noise_model: str | None = None,
         sigma: Any = None,
         gain: Any = None,
         camera_offset: Any = 0.0,
@@ -274,16 +271,14 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     @property
     def _has_map(self) -> bool:
-        return super()._has_map or "fidelity_map" in self._learned
+        return super()._has_map or "fidelity_map" in learned_names(self.learn, "nlm")
 
-    def _radii(self, pretrained: Pretrained | None) -> tuple[Any, ...]:
-        """Return the radii of patch and search, with "auto" resolved."""
-        radii = self.patch_radius, self.search_radius
+    @property
+    def _usual_radii(self) -> tuple[int, int]:
         alone = "all" in self._learned and self.n_passes == 1 and self.spatial_ndim == 2
-        wide = alone and all(map(is_auto, radii)) and not np.ndim(self.kernel_weight)
-        automatic = _AUTO_RADII_LEARNING_ALL if wide else USUAL_RADII
-        pairs = zip(radii, pretrained.radii if pretrained else automatic, strict=True)
-        return tuple(usual if is_auto(given) else given for given, usual in pairs)
+        omitted = is_auto(self.patch_radius) and is_auto(self.search_radius)
+        wide = alone and omitted and not np.ndim(self.kernel_weight)
+        return _AUTO_RADII_LEARNING_ALL if wide else USUAL_RADII
 
     def _start(self, fit: Fit) -> tuple[Method, SearchSpace]:
         """Return the method at the starting parameters, and the space around them."""

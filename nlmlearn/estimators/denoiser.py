@@ -14,11 +14,13 @@ from nlmlearn.estimators.nonlocal_estimator import NonlocalEstimator
 from nlmlearn.estimators.rules import PAPER_RULES, RULES, Rule, check_parameters
 from nlmlearn.execution.method import Method
 from nlmlearn.noise.policy import NoisePolicy
-from nlmlearn.paper.converter import PASS, RADII, ParameterConverter, is_auto, passes_among
+from nlmlearn.paper.converter import ParameterConverter, is_auto, passes_among
 from nlmlearn.paper.data_terms import data_term_of
+from nlmlearn.paper.defaults import Pretrained
 from nlmlearn.paper.family import (
     PaperFamily,
     fitted_policy,
+    following_policy,
     graph_channels,
     noise_arguments,
     policy_for_problem,
@@ -28,12 +30,12 @@ from nlmlearn.paper.inverse_problem import InverseProblem
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import model_of
 from nlmlearn.paper.operator import first_operator
-from nlmlearn.paper.pretrained import Pretrained
+from nlmlearn.paper.parameters import PARAMETERS, PASS, RADII
 from nlmlearn.paper.profiles import CheckedProfile
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.caller import warn
 
-#: The default radii of patch and search.
+#: The radii of patch and search in the paper's equation, unless they are given.
 USUAL_RADII = (1, 3)
 _NEEDS_GUIDE = {"guide": True}
 
@@ -117,34 +119,36 @@ class NonlocalDenoiser(NonlocalEstimator):
     noisy_result_ = View()
     step_ = View()
     later_passes_ = View()
+    scales_ = View()
 
     def __init__(
         self,
         fidelity: Any = "auto",
         kernel_weight: Any = "auto",
         *,
-        preset: str | None = None,
-        kernel: Any = "nlm",
+        preset: str | None = "auto",
+        kernel: Any = "auto",
         data_term: Any = "gaussian",
         forward: Any = None,
-        patch_radius: int | Shape = 1,
-        search_radius: int | Shape = 3,
-        offset_weights: Any = None,
-        degree_power: float = 0.0,
-        edge_power: float = 0.0,
-        edge_blur: float = 0.0,
-        guide_blur: float = 0.0,
-        noisy_guide: float = 0.0,
-        noisy_data: float = 1.0,
-        noisy_result: float = 0.0,
-        step: float = 1.0,
+        patch_radius: int | Shape | str = "auto",
+        search_radius: int | Shape | str = "auto",
+        offset_weights: Any = "auto",
+        degree_power: float | str = "auto",
+        edge_power: float | str = "auto",
+        edge_blur: float | str = "auto",
+        guide_blur: float | str = "auto",
+        noisy_guide: float | str = "auto",
+        noisy_data: float | str = "auto",
+        noisy_result: float | str = "auto",
+        step: float | str = "auto",
         n_passes: int = 1,
         later_passes: Sequence[Mapping[str, Any]] | None = None,
+        scales: Sequence[Mapping[str, Any]] | str = "auto",
         threshold: float = 0.0,
         boundary: str = "free",
         solver_tol: float = 3e-3,
         solver_max_iter: int = 2000,
-        noise_model: str = "gaussian",
+        noise_model: str | None = None,
         sigma: Any = None,
         gain: Any = None,
         camera_offset: Any = 0.0,
@@ -275,11 +279,38 @@ class NonlocalDenoiser(NonlocalEstimator):
     def learned_params_(self) -> dict[str, Any]:
         """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
         first, *later = passes_among(self._views())
-        found = noise_arguments(self._noise, self._options.layout) | first
-        found["n_passes"] = len(later) + 1
+        found = first | {"n_passes": len(later) + 1, "later_passes": later or None}
         found |= {"patch_radius": self.patch_radius_, "search_radius": self.search_radius_}
-        found |= {"later_passes": later or None, "preset": None}
+        if not self._on_scales:
+            found |= {"preset": None, "scales": "auto"}
+        if not self._on_scales or (self.noise_calibration_ is None and self.sigma is None):
+            found |= noise_arguments(self._noise, self._options.layout)
         return {name: self._settings[name] for name in NonlocalDenoiser().get_params()} | found
+
+    def _model_params(self) -> dict[str, Any]:
+        """Also settle which model is meant, and what that implies for omitted arguments."""
+        found = super()._model_params()
+        stated = not all(map(is_auto, (self.fidelity, self.kernel_weight, self.kernel)))
+        found["preset"] = self.preset
+        if is_auto(self.preset):
+            found["preset"] = None if stated else "pretrained"
+        found["kernel"] = "nlm" if is_auto(self.kernel) else self.kernel
+        plain = (
+            self.forward is None
+            and isinstance(self.data_term, str)
+            and self.data_term == "gaussian"
+        )
+        # A map, an operator, another data term and a border of zeros all belong to the image's own
+        # pixels and units.
+        found["on_scales"] = bool(
+            found["preset"] and plain and self.boundary == "free" and not self._has_map
+        )
+        usual = "auto" if found["on_scales"] else "gaussian"
+        return found | {"noise_model": self.noise_model or usual}
+
+    @property
+    def _on_scales(self) -> bool:
+        return bool(self._settings["on_scales"])
 
     def _read_guides(self, guide: Any, images: Images) -> Images | None:
         return None if guide is None else self._read_like(guide, images, "guide")
@@ -292,6 +323,8 @@ class NonlocalDenoiser(NonlocalEstimator):
         if problem := self._inverse_problem:
             self._check_values(images)
             return policy_for_problem(problem, estimator, noisy, references)
+        if self._on_scales:
+            return following_policy(estimator, noisy, references)
         if mosaic and self._has_map:
             raise ValueError("bayer=True takes one fidelity, not a map. Leave out one of them.")
         # A kernel weight that is given sums over all channels, as the paper's equation says.
@@ -307,19 +340,21 @@ class NonlocalDenoiser(NonlocalEstimator):
         return spread_over(images), spread_over(self._read_like(y, images, "y"))
 
     def _radii(self, pretrained: Pretrained | None) -> tuple[Any, ...]:
-        """Return the radii of patch and search. A preset replaces those at their defaults."""
-        radii = self.patch_radius, self.search_radius
-        triples = zip(radii, USUAL_RADII, pretrained.radii if pretrained else radii, strict=True)
-        return tuple(
-            own if np.array_equal(given, usual) else given for given, usual, own in triples
-        )
+        """Return the radii of patch and search, with "auto" resolved."""
+        usual = pretrained.radii if pretrained else self._usual_radii
+        pairs = zip((self.patch_radius, self.search_radius), usual, strict=True)
+        return tuple(own if is_auto(given) else given for given, own in pairs)
+
+    @property
+    def _usual_radii(self) -> tuple[int, int]:
+        return USUAL_RADII
 
     def _starting_converter(
         self, policy: NoisePolicy, noisy: Sequence[Array]
     ) -> ParameterConverter:
         """Fix the radii, and return the converter that chooses the parameters that are omitted."""
         pretrained = None
-        if self.preset is not None:
+        if self._settings["preset"]:
             n_passes = 1 if self._inverse_problem else self.n_passes
             pretrained = Pretrained.find(self.spatial_ndim, graph_channels(policy), n_passes)
         self.patch_radius_, self.search_radius_ = self._radii(pretrained)
@@ -337,7 +372,7 @@ class NonlocalDenoiser(NonlocalEstimator):
     def _kernel_name(self) -> str:
         """The name of the patch distance, which for a kernel object is that of NL-means."""
         kernel = self._settings["kernel"]
-        return kernel if isinstance(kernel, str) else "nlm"
+        return kernel if isinstance(kernel, str) and not is_auto(kernel) else "nlm"
 
     @property
     def _inverse_problem(self) -> InverseProblem | None:
@@ -364,6 +399,7 @@ class NonlocalDenoiser(NonlocalEstimator):
             self.solver_tol,
             self.solver_max_iter,
             self._inverse_problem,
+            self._on_scales,
         )
 
     def _check_values(self, images: Images) -> None:
@@ -390,6 +426,11 @@ class NonlocalDenoiser(NonlocalEstimator):
         return super()._saved_parameters(names)
 
     def _given_passes(self) -> list[dict[str, Any]]:
+        if not (self._on_scales or is_auto(self.scales)):
+            raise ValueError(
+                "scales needs preset='pretrained', one fidelity, data_term='gaussian', "
+                "boundary='free' and no forward. Change those, or leave scales out."
+            )
         later = [{}] * (self.n_passes - 1) if self.later_passes is None else self.later_passes
         if len(later) != self.n_passes - 1:
             raise ValueError(
@@ -403,7 +444,7 @@ class NonlocalDenoiser(NonlocalEstimator):
                     f"Choose from {', '.join((*PASS, *RADII))}."
                 )
             check_parameters(given, RULES)
-        passes = [{name: getattr(self, name) for name in PASS}, *map(dict, later)]
+        passes = [{name: getattr(self, name) for name in PARAMETERS}, *map(dict, later)]
         if problem := self._inverse_problem:
             problem.check_passes(passes)
         return passes

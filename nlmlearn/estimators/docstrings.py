@@ -123,6 +123,9 @@ noisy_result : float
     The multiple of f − b that is added to the result.
 step : float
     The factor s with which the result becomes f + s · (u − f).
+scales : list of dict, or "auto"
+    How the pretrained model adapts to each scale and to the kind of noise, in the form of
+    ``scales_``. It has one dictionary for each scale, from the finest.
 loss : {"mse", "ssim", "self", "sure"} or callable
     The training loss. "self" (blind spots, as in Noise2Void) and "sure" need no ``y``; "sure"
     assumes white Gaussian noise. A callable takes (denoised, clean), and returns the value of the
@@ -160,7 +163,7 @@ _BLOCKS = {
     "problem": "<preset kernel data_term forward>",
     "solver": "<threshold boundary solver_tol solver_max_iter>",
     "extensions": "<n_passes later_passes offset_weights degree_power edge_power edge_blur"
-    " guide_blur noisy_guide noisy_data noisy_result step>",
+    " guide_blur noisy_guide noisy_data noisy_result step scales>",
     "result": """array or list of arrays
     The denoised images, in the form, shape and units of ``X``. They are neither rescaled nor
     clipped. The type is float64 for float64 input, and otherwise float32. For a Dask array the

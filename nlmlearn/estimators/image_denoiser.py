@@ -99,6 +99,7 @@ class ImageDenoiser(
         before.__dict__.update(vars(self))
         self._forget()
         try:
+            check_parameters(self.get_params(deep=False), self._rules)
             self.model_params_ = self._model_params()
             yield before if before.__sklearn_is_fitted__() else None
         except BaseException:
@@ -120,7 +121,8 @@ class ImageDenoiser(
     def _restore(self, fitted: dict[str, Any]) -> None:
         """Take on the result of :meth:`_fitted_attributes`."""
         if fitted:
-            self.__dict__.update({"model_params_": self._model_params()} | fitted)
+            fixed = self._model_params() | fitted.get("model_params_", {})  # Old ones lack some.
+            self.__dict__.update(fitted, model_params_=fixed)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in super().__getstate__().items() if name != "_method"}

@@ -19,11 +19,12 @@ from nlmlearn.estimators.options import Options
 from nlmlearn.execution.method import Method
 from nlmlearn.fingerprint.model import RidgeModel
 from nlmlearn.io.model_file import FORMAT_VERSION, ModelRecord
+from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import PoissonGaussian
 from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.noise.records import from_record
 from nlmlearn.paper.converter import passes_among
-from nlmlearn.paper.family import PaperFamily
+from nlmlearn.paper.family import PaperFamily, with_estimator_of
 from nlmlearn.stages.restoration import Restoration
 
 __all__ = ["cascade_method", "migrated", "migrated_pickle", "paper_method"]
@@ -65,6 +66,9 @@ def _policy(fitted: Attributes, options: Options) -> NoisePolicy:
 def paper_method(fitted: Attributes, options: Options, family: PaperFamily) -> Method:
     """Return the method of one of the paper's estimators."""
     policy = replace(_policy(fitted, options), mosaic=options.mosaic)
+    if family.on_scales:
+        given = NoiseEstimator(options.noise_model, None, options.channel_mode, options.mosaic)
+        policy = with_estimator_of(policy, given)
     return family.fixed(family.converter(policy).read(passes_among(fitted)), policy, _ANY_BUDGET)
 
 

@@ -101,6 +101,7 @@ def memory_in_bytes(value: Any) -> int:
     return int(value) if POSITIVE.accepts(value) else 0
 
 
+_AUTO = one_of("auto")
 NONE = Rule(lambda v: v is None, "None")
 POSITIVE = number(lambda v: v > 0, "a positive number")
 NON_NEGATIVE = number(lambda v: v >= 0, "a number of at least 0")
@@ -127,9 +128,9 @@ RULES: dict[str, Rule] = {
     "data_range": POSITIVE | NONE,
     "data_term": one_of("gaussian", "poisson", "huber")
     | _object_with("value, gradient and curvature"),
-    "degree_power": _POWER,
-    "edge_blur": NON_NEGATIVE,
-    "edge_power": _POWER,
+    "degree_power": _AUTO | _POWER,
+    "edge_blur": _AUTO | NON_NEGATIVE,
+    "edge_power": _AUTO | _POWER,
     "fidelity": one_of("auto") | POSITIVE | _MAP,
     "fidelity_bounds": several(
         NON_NEGATIVE,
@@ -141,7 +142,7 @@ RULES: dict[str, Rule] = {
         "None, a point-spread function as an array, or a scipy.sparse.linalg.LinearOperator",
     ),
     "gain": POSITIVE | several(POSITIVE, "one per channel") | NONE,
-    "guide_blur": NON_NEGATIVE,
+    "guide_blur": _AUTO | NON_NEGATIVE,
     "hot_pixels": one_of("keep", "fill"),
     "stripes": one_of("auto", "keep"),
     "image_shape": several(
@@ -153,7 +154,8 @@ RULES: dict[str, Rule] = {
     "keep_flux": one_of("auto")
     | NONE
     | number(lambda v: 0 < v <= LARGEST_RADIUS, f"a number above 0 and up to {LARGEST_RADIUS}"),
-    "kernel": one_of("yaroslavsky", "nlm", "combined") | _object_with("value and derivative"),
+    "kernel": one_of("auto", "yaroslavsky", "nlm", "combined")
+    | _object_with("value and derivative"),
     "kernel_weight": one_of("auto") | NON_NEGATIVE | _MAP,
     "later_passes": NONE
     | Rule(
@@ -178,10 +180,11 @@ RULES: dict[str, Rule] = {
     "n_threads": integer(1) | NONE,
     "noise_model": one_of(*NOISE_MODELS),
     "nodata": Rule(lambda v: isinstance(v, Real) and not isinstance(v, bool), "a number") | NONE,
-    "noisy_data": _POWER,
-    "noisy_result": _POWER,
-    "noisy_guide": NON_NEGATIVE,
-    "offset_weights": NONE
+    "noisy_data": _AUTO | _POWER,
+    "noisy_result": _AUTO | _POWER,
+    "noisy_guide": _AUTO | NON_NEGATIVE,
+    "offset_weights": _AUTO
+    | NONE
     | Rule(
         lambda v: _is_map(v) and np.ndim(v) == 2 and len(v) == 2 and np.min(v) > 0,
         "two rows of positive numbers, for offsets of length 1, 2, 4 and so on",
@@ -202,7 +205,7 @@ RULES: dict[str, Rule] = {
     "solver_max_iter": integer(1),
     "solver_tol": number(lambda v: 0 < v < 1, "a number between 0 and 1"),
     "spatial_ndim": number(lambda v: 1 <= v <= 3, "1, 2 or 3", Integral),
-    "step": POSITIVE,
+    "step": _AUTO | POSITIVE,
     "strength": number(lambda v: 0 <= v <= 100, "a number from 0 to 100"),
     "threshold": number(lambda v: 0 <= v < 1, "a number from 0 up to, but not, 1"),
     "tol": NON_NEGATIVE,
@@ -211,7 +214,13 @@ RULES: dict[str, Rule] = {
     "warm_start": FLAG,
     "weight": one_of("auto") | POSITIVE,
 }
-PAPER_RULES = RULES | {"preset": NONE | one_of("pretrained")}
+PAPER_RULES = RULES | {
+    "noise_model": RULES["noise_model"] | NONE,
+    "patch_radius": _RADII | _AUTO,
+    "preset": one_of("auto", "pretrained") | NONE,
+    "scales": _AUTO | Rule(lambda v: isinstance(v, list | tuple), "a dictionary for each scale"),
+    "search_radius": _RADII | _AUTO,
+}
 #: The command line's options, which take single numbers.
 FLAG_RULES = RULES | {"count": integer(1), "max_time": POSITIVE, "sigma": NON_NEGATIVE}
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from nlmlearn._types import Array
-from nlmlearn.cascade.model import mix_channels
 from nlmlearn.cascade.network import Neighbours
 from nlmlearn.cascade.units import in_noise_units
 from nlmlearn.film.changes import first_of_runs
@@ -17,8 +15,9 @@ from nlmlearn.film.footage import REACH, Footage
 from nlmlearn.film.merging import SPAN_ENDS
 from nlmlearn.film.patches import SIDE
 from nlmlearn.noise.conditioning import DEPTH, SKEW, TAILS, Conditioning, trait_count
-from nlmlearn.noise.spectrum import OPPONENT, cosine_powers
+from nlmlearn.noise.spectrum import cosine_powers
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
+from nlmlearn.runtime.channels import channel_cosines, mix_channels
 from nlmlearn.runtime.threads import thread_map
 
 #: A tile has room to work on one frame at a time for each so many that it holds.
@@ -45,7 +44,7 @@ def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int
     ``unit`` is the tile's image in units of its noise, about any middle.
     """
     channels, given = len(unit), tile.conditioning
-    basis = OPPONENT if channels == 3 else fft.dct(np.eye(channels), axis=0, norm="ortho")
+    basis = channel_cosines(channels)
     traits = np.zeros(trait_count(3 if channels == 3 else 1)) if given is None else given.traits
     share, mixed = None if given is None else given.share, mix_channels(basis, unit)
     footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, plain, tile.threads)

@@ -22,10 +22,7 @@ class Profile(Protocol):
 
 
 class ProfileAssembly(Assembly):
-    """An assembly whose weights are exp(bias) · profile(scale · distance), stored as floats.
-
-    It does not use the affinity's ``sharpness``.
-    """
+    """An assembly whose weights are exp(bias) · profile(scale · distance), stored as floats."""
 
     def __init__(
         self,
@@ -48,6 +45,8 @@ class ProfileAssembly(Assembly):
             patch_distances(self._guides, shift, low, high, self._passes, rows, reach - low)
             squares, *_, patches = rows[:, reach : reach + high - low]
             distance = patches + edges.centre * squares
+            if len(sharpness := edges.sharpness):
+                distance *= sharpness[low:high] * sharpness[low + shift : high + shift]
             exists = self.ends[low:high] + self.ends[low + shift : high + shift] > edges.ends_inside
             if exists.any():
                 found = function(edges.scale[k] * distance[exists])

@@ -14,7 +14,7 @@ from nlmlearn.runtime.atomic import atomic_file
 
 T = TypeVar("T")
 
-FORMAT, FORMAT_VERSION = "nlmlearn-model", 6
+FORMAT, FORMAT_VERSION = "nlmlearn-model", 7
 #: The default limit on a model file's size when unpacked.
 MAX_BYTES = 2_000_000_000
 _FOREIGN = "it is not an nlmlearn model. Give a file made by save() or `nlmlearn fit`"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from nlmlearn._types import Array
+from nlmlearn.runtime.separable import filtered
 
 BLUR_RADIUS = 2  # Pixels.
 
@@ -23,8 +24,7 @@ def _filtered(image: Array, down: Array, across: Array) -> Array:
 
 def blurred(image: Array, width: float) -> Array:
     """Blur (channels, z, y, x) along y and x. With its mirrored border, it is its own adjoint."""
-    taps = blur_taps(width)[0]
-    return _filtered(image, taps, taps) if width else image
+    return filtered(image, blur_taps(width)[0]) if width else image
 
 
 def blur_slope(image: Array, width: float) -> Array:

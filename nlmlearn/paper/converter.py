@@ -8,35 +8,41 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.layout import Layout
+from nlmlearn.paper.defaults import EdgeWeight, Pretrained, automatic_parameters, suggested_pass
 from nlmlearn.paper.inverse_problem import Adaptation
-from nlmlearn.paper.parameters import (
-    EXTRAS,
-    EdgeWeight,
-    PassParameters,
-    automatic_parameters,
-    suggested_pass,
-)
-from nlmlearn.paper.pretrained import Pretrained
+from nlmlearn.paper.parameters import EFFECTS, EXTRAS, PARAMETERS, RADII, TRAITS, PassParameters
 
-#: The parameters of a pass; a later one also has its own ``RADII``.
-PASS = ("fidelity", "kernel_weight", *EXTRAS)
-RADII = ("patch_radius", "search_radius")
 _WIDER = (1, 2)  # A later pass has a cleaner guide, and can look this much further.
+_MOST_SCALES = 5
 
 
 def is_auto(value: Any) -> bool:
-    """Return whether a parameter is "auto", and so is derived from the noise level."""
-    return isinstance(value, str)
-
-
-def _without_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
-    plain = PassParameters._field_defaults | {"offset_weights": None}
-    return {n: v for n, v in given.items() if n not in EXTRAS or np.any(v != plain[n])}
+    """Return whether a parameter is "auto", which stands for one that the user has not given."""
+    return isinstance(value, str) and value == "auto"
 
 
 def passes_among(fitted: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return the parameters of each pass, from the attributes that ``write`` gives."""
-    return [{name: fitted[f"{name}_"] for name in PASS}, *fitted["later_passes_"]]
+    return [{name: fitted[f"{name}_"] for name in PARAMETERS}, *fitted["later_passes_"]]
+
+
+def _read_scales(scales: Sequence[Mapping[str, Any]] | None) -> Array:
+    """Return the (scales, effects, groups, traits) array of a list with a dictionary per scale."""
+    if scales is None:
+        return np.asarray(PassParameters._field_defaults["scales"])
+    try:
+        table = np.array([[scale[name] for name in EFFECTS] for scale in scales], float)
+    except (KeyError, TypeError, ValueError):
+        table = np.empty(0)
+    low, high = PARAMETERS["scales"].bounds
+    shaped = table.shape[2:] in ((1, len(TRAITS)), (2, len(TRAITS)))
+    if not (shaped and len(table) <= _MOST_SCALES and ((low <= table) & (table <= high)).all()):
+        raise ValueError(
+            f"scales must have a dictionary for each of 1 to {_MOST_SCALES} scales. Its entries "
+            f"{', '.join(EFFECTS)} each need one or two rows of {len(TRAITS)} numbers from {low:g} "
+            f"to {high:g}. Start from the scales_ of a fitted model."
+        )
+    return table
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class ParameterConverter:
     ----------
     edge_weight : the kernel's profile, which the automatic λ follows
     pretrained : if given, it supplies the values that are omitted
+    on_scales : whether those include ``scales``
     adaptation : if given, it is applied to the values that are omitted
     """
 
@@ -58,6 +65,7 @@ class ParameterConverter:
     channels: int
     edge_weight: EdgeWeight
     pretrained: Pretrained | None = None
+    on_scales: bool = False
     adaptation: Adaptation | None = None
 
     def _kernel_weight(self, weight: Any) -> tuple[Array, float]:
@@ -76,13 +84,15 @@ class ParameterConverter:
         return weight.reshape(sizes), 0.0
 
     def _overridden(self, values: PassParameters, given: Mapping[str, Any]) -> PassParameters:
+        stated = {name: value for name, value in given.items() if not is_auto(value)}
         changes: dict[str, Any] = {
-            name: np.array([[1], [1]] if value is None else value, float)
-            if name == "offset_weights"
-            else float(value)
-            for name, value in given.items()
-            if name in EXTRAS and (value is not None or name == "offset_weights")
+            name: float(stated[name]) for name in EXTRAS[1:] if stated.get(name) is not None
         }
+        if "offset_weights" in stated:
+            offsets = stated["offset_weights"]
+            changes["offset_weights"] = np.array([[1], [1]] if offsets is None else offsets, float)
+        if "scales" in stated:
+            changes["scales"] = _read_scales(stated["scales"])
         if not is_auto(fidelity := given.get("fidelity", "auto")):
             pixels = self.layout.read_map(fidelity, "fidelity") if np.ndim(fidelity) else fidelity
             changes["fidelity"] = np.array(pixels, float, ndmin=4, copy=None)
@@ -122,7 +132,9 @@ class ParameterConverter:
             return self.adaptation.applied(replace(self, adaptation=None)._suggested(0, 1))
         if self.pretrained is None:
             return suggested_pass(self._automatic(), index, count)
-        return self.pretrained.values(self._automatic(), index, self.level, self.channels)
+        values = self.pretrained.values(self._automatic(), index, self.level, self.channels)
+        scales = self.pretrained.passes[index].get("scales") if self.on_scales else None
+        return values._replace(scales=_read_scales(scales))
 
     def read(
         self, passes: Sequence[Mapping[str, Any]], ceiling: float = np.inf, suggest: bool = False
@@ -130,14 +142,13 @@ class ParameterConverter:
         """Resolve the parameters of each pass, with suggested values for those that are omitted.
 
         The first pass gets the paper's automatic values instead, unless there are pretrained values
-        or ``suggest`` is set. In that case, a parameter at its default counts as omitted.
+        or ``suggest`` is set.
         """
         found = []
         for index, given in enumerate(passes):
             converter = self._later(given) if index else self
             if index or suggest or self.pretrained:
                 values = converter._suggested(index, len(passes))
-                given = given if index else _without_defaults(given)
             else:
                 values = self._first(given["kernel_weight"], ceiling)
             found.append(converter._overridden(values, given))
@@ -171,4 +182,5 @@ class ParameterConverter:
             for values in passes[1:]
         ]
         first = {f"{name}_": value for name, value in self._written(passes[0]).items()}
-        return first | {"later_passes_": later}
+        scales = [dict(zip(EFFECTS, rows, strict=True)) for rows in passes[0].scales.tolist()]
+        return first | {"scales_": scales or None, "later_passes_": later}

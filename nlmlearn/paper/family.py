@@ -14,14 +14,15 @@ from nlmlearn.noise.approximation import approximated
 from nlmlearn.noise.estimator import NoiseEstimator, looks_like_mosaic, warn_of_mosaic
 from nlmlearn.noise.grouping import shared_samples
 from nlmlearn.noise.models import Gaussian, Noise
-from nlmlearn.noise.policy import NoisePolicy
+from nlmlearn.noise.policy import NoisePolicy, calibrate
 from nlmlearn.paper.converter import ParameterConverter
+from nlmlearn.paper.defaults import Pretrained
 from nlmlearn.paper.inverse_problem import InverseProblem, middles
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import PaperModel, fixed_space, model_of
 from nlmlearn.paper.parameters import PassParameters
 from nlmlearn.paper.parametrisation import JointParametrisation
-from nlmlearn.paper.pretrained import Pretrained
+from nlmlearn.paper.scales import MultiscaleModel
 from nlmlearn.paper.variational import VariationalModel
 from nlmlearn.runtime.arrays import as_data, spread_over
 from nlmlearn.stages.missing import MissingPixels
@@ -38,6 +39,7 @@ class PaperFamily:
     ----------
     kernel : the name of the patch distance; a kernel object is in ``options``
     problem : the data term and the forward operator, unless they are the paper's own
+    on_scales : whether the model has ``scales``, and parameters in units of the noise level
     """
 
     layout: Layout
@@ -48,19 +50,22 @@ class PaperFamily:
     tol: float
     max_iter: int
     problem: InverseProblem | None = None
+    on_scales: bool = False
 
     def converter(self, policy: NoisePolicy) -> ParameterConverter:
         """Return the converter of parameters that are meant for the fitted noise."""
         assert policy.fitted is not None and policy.roughness is not None and policy.channels
         patch = self.layout.per_axis("patch_radius", self.patch_radius)
+        level = float(policy.fitted.level or _FAINTEST * (policy.roughness[1] or 1.0))
         return ParameterConverter(
             self.layout,
             self.kernel,
             patch=(0, 0, 0) if self.kernel == "yaroslavsky" else patch,
             search=self.layout.per_axis("search_radius", self.search_radius),
-            level=float(policy.fitted.level or _FAINTEST * (policy.roughness[1] or 1.0)),
-            channels=graph_channels(policy),
+            level=1.0 if self.on_scales else level,
+            channels=1 if self.on_scales else graph_channels(policy),
             edge_weight=self.options.weight,
+            on_scales=self.on_scales,
         )
 
     def starting_converter(
@@ -68,6 +73,8 @@ class PaperFamily:
     ) -> ParameterConverter:
         """Return the converter for a fit, which also chooses the parameters that are omitted."""
         converter = replace(self.converter(policy), pretrained=pretrained)
+        if pretrained is not None and self.on_scales:
+            return replace(converter, channels=pretrained.channels)
         if self.problem is None:
             return converter
         adaptation = self.problem.adaptation(spread_over(images), converter.level)
@@ -80,6 +87,9 @@ class PaperFamily:
         converter, stages = self.converter(policy), Stages()
         parts = space, self.options, converter.level, self.tol, self.max_iter, converter.channels
         model = PaperModel(*parts)
+        if self.on_scales:
+            coloured = model.starts[0].scales.shape[2] > 1
+            model = MultiscaleModel(*parts[:-1], channels=3 if coloured else 1)
         if self.problem is not None:  # The data term decides what an extreme pixel means.
             model = VariationalModel(*parts, term=self.problem.term, forward=self.problem.forward)
             stages = stages.adding(MissingPixels(exact=True))
@@ -95,6 +105,8 @@ class PaperFamily:
 
     def applied(self, method: Method) -> Method:
         """Return a fitted method with this solver's settings."""
+        if method.policy.calibration is not None:  # No level is then far from the fitted one.
+            method = method.with_policy(roughness=None)
         return replace(
             method, model=replace(model_of(method), tol=self.tol, max_iter=self.max_iter)
         )
@@ -107,7 +119,34 @@ class PaperFamily:
 def graph_channels(policy: NoisePolicy) -> int:
     """Count the channels that share a graph under a fitted policy."""
     assert policy.fitted is not None and policy.channels
-    return 1 if policy.fitted.parts else policy.channels
+    noise, channels = policy.fitted, policy.channels
+    while noise.parts:
+        noise, channels = noise.parts[0], 4 if noise.is_mosaic else 1
+    return channels
+
+
+def following_policy(
+    estimator: NoiseEstimator, images: Sequence[Array], references: Sequence[Array] | None
+) -> NoisePolicy:
+    """Fit the noise, and estimate that of each new image unless the user has stated it.
+
+    The estimate for a named noise model is used only if the references confirm it. No estimate is
+    scaled, since a learned w makes up for its bias.
+    """
+    samples = shared_samples(images, references)
+    noise = estimator.estimate(samples)
+    policy = NoisePolicy.fitted_on(images, noise, samples, estimator.given)
+    follows = estimator.finds_level and (
+        estimator.model == "auto"
+        or calibrate(replace(estimator, bayer=noise.is_mosaic), images, references)
+    )
+    return with_estimator_of(replace(policy, calibration=1.0 if follows else None), estimator)
+
+
+def with_estimator_of(policy: NoisePolicy, given: NoiseEstimator) -> NoisePolicy:
+    """Give a fitted policy the estimator that the user's arguments describe."""
+    policy = policy.estimating(given.channel_mode, given.bayer, None)
+    return policy.with_estimator(model="auto") if given.model == "auto" else policy
 
 
 def policy_for_problem(

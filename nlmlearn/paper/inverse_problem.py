@@ -95,7 +95,7 @@ class InverseProblem:
     def check_passes(self, passes: Sequence[Mapping[str, Any]]) -> None:
         """Refuse given parameters that only plain denoising has."""
         for name, neutral in DENOISING_ONLY.items():
-            if any(given.get(name) not in (None, neutral) for given in passes):
+            if any(given.get(name) not in (None, "auto", neutral) for given in passes):
                 raise ValueError(
                     f"{name} mixes the result with the noisy image, which needs "
                     f"data_term='gaussian' and no forward. Leave {name} out."
@@ -107,7 +107,7 @@ class InverseProblem:
             raise ValueError(
                 f"learn={refused.pop()!r} needs data_term='gaussian' and no forward. Leave it out."
             )
-        return set(names) - set(DENOISING_ONLY)
+        return set(names) - {"step", "mixing"}
 
     def check_image(self, image: Array, index: int) -> None:
         """Refuse an image that the operator or the data term cannot take."""

@@ -63,6 +63,8 @@ class Kernel:
         )
         # The centre's own weight gives the combined kernel of equation 2.10.
         affinity = replace(affinity, centre=values.centre / unit, valid=tile.valid)
+        if tile.conditioning is not None and (share := tile.conditioning.share) is not None:
+            affinity = replace(affinity, sharpness=1 / share[None])  # The level varies by place.
         self._affinity = self._adjusted(affinity)
         guides = guides * self._factor
         graph = self.grid, guides, self._affinity, storage, tile.threads

@@ -1,7 +1,7 @@
 """The paper's lower-level problem as a model: from an image to u, and from a loss to its gradient.
 
 :meth:`PaperModel._solve` is the optimality system of :mod:`.equations`. What goes beyond the paper
-wraps it, in :mod:`.passes` and :mod:`.extended_kernel`.
+wraps it, in :mod:`.passes`, :mod:`.extended_kernel` and :mod:`.scales`.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from nlmlearn.graph.solver import Solution, System
 from nlmlearn.paper import equations, reach
 from nlmlearn.paper.extended_kernel import ExtendedKernel
 from nlmlearn.paper.kernel import Kernel, KernelOptions
-from nlmlearn.paper.parameters import PassParameters
+from nlmlearn.paper.parameters import Derivatives, PassParameters
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 from nlmlearn.paper.passes import PassesPullback, SolvePullback, guides_of, run_passes
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
@@ -61,31 +61,35 @@ class PaperModel(Model):
 
     def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
         """Denoise a tile; the pullback maps ∂ℓ/∂u to the gradient with respect to θ."""
-        passes = self.space.values(parameters)
         noisy, spread = self._centred(tile.image, tile.axes)
-        change, back = self._run_passes(passes, noisy, spread, tile)
+        change, back = self._change(parameters, noisy, spread, tile)
 
         def pullback(by_result: Array) -> Array:
             starts = self.warm_starts or WarmStarts()
             size = starts.unit(float(np.abs(by_result).max()) or 1.0)  # Of the adjoint equation.
             before, starts.loss_error = starts.loss_error, 0.0
-            derivatives, _ = back(
-                by_result * (spread / spread.max() / size).astype(by_result.dtype)
-            )
+            gradient = back(by_result * (spread / spread.max() / size).astype(by_result.dtype))
             starts.loss_error = before + size * float(spread.max()) * starts.loss_error
-            return size * float(spread.max()) * self.space.gradient(parameters, derivatives)
+            return size * float(spread.max()) * gradient
 
         result, scale = np.empty_like(noisy), spread.astype(noisy.dtype)
         return moved(tile.image, change, scale, out=result, threads=tile.threads), pullback
 
+    def _change(
+        self, theta: Array, noisy: Array, spread: Array, tile: Tile
+    ) -> tuple[Array, Pullback]:
+        """Return u − f for an image ``noisy`` that is in units of ``spread``."""
+        change, back = self._run_passes(self.space.values(theta), noisy, spread, tile)
+        return change, lambda by_change: self.space.gradient(theta, back(by_change)[0])
+
     def _run_passes(
         self, passes: list[PassParameters], noisy: Array, spread: Array, tile: Tile
     ) -> tuple[Array, PassesPullback]:
-        """Return u − f for an image ``noisy`` that is in units of ``spread``."""
-
         def solve(index: int, guides: Array, data: Array) -> tuple[Array, SolvePullback]:
             kernel = self._kernel(index, passes[index], guides, spread, tile)
-            return self._solve(index, passes[index], kernel, data, tile)
+            return self._solve(
+                index, passes[index], kernel, data, tile, self.space.derivatives(index)
+            )
 
         guide = self._guide(noisy, spread, tile)
         return run_passes(solve, passes, noisy, guide, tile.differentiate)
@@ -98,7 +102,13 @@ class PaperModel(Model):
         return np.asarray(guide * (guide_spread / spread).astype(guide.dtype))
 
     def _solve(
-        self, index: int, values: PassParameters, kernel: Kernel, data: Array, tile: Tile
+        self,
+        index: int,
+        values: PassParameters,
+        kernel: Kernel,
+        data: Array,
+        tile: Tile,
+        wanted: Derivatives,
     ) -> tuple[Array, SolvePullback]:
         """Solve the state equation for u − f; the pullback solves the adjoint equation."""
         grid, dtype = kernel.grid, kernel.laplacian.dtype
@@ -112,7 +122,7 @@ class PaperModel(Model):
         change, *_, residual = self._solved(equations.state_equation, system, f)
 
         def pullback(by_change: Array) -> tuple[PassParameters, Array | None, Array]:
-            right, wanted = grid.flatten(by_change, dtype), self.space.derivatives(index)
+            right = grid.flatten(by_change, dtype)
             p = self._solved(equations.adjoint_equation, system, right).values
             if self.warm_starts is not None:
                 self.warm_starts.loss_error += float(np.einsum("cx,cx", p, residual))

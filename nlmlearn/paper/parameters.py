@@ -1,41 +1,18 @@
-"""The parameters of one pass of the paper's model, and those that a noise level suggests."""
+"""The parameters of the paper's model: one table of their defaults, bounds and learning."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
 
-#: Maps patch distances to the weights of their edges.
-EdgeWeight = Callable[[Array], Array]
-
-_NO_OFFSETS = np.ones((2, 1))
-# Rounded from what is learned on Berkeley crops at σ = 25. The fidelity is for 48 neighbours, and
-# the selectivity multiplies the automatic w.
-_ROLES = ("only", "first", "middle", "last")
-_BY_ROLE: dict[str, tuple[Any, ...]] = {
-    "fidelity": (1.6, 1.16, 2.3, 0.47),
-    "selectivity": (3.6, 7, 19, 28),
-    "offset_weights": (
-        [[1, 2.6, 2.1, 1.3], [1, 1.43, 1.5, 2.1]],
-        [[1, 0.8, 2], [1, 0.8, 1.2]],
-        [[1, 3.5, 3.2, 2], [1, 1.1, 1.2, 1.5]],
-        [[1, 0.8, 0.9, 1.4], [1, 0.9, 1.2, 0.9]],
-    ),
-    "degree_power": (0.3, 0.06, 0.47, 0.3),
-    "edge_power": (0.27, 0.5, 0.12, 0.16),
-    "edge_blur": (0.62, 0.7, 0.55, 3),
-    "guide_blur": (0.58, 0.6, 0.32, 0.57),
-    "noisy_guide": (0.05, 0.05, 0.18, 0.24),
-    "noisy_data": (1, 1.7, 0.14, 0.2),
-    "noisy_result": (0, -0.7, 0, 0),
-    "step": (2.3, 1.56, 0.8, 1.3),
-}
-_SUGGESTED = {
-    role: {name: row[i] for name, row in _BY_ROLE.items()} for i, role in enumerate(_ROLES)
-}
+#: What ``scales`` sets on each scale; :mod:`.scales` defines them, and the ``TRAITS`` of the noise
+#: on which they depend. The last two are the same in all channels.
+EFFECTS = ("level", "fidelity", "gain", "lead", "trail", "guide_blur", "trail_blur")
+TRAITS = ("constant", "coarse", "coarser", "tails", "colour")
+_LINEAR_UNIT = 0.3  # A power or a share moves this far as others move by a factor of e.
 
 
 class PassParameters(NamedTuple):
@@ -56,13 +33,15 @@ class PassParameters(NamedTuple):
     noisy_data : the noisy image's share in the data, beside the last result; in the first pass,
         the blurred image stands for that
     noisy_result : how much of the noisy image's difference from the last result is added back
+    scales : (scales, effects, groups of channels, traits), in the first pass alone. Without any,
+        the image is denoised at its own size and at one noise level.
     patch_radius, search_radius : ρ and ε along (z, y, x)
     """
 
     fidelity: Array
     patch: Array
     centre: float = 0.0
-    offset_weights: Array = _NO_OFFSETS
+    offset_weights: Array = np.ones((2, 1))
     degree_power: float = 0.0
     edge_power: float = 0.0
     edge_blur: float = 0.0
@@ -71,6 +50,7 @@ class PassParameters(NamedTuple):
     noisy_guide: float = 0.0
     noisy_data: float = 1.0
     noisy_result: float = 0.0
+    scales: Array = np.empty((0, len(EFFECTS), 1, len(TRAITS)))
     patch_radius: Shape = (0, 0, 0)
     search_radius: Shape = (0, 0, 0)
 
@@ -83,22 +63,126 @@ class Derivatives(NamedTuple):
     guides: bool
 
 
-#: The fields that go beyond the paper; and those of them that mix the noisy image back in.
-MIXING = ("noisy_guide", "noisy_data", "noisy_result")
-EXTRAS = (
-    "offset_weights",
-    "degree_power",
-    "edge_power",
-    "edge_blur",
-    "guide_blur",
-    *MIXING,
-    "step",
-)
+def _every_entry(value: Array) -> Array:
+    return np.ones(value.shape, bool)
 
 
-def offset_knots(search: Shape) -> int:
-    """Count the lengths 1, 2, 4, … that span a search window."""
-    return max(math.ceil(math.log2(max(*search, 1))) + 1, 2)
+def _longer_offsets(value: Array) -> Array:
+    """The entries for offsets of length 1 would duplicate λ and w."""
+    return np.broadcast_to(np.arange(value.shape[1]) > 0, value.shape)
+
+
+def effective_entries(scales: Array) -> Array:
+    """Mark the entries of ``scales`` that have an effect which no other parameter has.
+
+    Under white noise the finest scale's luminance takes the other parameters as they are, and no
+    scale leads a finer one. That saves the derivative with respect to the guides.
+    """
+    free, at = np.ones(scales.shape, bool), EFFECTS.index
+    free[-1:, [at("lead"), at("trail"), at("trail_blur")]] = False
+    free[:, at("guide_blur") :, 1:] = free[:, at("lead"), :, 0] = False
+    free[:1, [at("level"), at("fidelity"), at("gain"), at("guide_blur")], 0, 0] = False
+    free[..., TRAITS.index("colour")] &= scales.shape[2] > 1
+    return free
+
+
+def _constant_entries(scales: Array) -> Array:
+    """A few images cannot show how the effects should follow the kind of noise."""
+    return effective_entries(scales) & (np.arange(len(TRAITS)) == 0)
+
+
+class Parameter(NamedTuple):
+    """How one parameter is learned.
+
+    Attributes
+    ----------
+    learned_by : the names in ``learn`` that move it
+    acts_on : what it changes, and so which derivative it needs: the "kernel", the "guides" that the
+        kernel compares, or only the "result"
+    bounds : its range. If that is positive, the optimiser moves it by factors.
+    first : where learning starts if it is 0, at which value it has no derivative
+    free : marks the entries that are learned
+    """
+
+    learned_by: tuple[str, ...]
+    acts_on: str
+    bounds: tuple[float, float]
+    first: float = 0.0
+    free: Callable[[Array], Array] = _every_entry
+
+    def entries(self, value: Any) -> Array:
+        """Return the entries that are learned."""
+        return np.asarray(value)[self.free(np.asarray(value))]
+
+    def moved(self, start: Any, theta: Array) -> Any:
+        """Return the value at some coordinates of the optimiser."""
+        value, own = np.array(start, float), self.entries(start)
+        by_factors = self.bounds[0] > 0
+        value[self.free(value)] = own * np.exp(theta) if by_factors else own + _LINEAR_UNIT * theta
+        return value if value.ndim else float(value)
+
+    def chained(self, value: Any, derivative: Any) -> Array:
+        """Turn the derivative with respect to the value into that for the coordinates."""
+        return self.entries(derivative * (value if self.bounds[0] > 0 else _LINEAR_UNIT))
+
+    def box(self, start: Any) -> Array:
+        """Return the least and the greatest coordinates."""
+        ends, own = np.array(self.bounds)[:, None], self.entries(start)
+        return np.asarray(np.log(ends / own) if ends[0] > 0 else (ends - own) / _LINEAR_UNIT)
+
+
+#: Every parameter under its public name. The defaults are those of :class:`PassParameters`.
+#: ``fidelity_bounds`` replaces the bounds of λ; those of w are factors beyond both its start and
+#: its automatic value.
+PARAMETERS = {
+    "fidelity": Parameter(("fidelity", "fidelity_map"), "result", (1e-10, 1e10)),
+    "kernel_weight": Parameter(("kernel_weight", "patch_weights", "patch_profile"), "kernel", (1e-6, 1e6)),
+    "offset_weights": Parameter(("offset_weights",), "kernel", (1e-3, 1e3), free=_longer_offsets),
+    "degree_power": Parameter(("degree_power",), "kernel", (-1.0, 2.0)),
+    "edge_power": Parameter(("edge_power",), "kernel", (-0.5, 1.0), first=0.1),
+    "edge_blur": Parameter(("edge_blur",), "kernel", (0.3, 10.0), first=0.6),
+    "guide_blur": Parameter(("guide_blur",), "guides", (0.25, 10.0), first=0.7),
+    "noisy_guide": Parameter(("mixing",), "guides", (0.01, 10.0), first=0.3),
+    "noisy_data": Parameter(("mixing",), "guides", (-1.0, 2.0)),
+    "noisy_result": Parameter(("mixing",), "guides", (-2.0, 2.0)),
+    "step": Parameter(("step",), "result", (0.2, 30.0)),
+    "scales": Parameter(("all",), "guides", (-5.0, 5.0), free=_constant_entries),
+}  # fmt: skip
+#: The parameters that every pass has; those of them that go beyond the paper; and a pass's windows.
+PASS = tuple(PARAMETERS)[:-1]
+EXTRAS = PASS[2:]
+RADII = ("patch_radius", "search_radius")
+
+
+def moved_by(learn: Collection[str], table: Mapping[str, Parameter] = PARAMETERS) -> list[str]:
+    """List the parameters that some names in ``learn`` move."""
+    return [name for name, row in table.items() if not set(learn).isdisjoint(row.learned_by)]
+
+
+def learned_names(learn: str | Collection[str], kernel: str) -> set[str]:
+    """Return the names in ``learn``, with "all" spelled out."""
+    names = {learn} if isinstance(learn, str) else set(learn)
+    if "patch_weights" in names and kernel != "nlm":
+        raise ValueError(
+            f"learn='patch_weights' needs kernel='nlm', not {kernel!r}: the Yaroslavsky kernel "
+            "has no patch, and patch weights already include the combined kernel's centre."
+        )
+    if "all" in names:
+        names |= {row.learned_by[0] for row in PARAMETERS.values()}
+        names |= {"patch_profile"} if kernel == "nlm" else set()
+    return names
+
+
+def ready_to_learn(values: PassParameters, learn: Collection[str]) -> PassParameters:
+    """Give the fields to be learned a start at which they have a derivative."""
+    moving = [name for name in moved_by(learn) if name in EXTRAS]
+    firsts: dict[str, Any] = {n: PARAMETERS[n].first for n in moving if PARAMETERS[n].first}
+    values = values._replace(**{n: v for n, v in firsts.items() if not getattr(values, n)})
+    lengths = max(math.ceil(math.log2(max(*values.search_radius, 1))) + 1, 2)  # 1, 2, 4, …
+    if "offset_weights" in moving and (lacking := lengths - values.offset_weights.shape[1]) > 0:
+        wider = np.pad(values.offset_weights, [(0, 0), (0, lacking)], "edge")
+        return values._replace(offset_weights=wider)
+    return values
 
 
 def offset_shares(offsets: Array, knots: int) -> Array:
@@ -107,85 +191,6 @@ def offset_shares(offsets: Array, knots: int) -> Array:
     return np.stack([np.interp(place, np.arange(knots), hat) for hat in np.eye(knots)], axis=1)
 
 
-def ready_to_learn(values: PassParameters, learn: Collection[str]) -> PassParameters:
-    """Give nonzero starts to the fields to be learned, because default fields are skipped."""
-    firsts: dict[str, Any] = {
-        "edge_blur": 0.6,
-        "edge_power": 0.1,
-        "guide_blur": 0.7,
-        "noisy_guide": 0.3,
-    }
-    values = values._replace(
-        **{n: v for n, v in firsts.items() if n in learn and not getattr(values, n)}
-    )
-    lacking = offset_knots(values.search_radius) - values.offset_weights.shape[1]
-    if "offset_weights" in learn and lacking > 0:
-        return values._replace(
-            offset_weights=np.pad(values.offset_weights, [(0, 0), (0, lacking)], "edge")
-        )
-    return values
-
-
 def neighbours(search: Shape) -> int:
     """Count a pixel's neighbours in a search window; at least 1."""
     return max(math.prod(2 * radius + 1 for radius in search) - 1, 1)
-
-
-def scaled_to_window(values: PassParameters, meant_for: int) -> PassParameters:
-    """Adapt a λ that is meant for some number of neighbours to the pass's own search window."""
-    power = max(1 - values.degree_power - 2 * values.edge_power, 0.3)
-    factor = (neighbours(values.search_radius) / meant_for) ** power
-    return values._replace(fidelity=values.fidelity * factor)
-
-
-def suggested_pass(plain: PassParameters, index: int, count: int) -> PassParameters:
-    """Suggest all fields of one of ``count`` passes, given the paper's automatic values."""
-    role = (
-        "only"
-        if count == 1
-        else "first"
-        if index == 0
-        else "last"
-        if index == count - 1
-        else "middle"
-    )
-    fields = dict(_SUGGESTED[role])
-    fidelity, selectivity = fields.pop("fidelity"), fields.pop("selectivity")
-    values = plain._replace(
-        fidelity=np.full((1, 1, 1, 1), fidelity),
-        patch=plain.patch * selectivity,
-        centre=plain.centre * selectivity,
-        offset_weights=np.array(fields.pop("offset_weights")),
-        **fields,
-    )
-    return scaled_to_window(values, 48)
-
-
-def automatic_parameters(
-    level: float,
-    channels: int,
-    patch: Shape,
-    search: Shape,
-    kernel: tuple[Array, float] | None,
-    combined: bool,
-    edge_weight: EdgeWeight,
-    ceiling: float = math.inf,
-) -> PassParameters:
-    """Choose λ for a noise level, and w too unless ``kernel`` gives w(τ) and the centre's weight.
-
-    The factors follow the parameters learned on the Berkeley crops, for σ from 10 to 50
-    and a range of windows. λ is in proportion to a pixel's degree in a flat region. Where that
-    is above ``ceiling``, a chosen w rises until the two agree.
-    """
-    taps = math.prod(2 * radius + 1 for radius in patch)
-    weight = 0.75 / (level**2 * (taps * channels + 2.5) * (1 + combined / taps))
-    weights, centre = kernel or (np.full((1, 1, 1), weight), weight * combined)
-    exponent = 2 * level**2 * channels * (float(weights.mean()) * taps + centre)
-    greatest = 0.15 * neighbours(search)
-    fidelity = greatest * max(float(edge_weight(np.array([exponent]))[0]), math.exp(-15))
-    if kernel is None and fidelity > ceiling:
-        stretch = max(math.log(greatest / ceiling) / exponent, 1)
-        fidelity, weights, centre = ceiling, weights * stretch, centre * stretch
-    return PassParameters(
-        np.full((1, 1, 1, 1), fidelity), weights, centre, patch_radius=patch, search_radius=search
-    )

@@ -1,48 +1,19 @@
 """The paper model's parameters, and the vector in which an optimiser sees the learned ones."""
 
-import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.graph.grid import box_offsets
 from nlmlearn.paper.elements import Elements
-from nlmlearn.paper.parameters import EXTRAS, MIXING, Derivatives, PassParameters
+from nlmlearn.paper.parameters import PARAMETERS, Derivatives, Parameter, PassParameters, moved_by
 
-_WEIGHT_RANGE = 1e6  # A kernel weight may move this factor beyond its start and the automatic one.
 _VALLEY_SLOPE = 1.5  # Along the loss's narrow valley, log λ falls this fast as log w rises.
 _VALLEY_COST = 0.1  # The metric makes moves along that valley cheaper by this factor.
 _LIGHTEST_TAP = 1e-4  # Of the heaviest: a weight that starts at zero could never leave it.
-# The range of each field beyond the paper's. Those that must stay positive move by factors.
-_RANGES = {
-    "offset_weights": (1e-3, 1e3),
-    "degree_power": (-1.0, 2.0),
-    "edge_power": (-0.5, 1.0),
-    "edge_blur": (0.3, 10.0),
-    "guide_blur": (0.25, 10.0),
-    "step": (0.2, 30.0),
-    "noisy_guide": (0.01, 10.0),
-    "noisy_result": (-2.0, 2.0),
-    "noisy_data": (-1.0, 2.0),
-}
 _MOST_PROBED = 150  # Parameters. Measuring a metric costs one solve for each.
-_LINEAR_UNIT = 0.3  # A power or a share moves this far as others move by a factor of e.
-
-
-def _free(name: str, value: Array | float) -> Array:
-    """Return a field's learned entries. Those for offset length 1 would duplicate λ and w."""
-    return np.asarray(value)[:, 1:].ravel() if name == "offset_weights" else np.atleast_1d(value)
-
-
-def _moved(name: str, start: Any, theta: Array) -> Any:
-    if name == "offset_weights":
-        return start * np.exp(np.pad(theta.reshape(2, -1), [(0, 0), (1, 0)]))
-    return float(
-        start * np.exp(theta[0]) if _RANGES[name][0] > 0 else start + _LINEAR_UNIT * theta[0]
-    )
 
 
 class LogParametrisation:
@@ -56,7 +27,11 @@ class LogParametrisation:
     """
 
     def __init__(
-        self, start: PassParameters, learn: Collection[str] = (), elements: Elements | None = None
+        self,
+        start: PassParameters,
+        learn: Collection[str] = (),
+        elements: Elements | None = None,
+        table: Mapping[str, Parameter] = PARAMETERS,
     ) -> None:
         patch = start.patch_radius
         self.elements, self.learns_taps = (
@@ -76,26 +51,29 @@ class LogParametrisation:
         if elements:
             pixels = np.broadcast_to(start.fidelity.mean(axis=0), elements.shape)
             start = start._replace(fidelity=np.maximum(elements.sample(pixels), 1e-30))
-        self.extras = [name for name in EXTRAS if name in learn]
-        start = start._replace(**{n: np.clip(getattr(start, n), *_RANGES[n]) for n in self.extras})
-        self.start = start
+        fields = {n: getattr(start, n) for n in moved_by(learn, table) if n in start._fields[3:]}
+        self.extras = {name: table[name] for name, value in fields.items() if np.size(value)}
+        within = {name: np.clip(fields[name], *row.bounds) for name, row in self.extras.items()}
+        self.start = start = start._replace(**within)
         sizes = [
             elements.size if elements else int("fidelity" in learn),
             int(self._rings.max()) + 1 if self.learns_taps else int(self.learns_kernel),
             int(self.learns_kernel and start.centre > 0),
-            *(_free(name, getattr(start, name)).size for name in self.extras),
+            *(row.entries(getattr(start, name)).size for name, row in self.extras.items()),
         ]
         self.size = sum(sizes)
-        self._fidelity, self._patch, self._centre, *self._extras = (
+        self._fidelity, self._patch, self._centre, *parts = (
             slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
         )
+        self._extras = list(zip(self.extras, self.extras.values(), parts, strict=True))
+        self.acts_on = {row.acts_on for row in self.extras.values()}
 
     @property
     def extends_kernel(self) -> bool:
         """Whether any parameter of :class:`.ExtendedKernel` is set or learned."""
         start, names = self.start, ("degree_power", "edge_power", "edge_blur")
         used = (start.offset_weights != 1).any() or any(getattr(start, name) for name in names)
-        return bool(used or {"offset_weights", *names} & set(self.extras))
+        return bool(used or "kernel" in self.acts_on)
 
     def _scaled(self, theta: Array) -> PassParameters:
         fidelity, patch, centre = self.start[:3]
@@ -110,10 +88,7 @@ class LogParametrisation:
             fidelity=fidelity * by_fidelity,
             patch=patch,
             centre=centre * float(by_centre[0]),
-            **{
-                name: _moved(name, getattr(self.start, name), theta[part])
-                for name, part in zip(self.extras, self._extras, strict=True)
-            },
+            **{n: row.moved(getattr(self.start, n), theta[part]) for n, row, part in self._extras},
         )
 
     def values(self, theta: Array) -> PassParameters:
@@ -132,9 +107,8 @@ class LogParametrisation:
         """
         gradient, values = np.zeros(self.size), self._scaled(theta)
         fidelity = values.fidelity
-        for name, part in zip(self.extras, self._extras, strict=True):
-            slope = getattr(values, name) if _RANGES[name][0] > 0 else _LINEAR_UNIT
-            gradient[part] = _free(name, getattr(by, name) * slope)
+        for name, row, part in self._extras:
+            gradient[part] = row.chained(getattr(values, name), getattr(by, name))
         if self.elements:
             gradient[self._fidelity] = fidelity * self.elements.interpolate_adjoint(by.fidelity[0])
         else:
@@ -166,17 +140,14 @@ class LogParametrisation:
         self, fidelity: tuple[float, float], automatic: PassParameters
     ) -> tuple[Array, Array]:
         """Return the box for θ that keeps λ within ``fidelity``."""
-        far, reach = self.toward(automatic), math.log(_WEIGHT_RANGE)
-        lower, upper = np.minimum(far, 0) - reach, np.maximum(far, 0) + reach
+        far, (below, above) = self.toward(automatic), np.log(PARAMETERS["kernel_weight"].bounds)
+        lower, upper = np.minimum(far, 0) + below, np.maximum(far, 0) + above
         start = self.start.fidelity if self.elements else self.start.fidelity.max()
         lower[self._fidelity], upper[self._fidelity] = (
             np.log(max(b, 1e-30) / start) for b in fidelity
         )
-        for name, part in zip(self.extras, self._extras, strict=True):
-            first, ends = _free(name, getattr(self.start, name)), np.array(_RANGES[name])[:, None]
-            lower[part], upper[part] = (
-                np.log(ends / first) if ends[0] > 0 else (ends - first) / _LINEAR_UNIT
-            )
+        for name, row, part in self._extras:
+            lower[part], upper[part] = row.box(getattr(self.start, name))
         return lower, upper
 
     def _blockwise(self, vector: Array, inverse: bool) -> Array:
@@ -233,9 +204,9 @@ class JointParametrisation:
         """Mark which costly derivatives a pass needs."""
         space = self.passes[index]
         return Derivatives(
-            kernel=space.learns_kernel or bool(set(space.extras) - {"step"}),
+            kernel=space.learns_kernel or bool(space.acts_on - {"result"}),
             taps=space.learns_taps,
-            guides=index > 0 or bool({"guide_blur", *MIXING} & set(space.extras)),
+            guides=index > 0 or "guides" in space.acts_on,
         )
 
     def gradient(self, theta: Array, derivatives: Sequence[PassParameters]) -> Array:

@@ -10,8 +10,9 @@ from nlmlearn.paper.parameters import PassParameters
 
 #: Maps the derivative by u − f to those by the parameters, by the guides and by the data.
 SolvePullback = Callable[[Array], tuple[PassParameters, Array | None, Array]]
-#: Maps the derivative by the last result to those by each pass's parameters, and by the guide.
-PassesPullback = Callable[[Array], tuple[list[PassParameters], Array]]
+#: Maps the derivative by the last result to those by each pass's parameters, by the guide and by
+#: the noisy image. The last two hold only if every solve gives that by its guides.
+PassesPullback = Callable[[Array], tuple[list[PassParameters], Array, Array]]
 #: Takes a pass's index, the guides and the data f; returns u − f and its pullback.
 Solve = Callable[[int, Array, Array], tuple[Array, SolvePullback]]
 
@@ -48,8 +49,8 @@ def run_passes(
         moved = stepped + kept * moved if mixes else stepped
         del back, change, stepped
 
-    def pullback(by_moved: Array) -> tuple[list[PassParameters], Array]:
-        derivatives, by_first_guide = [], np.zeros(1, guide.dtype)
+    def pullback(by_moved: Array) -> tuple[list[PassParameters], Array, Array]:
+        derivatives, (by_first_guide, by_noisy) = [], np.zeros((2, 1), guide.dtype)
         for (back, main, before, change), values in zip(tape[::-1], passes[::-1], strict=True):
             by, by_guides, by_data = back(values.step * by_moved)
             by = by._replace(step=_dot(by_moved, change))
@@ -72,7 +73,10 @@ def run_passes(
                     by_first_guide = by_first_guide + float(values.noisy_guide) * by_guide
                 if values is passes[0]:
                     by_first_guide = by_first_guide + by_main
+                    by_noisy = by_noisy + by_data + (blurred(by_before, width) - by_before)
+                else:
+                    by_noisy = by_noisy + by_data + by_main
             derivatives.append(by)
-        return derivatives[::-1], by_first_guide
+        return derivatives[::-1], by_first_guide, by_noisy
 
     return moved, pullback

@@ -8,8 +8,9 @@ import numpy as np
 from nlmlearn._types import Shape
 from nlmlearn.graph.grid import half_window
 from nlmlearn.paper.blur import BLUR_RADIUS, blur_taps
+from nlmlearn.paper.defaults import EdgeWeight
 from nlmlearn.paper.extended_kernel import DEGREE_FLOOR
-from nlmlearn.paper.parameters import EdgeWeight, PassParameters, offset_shares
+from nlmlearn.paper.parameters import PassParameters, offset_shares
 
 _DECAY_LENGTHS = 3.0  # Tiles overlap by so many; e⁻³, or 5%, of a border's effect is then left.
 

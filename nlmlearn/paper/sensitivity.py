@@ -15,7 +15,8 @@ from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.threads import thread_map
 
-_WINDOWS = 3  # How many crops the metric is measured on.
+#: How many crops the metric is measured on in a fit.
+WINDOWS = 3
 _WINDOW = (1, 56, 56)  # Their (z, y, x) size in pixels.
 _VOLUME_WINDOW = (6, 24, 24)  # The same in volumes.
 _STEP = 0.05  # Of the finite differences, in θ: well above the solver's error.
@@ -30,15 +31,15 @@ class Sensitivity:
     """
 
     def __init__(
-        self, objective: Objective, model: Model, theta: Array, crops: Sequence[Crop]
+        self, objective: Objective, model: Model, theta: Array, crops: Sequence[Crop], count: int
     ) -> None:
-        rng, some = np.random.default_rng(0), spread_over(crops, _WINDOWS)
+        rng, some = np.random.default_rng(0), spread_over(crops, count)
         whole = model.footprint().whole_image
         windows = [
             crop
             if whole
             else random_crop(crop, _VOLUME_WINDOW if crop.shape[0] > 1 else _WINDOW, rng)
-            for crop in (some * math.ceil(_WINDOWS / len(some)))[:_WINDOWS]
+            for crop in (some * math.ceil(count / len(some)))[:count]
         ]
         observations = [
             read_observation(objective.observations[crop.image], crop.window) for crop in windows

@@ -21,7 +21,7 @@ from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, tru
 from nlmlearn.optimize.problem import Bounds, Callback, Function
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.search import SearchSpace
-from nlmlearn.paper.sensitivity import Sensitivity
+from nlmlearn.paper.sensitivity import WINDOWS, Sensitivity
 from nlmlearn.paper.stacking import in_stacks
 
 # In logarithms. Below the first, steps drown in the solver's error; beyond the last, one step could
@@ -42,7 +42,7 @@ class UpperLevel:
     """Minimises the mean loss plus the map's H¹ penalty, over θ within ``bounds``.
 
     ``images`` holds the crops of each training image, and ``automatic`` is the θ that the noise
-    level suggests.
+    level suggests. With ``windows``, the metric is measured on so many, however long that takes.
     """
 
     objective: Objective
@@ -53,6 +53,7 @@ class UpperLevel:
     penalty: float
     optimizer: str
     tol: float
+    windows: int | None = None
 
     def __post_init__(self) -> None:
         if self.model.space.learns_kernel:
@@ -119,7 +120,10 @@ class UpperLevel:
             )
 
         for steps in itertools.chain(_ROUNDS, itertools.repeat(_ROUNDS[-1])):
-            metric, steps = Sensitivity(self.objective, model, start, crops), min(steps, max_iter)
+            metric, steps = (
+                Sensitivity(self.objective, model, start, crops, self.windows or WINDOWS),
+                min(steps, max_iter),
+            )
             result = trust_region(
                 function,
                 start,
@@ -143,7 +147,7 @@ class UpperLevel:
     ) -> Result:
         """Optimise, and restart from the automatic values if they beat the point found."""
         method: Callable[..., Result] = partial(trust_region, metric=self.model.space, radii=_RADII)
-        if self.model.space.needs_measured_metric and max_iter > _STEPS_PER_BATCH:
+        if (self.windows or self.model.space.needs_measured_metric) and max_iter > _STEPS_PER_BATCH:
             method = self._in_rounds
         run = partial(
             method if self.optimizer == "trust-region" else lbfgsb, tol=self.tol, callback=callback

@@ -60,11 +60,11 @@ class VariationalModel(PaperModel):
 
         change, back = run_passes(solve, passes, noisy, guide, tile.differentiate)
 
-        def pullback(by_change: Array) -> tuple[list[PassParameters], Array]:
-            (first, *later), by_guide = back(by_change)
+        def pullback(by_change: Array) -> tuple[list[PassParameters], Array, Array]:
+            (first, *later), by_guide, by_noisy = back(by_change)
             if by_first_estimate is not None:
                 first = first._replace(fidelity=first.fidelity + by_first_estimate(by_guide))
-            return [first, *later], by_guide
+            return [first, *later], by_guide, by_noisy
 
         return change, pullback
 

@@ -28,7 +28,7 @@ from training.loss import floor_of
 from training.recipes import RECIPES
 from training.scenes import Scenes
 
-_SOLVER_STEPS = {1: 20, 3: 36}  # By the number of channels. Few solves need more.
+_SOLVER_STEPS = {1: 16, 3: 28}  # By the number of channels. Few solves need more.
 _CHUNK, _VALIDATION_BATCHES = 16, 12
 _USES = 16  # Of each crop by one network, on average, at most.
 

@@ -4,6 +4,7 @@ Images are (crops, channels, y, x) of whole cells. Parameters keep the package's
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +33,18 @@ class Inputs(NamedTuple):
     noise: Tensor | None = None
 
 
+def _mixed(cells: Tensor, matrix: Tensor) -> Tensor:
+    """Make features of (crops, y, x, inputs). A product for each row keeps a GPU busy."""
+    rows = cells.flatten(0, 1)
+    mixed = torch.bmm(rows, matrix.expand(len(rows), -1, -1))
+    return mixed.unflatten(0, cells.shape[:2]).permute(0, 3, 1, 2)
+
+
 def _analysed(image: Tensor, weights: Tensor) -> Tensor:
-    """Filter by a matrix product, which keeps all of float32's digits where a convolution may not."""
+    """Filter by matrix products, which keep all of float32's digits; a convolution may not."""
     padded = F.pad(image, [ANALYSIS_SIZE // 2 - 1] * 4, "reflect")
     patches = padded.unfold(2, ANALYSIS_SIZE, 2).unfold(3, ANALYSIS_SIZE, 2)
-    cells = patches.permute(0, 2, 3, 1, 4, 5).flatten(3) @ weights.flatten(0, -2)
-    return cells.permute(0, 3, 1, 2)
+    return _mixed(patches.permute(0, 2, 3, 1, 4, 5).flatten(3), weights.flatten(0, -2))
 
 
 def _convolved(features: Tensor, p: Named, name: str) -> Tensor:
@@ -66,9 +73,9 @@ def _set_up(design: Design, p: Named, seen: Inputs) -> tuple[Tensor, Tensor, Ten
     if seen.differences is not None and seen.noise is not None:
         scores = seen.differences.flatten(1, 2) / seen.noise
         features = features + _analysed(scores, p["temporal"])
-    told = seen.maps.permute(0, 2, 3, 1) @ p["context"][0, 0]
-    told = told + (seen.numbers @ p["spectrum"])[:, None, None]
-    features = features.clamp(-LARGEST_FEATURE, LARGEST_FEATURE) + told.permute(0, 3, 1, 2)
+    told = _mixed(seen.maps.permute(0, 2, 3, 1), p["context"][0, 0])
+    told = told + (seen.numbers @ p["spectrum"])[..., None, None]
+    features = features.clamp(-LARGEST_FEATURE, LARGEST_FEATURE) + told
     features = _scale(design, p, 0, features)
     maps = F.pixel_shuffle(_convolved(features, p, "head"), 2).contiguous()
     raw, log_fidelity, first, second = maps.chunk(MAPS, 1)
@@ -119,15 +126,12 @@ def _jumps(image: Tensor, corners: Tensor, reach: int) -> Tensor:
     return image[:, :, None] - _neighbours(F.pad(image, [reach] * 4), corners, *image.shape[2:])
 
 
-def _laplacian(weights: Tensor, image: Tensor, corners: list[list[int]], reach: int) -> Tensor:
-    """Multiply by diag(η) − Γ. With constant corners, this compiles to one pass over the weights."""
-    (rows, columns), sums = image.shape[2:], []
-    for plane in image.unbind(1):
-        padded, total = F.pad(plane, [reach] * 4), torch.zeros_like(plane)
-        for edge, (y, x) in enumerate(corners):
-            total = total + weights[:, edge] * (plane - padded[:, y : y + rows, x : x + columns])
-        sums.append(total)
-    return torch.stack(sums, 1)
+def _laplacian(weights: Tensor, image: Tensor, shifts: Tensor) -> Tensor:
+    """Multiply by diag(η) − Γ, as :func:`.product.laplacian` does on a GPU."""
+    flat = image.flatten(2)
+    others = (torch.arange(flat.shape[2]) + shifts[:, None]).clamp(0, flat.shape[2] - 1)
+    jumps = flat[:, :, None] - flat[:, :, others]
+    return (weights.flatten(2)[:, None] * jumps).sum(2).view(image.shape)
 
 
 def _by_weights(state: Tensor, adjoint: Tensor, corners: Tensor, reach: int) -> Tensor:
@@ -182,21 +186,25 @@ class Cascade:
         offsets, reach = np.concatenate([half, -half]), design.search[1]
         self.design, self._steps = design, steps
         self.window = torch.tensor(offsets[:, 1:] + reach, device=device), reach
-        self._corners = self.window[0].tolist()
         self._basis = torch.tensor(problem.offset_basis(offsets), device=device).float()
-        self._graph, self._laplacian, self.by_weights, self._step = (
+        self._offsets = torch.tensor(offsets[:, 1:], device=device).int()
+        self._graph, self.by_weights, self._step = (
             torch.compile(part, dynamic=False, disable=device.type == "cpu")
-            for part in (_graph, _laplacian, _by_weights, _step)
+            for part in (_graph, _by_weights, _step)
         )
+        self._laplacian = _laplacian
+        if device.type != "cpu":
+            from training.gpu.product import laplacian  # Only builds for a GPU come with Triton.
+
+            self._laplacian = laplacian
 
     def operators(
         self, weights: Tensor, fidelity: Tensor, tol: Tensor
     ) -> tuple[Operator, Operator]:
         """Return diag(η) − Γ, and the inverse of diag(λ) + diag(η) − Γ."""
-        inverse, narrow = 1 / (fidelity + weights.sum(1, keepdim=True)), weights.half()
-
-        def laplacian(image: Tensor) -> Tensor:
-            return self._laplacian(narrow, image, self._corners, self.window[1])
+        inverse = 1 / (fidelity + weights.sum(1, keepdim=True))
+        shifts = self._offsets[:, 0] * weights.shape[3] + self._offsets[:, 1]
+        laplacian = partial(self._laplacian, weights.half().contiguous(), shifts=shifts)
 
         def solve(right: Tensor) -> Tensor:
             state = torch.zeros_like(right), right, inverse * right
