@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from nlmlearn._types import Array
 from nlmlearn.learning.quality import infer_data_range
 from nlmlearn.metrics import psnr, ssim
-from nlmlearn.paper.parameters import EXTRAS
+from nlmlearn.paper.parameters import EXTRAS, learned_names
 
 try:
     from matplotlib import pyplot as plt
@@ -321,6 +321,8 @@ def loss_contours(
 ) -> Figure:
     """Draw a bilevel model's loss over (λ, w), with the optimiser's path.
 
+    If w differs across the patch, as in the pretrained model, the axis shows its mean.
+
     Parameters
     ----------
     model : BilevelNonlocalRegressor
@@ -351,17 +353,22 @@ def loss_contours(
     >>> model = BilevelNonlocalRegressor().fit(noisy, clean)
     >>> plot.loss_contours(model, noisy, clean, points=3).savefig("contours.png")
     """
-    if np.ndim(getattr(model, "fidelity_", [])) or np.ndim(model.kernel_weight_):
+    learned = learned_names(getattr(model, "learn", "all"), "nlm")
+    taps = not learned.isdisjoint({"patch_weights", "patch_profile"})
+    if np.ndim(getattr(model, "fidelity_", [])) or taps or model.kernel == "combined":
         raise ValueError(
             "Contours need a fitted BilevelNonlocalRegressor with scalar fidelity and "
-            "kernel_weight."
+            "kernel_weight, or with one factor on all patch weights."
         )
+    weight = np.mean(model.kernel_weight_)
+    profile = model.kernel_weight_ / weight
     path = np.array([[row["fidelity"], row["kernel_weight"]] for row in _records(model)]).T
     fidelities, weights = (
         np.geomspace(part.min() / margin, part.max() * margin, points) for part in path
     )
     probe = clone(model).set_params(
         learn="fidelity",
+        preset=model.model_params_["preset"],
         max_iter=0,
         warm_start=False,
         validation_fraction=None,
@@ -372,7 +379,7 @@ def loss_contours(
     losses = np.array(
         [
             [
-                probe.set_params(fidelity=f, kernel_weight=w).fit(X, y).start_["loss"]
+                probe.set_params(fidelity=f, kernel_weight=w * profile).fit(X, y).start_["loss"]
                 for f in fidelities
             ]
             for w in weights
@@ -389,9 +396,7 @@ def loss_contours(
     )
     figure.colorbar(filled, label="loss", format="%.4g")
     axis.plot(*path, "o-", color="tab:orange", markersize=4, label="optimiser's path")
-    axis.plot(
-        model.fidelity_, model.kernel_weight_, "*", color="tab:red", markersize=14, label="learned"
-    )
+    axis.plot(model.fidelity_, weight, "*", color="tab:red", markersize=14, label="learned")
     axis.set(xscale="log", yscale="log", xlabel="fidelity λ", ylabel="kernel weight w")
     axis.legend()
     return figure

@@ -10,13 +10,13 @@ import pytest
 from scipy import ndimage, signal
 from skimage import data
 
-from nlmlearn import NonlocalDenoiser
 from nlmlearn.cascade.model import run_cascade
 from nlmlearn.cascade.presets import FOLDER, load_preset, read_network
 from nlmlearn.noise import network
 from nlmlearn.noise.block_features import block_features
 from nlmlearn.noise.lattice import lattice
 from nlmlearn.optimize.momentum import Momentum
+from nlmlearn.paper import defaults
 from nlmlearn.protocol import Tile
 
 pytest.importorskip("cv2", reason="needs the extra 'train'")
@@ -181,11 +181,18 @@ def test_a_teachers_targets_stay_with_their_turned_crops(pair, rng):
     assert 0.05 < np.std(batch.target - batch.clean) < 0.4
 
 
-@pytest.mark.filterwarnings("ignore:The optimiser reached max_iter")
-def test_the_paper_models_script_writes_arguments_of_the_estimator(monkeypatch, rng):
-    monkeypatch.setitem(paper_model.RECIPES, "grey", paper_model.Recipe(2, 32, {}, 1, 2))
-    model = paper_model.fitted("grey", 2, SCENES, max_iter=1)
-    first, *later = json.loads(paper_model.as_text({"2": paper_model.passes_of(model)}))["2"]
-    written = NonlocalDenoiser(**first, n_passes=2, later_passes=later, sigma=1)
-    noisy = paper_model.pairs("grey", SCENES, rng)[0][0]
-    np.testing.assert_allclose(written.fit_transform(noisy), model.transform(noisy), atol=0.02)
+@pytest.mark.parametrize("file", [defaults.FILE, defaults.ONE_SCALE_FILE], ids=["scales", "one"])
+def test_the_paper_models_script_learns_and_writes_arguments_of_the_estimator(
+    file, rng, monkeypatch
+):
+    monkeypatch.setattr(paper_model, "_SIDE", 32)
+    model = paper_model.written("grey", json.loads(file.read_text("utf-8"))["grey"]["1"])
+    crops = list(islice(paper_model.observations_of("grey", SCENES, True, rng), 2))
+    method = paper_model.improved(model.method(), crops, steps=2)
+    text = paper_model.as_text({"1": paper_model.passes_of(model, method)})
+    written = paper_model.written("grey", json.loads(text)["1"]).method()
+    before, after, again = (
+        sum(np.log(np.std(each.result(crop) - crop.target)) for crop in crops)
+        for each in (model.method(), method, written)
+    )
+    assert after < before - 1e-3 and again == pytest.approx(after, abs=1e-3)

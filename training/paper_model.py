@@ -27,9 +27,10 @@ from nlmlearn.learning.objective import Objective
 from nlmlearn.learning.trainer import Limits, Steps, Validator, train
 from nlmlearn.learning.windows import whole
 from nlmlearn.noise.estimator import NoiseEstimator
+from nlmlearn.noise.models import Gaussian
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.paper.converter import passes_among
-from nlmlearn.paper.defaults import FILE
+from nlmlearn.paper.defaults import FILE, ONE_SCALE_FILE
 from nlmlearn.paper.model import fixed_space, model_of
 from nlmlearn.paper.parameters import PARAMETERS, RADII, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
@@ -58,9 +59,11 @@ class Kind(NamedTuple):
 
 KINDS = {
     "grey": Kind((8, 8), {}, shots.GREY | _RARE | {"white": 0.6}),
-    "colour": Kind((8, 8, 3), {"channel_axis": -1, "channel_mode": "together"}, shots.COLOUR | _RARE),
+    "colour": Kind(
+        (8, 8, 3), {"channel_axis": -1, "channel_mode": "together"}, shots.COLOUR | _RARE
+    ),
     "volume": Kind((8, 8, 8), {"spatial_ndim": 3}, shots.VOLUME | _RARE),
-}  # fmt: skip
+}
 
 
 def log_error(denoise: Denoiser, observation: Observation, seed: int) -> Assessment:
@@ -73,15 +76,18 @@ def log_error(denoise: Denoiser, observation: Observation, seed: int) -> Assessm
     return Assessment(value, score, lambda: pullback(error * (2 / error.size / total)))
 
 
-def _observations(kind: str, scenes: Scenes, rng: Generator) -> Iterator[Observation]:
-    """Yield crops with their estimated noise, except those whose noise was not found."""
+def observations_of(
+    kind: str, scenes: Scenes, white: bool, rng: Generator
+) -> Iterator[Observation]:
+    """Yield crops whose noise was found; or else crops with ``white`` noise of a known level."""
     while True:
-        source = shots.draw_source(rng, KINDS[kind].sources)
+        source = "white" if white else shots.draw_source(rng, KINDS[kind].sources)
         if kind == "volume":
             shot = shots.volume_shot(rng, scenes, _SLICES, _VOLUME_SIDE, source)
         else:
             shot = shots.picture_shot(rng, scenes, _SEEN, 3 if kind == "colour" else 1, source)
-        noise = NoiseEstimator().estimate(NoiseSamples([shot.noisy], located=True))
+        given = Gaussian(float(np.std(shot.noisy - shot.clean))) if white else None
+        noise = given or NoiseEstimator().estimate(NoiseSamples([shot.noisy], located=True))
         first = int(rng.integers(max(shot.noisy.shape[2] - _SIDE, 0) + 1))
         window = (whole(shot.noisy)[0], *[slice(first, first + _SIDE)] * 2)
         crop = Observation(shot.noisy, noise, target=shot.clean).crop(window)
@@ -109,17 +115,21 @@ def improved(method: Method, observations: list[Observation], steps: int = _STEP
     return replace(method, model=replace(model, space=fixed_space(space.values(theta))))
 
 
-def shipped(kind: str, n_passes: int) -> NonlocalDenoiser:
-    """Return the estimator with the shipped parameters."""
-    model = NonlocalDenoiser(n_passes=n_passes, sigma=1, n_threads=1, **KINDS[kind].axes)
+def written(kind: str, passes: list[dict[str, Any]]) -> NonlocalDenoiser:
+    """Return the estimator with the parameters of each pass, as a file holds them."""
+    first, *later = passes
+    model = NonlocalDenoiser(**first, n_passes=len(passes), later_passes=later, **KINDS[kind].axes)
+    model.set_params(preset="pretrained" if "scales" in first else None, sigma=1, n_threads=1)
     return model.fit(np.zeros(KINDS[kind].shape))
 
 
 def passes_of(model: NonlocalDenoiser, method: Method) -> list[dict[str, Any]]:
     """Return the parameters of each pass of a method as plain numbers, to four digits."""
     first, *later = passes_among(model._family.attributes(method))
-    first = {name: [getattr(model, f"{name}_")] * model.spatial_ndim for name in RADII} | first
-    passes = [{name: own[name] for name in (*RADII, *own)} for own in (first, *later)]
+    first = {
+        name: np.resize(getattr(model, f"{name}_"), model.spatial_ndim) for name in RADII
+    } | first
+    passes = [{n: own[n] for n in (*RADII, *own) if own[n] is not None} for own in (first, *later)]
     text = json.dumps(passes, default=lambda array: array.tolist())
     return list(json.loads(text, parse_float=lambda number: float(f"{float(number):.4g}")))
 
@@ -131,19 +141,24 @@ def as_text(sets: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    """Train the set that the command line names; write it into the package when it validates best."""
+    """Train one shipped set further, and write it into the package whenever it validates best."""
     parser = argparse.ArgumentParser(prog="python -m training.paper_model", description=__doc__)
-    parser.add_argument("kind", choices=KINDS)
-    parser.add_argument("passes", type=int, choices=(1, 2, 3))
-    parser.add_argument(
-        "--crops", type=int, nargs="+", default=(100, 200, 200, 400, 400), help="in each round"
-    )
+    add = parser.add_argument
+    add("kind", choices=KINDS)
+    add("passes", choices="123")
+    add("--crops", type=int, nargs="+", default=(100, 200, 400, 600), help="in each round")
+    add("--one-scale", action="store_true", help="train the set for white noise on one scale")
     options = parser.parse_args()
     cv2.setNumThreads(0)
     scenes, held_out = Scenes.load(Path(os.environ["NLMLEARN_DATA"]))
-    kind, model = options.kind, shipped(options.kind, options.passes)
-    method, stream = model.method(), _observations(kind, scenes, np.random.default_rng())
-    unseen = _observations(kind, held_out, np.random.default_rng(0))
+    kind, white, file = (
+        options.kind,
+        options.one_scale,
+        ONE_SCALE_FILE if options.one_scale else FILE,
+    )
+    model = written(kind, json.loads(file.read_text("utf-8"))[kind][options.passes])
+    method, stream = model.method(), observations_of(kind, scenes, white, np.random.default_rng())
+    unseen = observations_of(kind, held_out, white, np.random.default_rng(0))
     validation, crops = _objective(method, list(islice(unseen, _VALIDATION)))
     best = validation.score(method.model, np.empty(0), crops)
     print(f"{kind}, {options.passes} passes: gains {best:.3f} dB in validation", flush=True)
@@ -152,9 +167,9 @@ def main() -> None:
         gain = validation.score(method.model, np.empty(0), crops)
         print(f"After a round on {count} crops: {gain:.3f} dB", flush=True)
         if gain > best:
-            best, sets = gain, json.loads(FILE.read_text("utf-8"))
-            sets[kind][str(options.passes)] = passes_of(model, method)
-            FILE.write_text(as_text(sets), "utf-8")
+            best, sets = gain, json.loads(file.read_text("utf-8"))
+            sets[kind][options.passes] = passes_of(model, method)
+            file.write_text(as_text(sets), "utf-8")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,6 @@ def _pictures(design: Design) -> dict[str, Design]:
 _FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02)
 _BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01)
 _BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01)
-_BEST_BLIND = replace(_BALANCED, widths=(48, 80, 112), views=3)
 _WHITE = {"grey": 0.7, "colour": 0.3}
 
 RECIPES = {
@@ -86,12 +85,6 @@ RECIPES |= {
     ),
     "balanced-blind-volume": _blind(
         "volume", RECIPES["balanced-volume"].designs["volume"], 1, "balanced-volume"
-    ),
-    "best-blind-grey": _blind(
-        "grey", replace(_BEST_BLIND, search=(0, 5, 5)), 8, "balanced-blind-grey"
-    ),
-    "best-blind-colour": _blind(
-        "colour", replace(_BEST_BLIND, search=(0, 4, 4)), 6, "balanced-blind-colour"
     ),
 }
 

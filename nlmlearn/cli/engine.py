@@ -67,8 +67,9 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
 
 def _open_model(options: argparse.Namespace) -> Any:
     model = nlmlearn.load_model(options.model)
-    for name in "preset", "noise_model":
-        if getattr(options, name) not in (None, getattr(model, name, None)):
+    noise_model = model.model_params_.get("noise_model", model.noise_model)
+    for name, fitted in ("preset", model.preset), ("noise_model", noise_model):
+        if getattr(options, name) not in (None, fitted):
             flag = f"--{name.replace('_', '-')}"
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")
     if options.bayer is not None:
@@ -80,9 +81,8 @@ def _open_model(options: argparse.Namespace) -> Any:
             f"{options.model} was not fitted on volumes. Leave out --volume, or fit with it."
         )
     if options.sigma is not None:
-        if not hasattr(model, "preset_") or (
-            model.gain_ is not None and model.noise_model != "auto"
-        ):
+        in_noise_units = hasattr(model, "preset_") or model.scales_
+        if not in_noise_units or (model.gain_ is not None and noise_model != "auto"):
             raise ValueError(
                 "--sigma cannot change this model, whose noise is fitted. "
                 "Leave it out, or fit again."
@@ -91,9 +91,12 @@ def _open_model(options: argparse.Namespace) -> Any:
         model.noise_calibration_ = model.noise_record_ = model.gain_ = None
     if options.stripes and hasattr(model, "stripes"):
         model.stripes = options.stripes
-    elif options.stripes == "auto":
+    elif options.stripes not in (
+        None,
+        "auto" if noise_model == "auto" and model.scales_ else "keep",
+    ):
         raise ValueError(
-            "The paper's model does not remove stripes. Leave out --stripes or --model."
+            "--stripes cannot change the paper's model. Leave out --stripes or --model."
         )
     if not hasattr(model, "keep_flux") and (
         "keep_flux" in options or getattr(options, "std", False)

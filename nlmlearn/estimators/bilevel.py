@@ -35,7 +35,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     """Learns the parameters of :class:`NonlocalDenoiser` from images, by bilevel optimisation.
 
     It minimises a loss between denoised and clean images over the fidelity λ and the kernel
-    weight w. Each gradient costs one adjoint solve per image.
+    weight w. By default it starts from the pretrained model. Each gradient costs one adjoint solve
+    for each solve of the model.
 
     Parameters
     ----------
@@ -44,12 +45,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         "patch_weights", "offset_weights", "degree_power", "edge_power", "edge_blur", "guide_blur",
         "step" and "mixing" (the three ``noisy_`` parameters). They start from the given values in
         every pass, and the others stay fixed. "all" means all of them except "fidelity_map", which
-        does not generalise to other images.
-    patch_radius : int, one per spatial axis, or "auto", default="auto"
-        The radius ρ of the patches, whose side is 2ρ + 1. "auto" is 1.
-    search_radius : int, one per spatial axis, or "auto", default="auto"
-        The radius ε of the search window, whose side is 2ε + 1. "auto" is 3. If both radii are
-        "auto", they are 2 and 5 for ``learn="all"`` with one pass, and the preset's with a preset.
+        does not generalise to other images, and also ``scales``.
+    <patch_radius search_radius>
     <problem>
     <loss>
     validation_fraction : float or None, default=None
@@ -108,8 +105,9 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
 
     Notes
     -----
-    By default the paper's two parameters are learned, and the result is slightly worse than total
-    variation denoising. With ``learn="all"`` it is better than NL-means.
+    The pretrained model's parameters are in units of the noise level, so a fitted model follows the
+    level of each new image. With ``preset=None``, ``learn="all"`` and one pass, omitted radii are 2
+    and 5.
 
     A fidelity map that is fitted to few pairs memorises their noise. It helps on new images only if
     they share a spatial pattern of noise.
@@ -124,7 +122,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     >>> from nlmlearn.datasets import make_pairs
     >>> noisy, clean = make_pairs(sigma=25, size=64, random_state=0)
     >>> model = BilevelNonlocalRegressor().fit(noisy[:6], clean[:6])
-    >>> model.score(noisy[6:], clean[6:]) > 26
+    >>> model.score(noisy[6:], clean[6:]) > 28
     True
     >>> same = NonlocalDenoiser(**model.learned_params_).fit(noisy)
     >>> same.fidelity_ == model.fidelity_

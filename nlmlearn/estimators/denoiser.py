@@ -49,14 +49,14 @@ class NonlocalDenoiser(NonlocalEstimator):
     window of each other. With a data term ψ and a forward operator K, it solves
     Kᵀ(λ ∘ ψ′(K u, f)) + (diag(η) − Γ) u = 0.
 
+    By default the parameters are pretrained. The noise of each image is then estimated and
+    stabilised, and the equation is solved on several scales, each at its own noise level.
+
     Parameters
     ----------
     <fidelity kernel_weight>
     <problem>
-    patch_radius : int, or one per spatial axis, default=1
-        The radius ρ of the patches, whose side is 2ρ + 1.
-    search_radius : int, or one per spatial axis, default=3
-        The radius ε of the search window, whose side is 2ε + 1.
+    <patch_radius search_radius>
     <sigma channel_axis>
 
     Other Parameters
@@ -78,12 +78,12 @@ class NonlocalDenoiser(NonlocalEstimator):
     See Also
     --------
     BilevelNonlocalRegressor : Learns these parameters from images.
-    denoise : A pretrained network, which gives better results and needs no parameters.
+    denoise : A pretrained network, which gives better results.
 
     Notes
     -----
     Time and memory grow with the search window's area, and little with the patch's. The
-    parameters from ``n_passes`` to ``step`` go beyond the paper, and their defaults change nothing.
+    parameters from ``n_passes`` to ``scales`` go beyond the paper.
 
     References
     ----------
@@ -94,10 +94,10 @@ class NonlocalDenoiser(NonlocalEstimator):
     >>> from nlmlearn import NonlocalDenoiser
     >>> from nlmlearn.datasets import make_pairs
     >>> noisy, clean = make_pairs(sigma=25, size=64, random_state=0)
-    >>> model = NonlocalDenoiser(sigma=25).fit(noisy)
+    >>> model = NonlocalDenoiser().fit(noisy)
     >>> model.transform(noisy[0]).shape
     (64, 64)
-    >>> model.score(noisy, clean) > 26
+    >>> model.score(noisy, clean) > 28
     True
     """
 
@@ -170,7 +170,7 @@ class NonlocalDenoiser(NonlocalEstimator):
 
     @fill_docstring
     def fit(self, X: Any, y: Any = None, *, guide: Any = None) -> Self:
-        """Estimate the noise level, and derive the ``"auto"`` parameters from it.
+        """Estimate the noise, and settle the ``"auto"`` parameters.
 
         Parameters
         ----------
@@ -255,7 +255,8 @@ class NonlocalDenoiser(NonlocalEstimator):
 
         It is the matrix that :meth:`transform` solves with, so constant regions and hot pixels have
         no edges in it. With another ``data_term`` or with ``forward``, it has that problem's graph,
-        and the λ of the data term on its diagonal. It must fit in ``max_memory``.
+        and the λ of the data term on its diagonal. On several scales it is the finest one's,
+        with the λ of luminance. It must fit in ``max_memory``.
 
         Parameters
         ----------
@@ -353,10 +354,12 @@ class NonlocalDenoiser(NonlocalEstimator):
         self, policy: NoisePolicy, noisy: Sequence[Array]
     ) -> ParameterConverter:
         """Fix the radii, and return the converter that chooses the parameters that are omitted."""
-        pretrained = None
-        if self._settings["preset"]:
-            n_passes = 1 if self._inverse_problem else self.n_passes
-            pretrained = Pretrained.find(self.spatial_ndim, graph_channels(policy), n_passes)
+        pretrained, problem = None, self._inverse_problem
+        if self._settings["preset"] and not (problem and problem.blurs):
+            n_passes = 1 if problem else self.n_passes
+            pretrained = Pretrained.find(
+                self.spatial_ndim, graph_channels(policy), n_passes, self._on_scales
+            )
         self.patch_radius_, self.search_radius_ = self._radii(pretrained)
         return self._family.starting_converter(policy, noisy, pretrained)
 

@@ -10,7 +10,8 @@ _PARAMETERS = """
 noise_model : {"auto", "gaussian", "poisson-gaussian"}
     The kind of noise. "gaussian" is white noise, and "poisson-gaussian" is sensor noise, whose
     variance grows with brightness. "auto" estimates the kind from the images, or means "gaussian"
-    if ``sigma`` is given.
+    if ``sigma`` is given. In the paper's two classes, None means "auto" for the pretrained model on
+    several scales, and otherwise "gaussian".
 sigma : float, one per channel, array or None
     The standard deviation of the noise, or a map of it with the shape of one image. For sensor
     noise it is the read noise. If None, it is estimated from the images.
@@ -64,19 +65,27 @@ n_jobs : int or None
     The number of joblib workers among which the images are distributed.
 fidelity : float, array or "auto"
     The fidelity λ. Larger values keep the result closer to the input. An array must have the shape
-    of one image. "auto" derives it from the noise level.
+    of one image. "auto" takes the preset's, or derives it from the noise level.
 kernel_weight : float, array or "auto"
-    The weight w on the squared patch distance, which is summed over the patch and the channels in
-    the units of the image. Larger values connect fewer pixels. An array must have the shape of the
-    patch. For the combined kernel, a pair gives the weights of the centre pixel and of the patch.
-    "auto" derives it from the noise level.
-preset : "pretrained" or None
-    "pretrained" uses shipped values for all parameters, scaled to the noise level, for up to three
-    passes. Any argument that differs from its default overrides the shipped value.
-kernel : {"nlm", "yaroslavsky", "combined"} or object
-    Whether the edge weights compare patches, single pixels, or both. An object must have the
-    methods ``value(d)`` and ``derivative(d)`` for arrays of patch distances; ``value(d)`` replaces
-    exp(−d).
+    The weight w on the squared patch distance, which is summed over the patch and the channels. On
+    several scales it is in units of the noise level, and otherwise in those of the image. Larger
+    values connect fewer pixels. An array must have the shape of the patch. For the combined kernel,
+    a pair gives the weights of the centre pixel and of the patch. "auto" takes the preset's, or
+    derives it from the noise level.
+preset : {"auto", "pretrained"} or None
+    "pretrained" uses shipped values for all parameters that are not given, for up to three passes.
+    It takes any noise, and solves on several scales; with ``forward``, another ``data_term``, a
+    fidelity map or ``boundary="zero"`` it has one scale and one fitted noise level. None is the
+    paper's equation. "auto" is None if ``fidelity``, ``kernel_weight`` or ``kernel`` is given, and
+    otherwise "pretrained".
+kernel : {"auto", "nlm", "yaroslavsky", "combined"} or object
+    Whether the edge weights compare patches ("nlm" and "auto"), single pixels, or both. An object
+    must have the methods ``value(d)`` and ``derivative(d)`` for arrays of patch distances;
+    ``value(d)`` replaces exp(−d).
+patch_radius : int, one per spatial axis, or "auto"
+    The radius ρ of the patches, whose side is 2ρ + 1. "auto" takes the preset's, or else 1.
+search_radius : int, one per spatial axis, or "auto"
+    The radius ε of the search window, whose side is 2ε + 1. "auto" takes the preset's, or else 3.
 data_term : {"gaussian", "poisson", "huber"} or object
     The cost ψ(u, f) at each pixel. "gaussian" is (u − f)² / 2, "poisson" suits photon counts, and
     "huber" tolerates outliers. An object must have the methods ``value(u, f)``, ``gradient(u, f)``
@@ -102,26 +111,27 @@ later_passes : list of dict, or None
     One dictionary for each pass after the first. It may set ``fidelity``, ``kernel_weight``, the
     two radii, and the parameters from ``offset_weights`` to ``step``. The others are chosen
     automatically; for pictures, the patch and search radii are 1 and 2 larger than the first's.
-offset_weights : (2, n) array or None
+offset_weights : (2, n) array, None or "auto"
     Factors on Γ_ij (first row) and on its exponent (second row), for offsets j − i of length 1, 2,
-    4 and so on.
-degree_power : float
+    4 and so on. Here and in the next eight parameters, "auto" takes the preset's value, or else the
+    one that leaves the paper's equation unchanged.
+degree_power : float or "auto"
     The exponent a with which the fidelity of each pixel becomes λ · η^a.
-edge_power : float
+edge_power : float or "auto"
     The exponent b with which Γ_ij is divided by (η_i η_j)^b. This strengthens the edges of rare
     patterns.
-edge_blur : float
+edge_blur : float or "auto"
     The width, in pixels, of a blur that is applied to the weights of each offset.
-guide_blur : float
+guide_blur : float or "auto"
     The width, in pixels, of a blur that is applied to the image whose patches are compared.
-noisy_guide : float
+noisy_guide : float or "auto"
     If positive, patches are also compared in the noisy image, multiplied by this factor.
-noisy_data : float
+noisy_data : float or "auto"
     The data of the problem is b + noisy_data · (f − b), where b is the blurred image, or in a later
     pass the previous result.
-noisy_result : float
+noisy_result : float or "auto"
     The multiple of f − b that is added to the result.
-step : float
+step : float or "auto"
     The factor s with which the result becomes f + s · (u − f).
 scales : list of dict, or "auto"
     How the pretrained model adapts to each scale and to the kind of noise, in the form of
@@ -182,14 +192,15 @@ gain_, read_noise_, variance_intercept_ : array or None
     None for other kinds of noise.
 noise_calibration_ : float or None
     The factor by which ``transform`` multiplies its noise estimate of each image. None if it uses
-    the fitted noise for all images, as the paper's model always does.
+    the fitted noise for all images, as the paper's equation always does.
 noise_record_ : dict or None
     The fitted noise model as plain data, if the attributes above do not describe it completely.
 n_channels_ : int
     The number of channels of the training images.
 roughness_ : array
     The smallest and the largest typical difference between neighbouring pixels among the training
-    images. An image far outside this range causes a ``DataShiftWarning``.""",
+    images. An image far outside this range causes a ``DataShiftWarning``, unless the pretrained
+    model of the paper's two classes follows its level.""",
     "paper attributes": """fidelity_, kernel_weight_ : float or array
     The values of λ and w in the first pass.
 patch_radius_, search_radius_ : int or tuple
@@ -202,6 +213,9 @@ noisy_guide_, noisy_data_, noisy_result_, step_ : float
     The values of these parameters in the first pass.
 later_passes_ : list of dict
     The parameters of each later pass.
+scales_ : list of dict, or None
+    For each scale, the coefficients by which the parameters follow the kind of noise. None if the
+    model has one scale.
 learned_params_ : dict
     The arguments with which :class:`NonlocalDenoiser` gives the same results.
 guided_ : bool

@@ -111,6 +111,7 @@ RADIUS = number(
     lambda v: 0 <= v <= LARGEST_RADIUS, f"an integer from 0 to {LARGEST_RADIUS}", Integral
 )
 _RADII = RADIUS | several(RADIUS, "one such per spatial axis")
+_MAPPING = Rule(lambda v: isinstance(v, Mapping), "a dictionary")
 _NUMBER = number(lambda v: True, "a number")
 _POWER = number(lambda v: abs(v) <= 2, "a number from -2 to 2")
 _LENGTH = number(lambda v: v > 0 or v == -1, "", Integral)
@@ -218,7 +219,7 @@ PAPER_RULES = RULES | {
     "noise_model": RULES["noise_model"] | NONE,
     "patch_radius": _RADII | _AUTO,
     "preset": one_of("auto", "pretrained") | NONE,
-    "scales": _AUTO | Rule(lambda v: isinstance(v, list | tuple), "a dictionary for each scale"),
+    "scales": _AUTO | several(_MAPPING, "a dictionary for each scale"),
     "search_radius": _RADII | _AUTO,
 }
 #: The command line's options, which take single numbers.

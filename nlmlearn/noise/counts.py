@@ -90,7 +90,7 @@ class FewCounts(PoissonGaussian):
 
     width: float = 4.0
     density: float = 0.2
-    record_name, stride, hole_grain = "few counts", _BINS[-1], 0.0
+    record_name, stride, mirrors_holes = "few counts", _BINS[-1], False
 
     @property
     def batch_key(self) -> None:

@@ -10,13 +10,14 @@ from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, mosaic_planes
 from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness, shares_noise
 from nlmlearn.noise.counts import BINS_ALONE, FEW_COUNTS, FewCounts, scale_of
 from nlmlearn.noise.from_references import measured_level, measured_line, measured_map
-from nlmlearn.noise.lattice import sample_blocks
+from nlmlearn.noise.lattice import Sample, sample_blocks
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.noise.network import NoiseNetwork, read_noise, shipped_noise_network
 from nlmlearn.noise.noise_map import NoiseMap, stacked
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.sampling import ENOUGH, is_usable, without_fill_values
 from nlmlearn.noise.stripes import find_stripes
+from nlmlearn.noise.validity import HOT_IF_KEPT, ISOLATED, hot_pixels
 from nlmlearn.noise.white_and_sensor import fit_variance_line, gaussian_level, sensor_line
 from nlmlearn.runtime.arrays import as_data
 from nlmlearn.runtime.caller import warn
@@ -26,6 +27,7 @@ _OTHER_LIKENESS = 0.7  # The same for other counts, which are seldom colours.
 _SAME_LEVEL_RATIO = 1.15  # Channels whose noise differs by less share one level.
 _MOST_LEVEL_RATIO = 1.9  # Colours whose noise differs by more are denoised apart.
 _MOST_SPAN_RATIO = 6.0  # And so are channels whose local ranges differ by more.
+_RARELY_HOT = 0.02  # Of the blocks.
 _FAR_CONTRASTS = 2.3  # A mixture of channels is denoised as little as the clearest of them.
 
 
@@ -214,8 +216,12 @@ class NoiseEstimator:
             usable = samples.blocks[0]
         if not len(usable) or is_two_tone(usable):
             return Gaussian(0.0)
+        network = self.network or shipped_noise_network()
+        noise = read_noise(network, sample, samples.threads)
+        if (rest := _without_hot_pixels(sample, noise)) is not None:
+            noise = read_noise(network, rest, samples.threads)
         return replace(
-            read_noise(self.network or shipped_noise_network(), sample, samples.threads),
+            noise,
             limits=np.array([[usable.min(), usable.max()]]),
             stripes=stripes[0] if len(images) == 1 else None,
             keeps_stripes=not self.stripes,
@@ -253,6 +259,24 @@ class NoiseEstimator:
         if noise is None or kind in ("gaussian", "rician"):
             return self._gaussian(samples, lambda: samples.blocks)
         return sensor_noise(samples) if kind == "poisson-gaussian" else noise
+
+
+def _without_hot_pixels(sample: Sample, noise: NoiseMap) -> Sample | None:
+    """Drop the blocks with hot pixels, if enough of them have any to mislead the noise network.
+
+    Models never see those pixels, so they must not count as heavy tails of the noise.
+    """
+    blocks = sample.blocks.swapaxes(0, 1)
+    marks = hot_pixels(blocks, *noise.lines(len(blocks)), HOT_IF_KEPT)
+    if marks is None:
+        return None
+    hot = (marks == ISOLATED).any(axis=0)
+    plain = ~hot.any(axis=(1, 2))
+    # At the rim of a block, the end of an edge can look like a hot pixel.
+    if hot[:, 1:-1, 1:-1].any(axis=(1, 2)).mean() < _RARELY_HOT or plain.mean() < 0.5:
+        return None
+    names = ["blocks", "places"] + ["companions"] * (sample.companions is not None)
+    return sample._replace(**{name: getattr(sample, name)[plain] for name in names})
 
 
 def is_two_tone(blocks: Array) -> bool:

@@ -41,8 +41,7 @@ class Noise:
     needs_blind_network : whether it gives a network more than a level
     includes_clipping : whether :meth:`variance` is that of the pixels as they are, after clipping
     model_runs : about how many times :meth:`remove` runs the model on a whole tile
-    hole_grain : the level of the synthetic noise in wide holes, relative to this noise; with 0,
-        holes are only interpolated
+    mirrors_holes : whether wide holes are patched with mirrored data, or only interpolated
     """
 
     level: float
@@ -50,7 +49,7 @@ class Noise:
     stride = 1
     parts: "tuple[Noise, ...]" = ()
     keeps_stripes = is_mosaic = is_sensor = needs_blind_network = includes_clipping = False
-    model_runs, hole_grain = 1, 1.0
+    model_runs, mirrors_holes = 1, True
 
     @property
     def kind(self) -> str:

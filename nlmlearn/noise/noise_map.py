@@ -82,8 +82,6 @@ class NoiseMap(Noise):
     background: float | None = None
     level, record_name = 1.0, "noise map"
     needs_blind_network = includes_clipping = True
-    # A blind network also judges the noise from the pixels, and a patch lacks a scene's texture.
-    hole_grain = 1.2
 
     @property
     def kind(self) -> str:

@@ -53,7 +53,6 @@ class ParameterConverter:
     ----------
     edge_weight : the kernel's profile, which the automatic λ follows
     pretrained : if given, it supplies the values that are omitted
-    on_scales : whether those include ``scales``
     adaptation : if given, it is applied to the values that are omitted
     """
 
@@ -65,7 +64,6 @@ class ParameterConverter:
     channels: int
     edge_weight: EdgeWeight
     pretrained: Pretrained | None = None
-    on_scales: bool = False
     adaptation: Adaptation | None = None
 
     def _kernel_weight(self, weight: Any) -> tuple[Array, float]:
@@ -79,7 +77,8 @@ class ParameterConverter:
             wanted = "a pair (centre, patch)" if combined else f"an array of shape {shape}"
             raise ValueError(
                 f"kernel_weight has shape {weight.shape}; with kernel={self.kernel!r} and this "
-                f"patch_radius it must be a number or {wanted}."
+                f"patch_radius it must be a number or {wanted}. To rebuild a fitted model, pass "
+                "all of its learned_params_."
             )
         return weight.reshape(sizes), 0.0
 
@@ -133,8 +132,7 @@ class ParameterConverter:
         if self.pretrained is None:
             return suggested_pass(self._automatic(), index, count)
         values = self.pretrained.values(self._automatic(), index, self.level, self.channels)
-        scales = self.pretrained.passes[index].get("scales") if self.on_scales else None
-        return values._replace(scales=_read_scales(scales))
+        return values._replace(scales=_read_scales(self.pretrained.passes[index].get("scales")))
 
     def read(
         self, passes: Sequence[Mapping[str, Any]], ceiling: float = np.inf, suggest: bool = False

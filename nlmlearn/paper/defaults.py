@@ -1,6 +1,6 @@
 """The values of omitted parameters: from the noise level, from a pass's role, or shipped.
 
-``pretrained.json`` holds the shipped ones as users would write them for a noise level of 1.
+Two files hold the shipped ones as users would write them for a noise level of 1.
 ``training/paper_model.py`` learns them.
 """
 
@@ -16,7 +16,9 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.paper.parameters import EXTRAS, PassParameters, neighbours
 
+#: The parameters for any noise on several scales, and those for white noise on one.
 FILE = Path(__file__).with_name("pretrained.json")
+ONE_SCALE_FILE = FILE.with_stem("pretrained-one-scale")
 #: Maps patch distances to the weights of their edges.
 EdgeWeight = Callable[[Array], Array]
 # Rounded from what is learned on Berkeley crops at σ = 25. The fidelity is for 48 neighbours, and
@@ -106,8 +108,8 @@ def automatic_parameters(
 
 
 @cache
-def _shipped() -> dict[str, dict[str, list[dict[str, Any]]]]:
-    found: dict[str, Any] = json.loads(FILE.read_text("utf-8"))
+def _shipped(file: Path) -> dict[str, dict[str, list[dict[str, Any]]]]:
+    found: dict[str, Any] = json.loads(file.read_text("utf-8"))
     return found
 
 
@@ -122,14 +124,14 @@ class Pretrained(NamedTuple):
     channels: int
 
     @classmethod
-    def find(cls, spatial_ndim: int, channels: int, n_passes: int) -> "Pretrained":
+    def find(cls, spatial_ndim: int, channels: int, n_passes: int, on_scales: bool) -> "Pretrained":
         """Return the set for some images. Signals take that of pictures."""
         kind = "volume" if spatial_ndim == 3 else "grey" if channels == 1 else "colour"
-        sets = _shipped()[kind]
+        sets = _shipped(FILE if on_scales else ONE_SCALE_FILE)[kind]
         if str(n_passes) not in sets:
             raise ValueError(
-                f"preset='pretrained' has parameters for 1 to {len(sets)} passes, but n_passes is "
-                f"{n_passes}. Use fewer, or learn more with BilevelNonlocalRegressor(learn='all')."
+                f"The pretrained model has 1 to {len(sets)} passes, but n_passes is {n_passes}. "
+                "Use fewer, or learn more with BilevelNonlocalRegressor(learn='all', preset=None)."
             )
         return cls(sets[str(n_passes)], 3 if kind == "colour" else 1)
 

@@ -15,6 +15,7 @@ from nlmlearn.noise.estimator import NoiseEstimator, looks_like_mosaic, warn_of_
 from nlmlearn.noise.grouping import shared_samples
 from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.policy import NoisePolicy, calibrate
+from nlmlearn.noise.samples import ENOUGH_PIXELS
 from nlmlearn.paper.converter import ParameterConverter
 from nlmlearn.paper.defaults import Pretrained
 from nlmlearn.paper.inverse_problem import InverseProblem, middles
@@ -65,7 +66,6 @@ class PaperFamily:
             level=1.0 if self.on_scales else level,
             channels=1 if self.on_scales else graph_channels(policy),
             edge_weight=self.options.weight,
-            on_scales=self.on_scales,
         )
 
     def starting_converter(
@@ -130,10 +130,11 @@ def following_policy(
 ) -> NoisePolicy:
     """Fit the noise, and estimate that of each new image unless the user has stated it.
 
-    The estimate for a named noise model is used only if the references confirm it. No estimate is
-    scaled, since a learned w makes up for its bias.
+    References serve images that are too small for an estimate, and must confirm the estimate for a
+    named noise model. No estimate is scaled, since a learned w makes up for its bias.
     """
-    samples = shared_samples(images, references)
+    estimated = estimator.model == "auto" and images[0].size >= ENOUGH_PIXELS
+    samples = shared_samples(images, None if estimated else references)
     noise = estimator.estimate(samples)
     policy = NoisePolicy.fitted_on(images, noise, samples, estimator.given)
     follows = estimator.finds_level and (

@@ -10,10 +10,13 @@ from scipy.sparse.linalg import aslinearoperator
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.layout import Layout
+from nlmlearn.runtime.arrays import as_data
 
 _MOST_DIRECT_TAPS = 60  # A larger point-spread function is applied faster through the FFT.
 _RANK_ONE = 1e-12  # Of the largest tap: within this, a function is a product of its profiles.
 _ADJOINT_ERROR = 1e-3  # Relative. It allows for an operator that computes in float32.
+_AS_MATRIX = "For a matrix, pass scipy.sparse.linalg.aslinearoperator(matrix)."
+_AS_MASK = "For a mask, pass scipy.sparse.diags_array(mask.ravel() * 1.0)."
 
 
 class Forward:
@@ -44,6 +47,14 @@ class Forward:
     def check_fits(self, shape: Shape) -> None:
         """Refuse a (channels, z, y, x) shape that the operator cannot take."""
 
+    def diagonal(self, like: Array) -> Array | float:
+        """Approximate the diagonal of KᵀK, for images ``like`` one."""
+        return self.column_energy
+
+    def measured(self, image: Array) -> Array:
+        """Return an observed image with NaN at the pixels that depend on no pixel of the scene."""
+        return image
+
 
 class Convolution(Forward):
     """Convolution with a point-spread function, as ``scipy.ndimage.convolve`` computes it.
@@ -53,6 +64,7 @@ class Convolution(Forward):
 
     def __init__(self, psf: Array, boundary: str) -> None:
         # An even side gets one more tap, so that the centre, at side // 2, is the middle.
+        self._shape = psf.shape
         self._psf = psf = np.pad(psf, [(0, 1 - n % 2) for n in psf.shape])
         self._mode: Any = "symmetric" if boundary == "free" else "constant"
         self.radii = tuple(n // 2 for n in psf.shape)
@@ -62,6 +74,20 @@ class Convolution(Forward):
     @property
     def column_energy(self) -> float:
         return float(np.sum(self._psf**2))
+
+    def check_fits(self, shape: Shape) -> None:
+        """Refuse an array that could as well be a matrix or a mask for this image."""
+        sizes = {math.prod(shape), math.prod(shape[1:])} - {1, max(shape[1:])}
+        if any(self._shape == (1, size, size) for size in sizes):
+            raise ValueError(
+                "forward has a row and a column for each pixel, but an array is taken for a "
+                f"point-spread function. {_AS_MATRIX}"
+            )
+        if self._shape == shape[1:] and not math.isclose(self._psf.sum(), 1, rel_tol=0.01):
+            raise ValueError(
+                "forward has the shape of the image, but an array is taken for a point-spread "
+                f"function. {_AS_MASK} If it is a point-spread function, divide it by its sum."
+            )
 
     @cached_property
     def _factors(self) -> list[Array]:
@@ -111,6 +137,11 @@ class Convolution(Forward):
         return padded
 
 
+def _copied(multiply: Any, image: Array) -> Array:
+    """Apply a user's product, which may overwrite its input, or return one array every time."""
+    return np.array(multiply(image.astype(float).ravel()))
+
+
 class MatrixOperator(Forward):
     """A SciPy ``LinearOperator`` on a flattened image, or on each of its flattened channels."""
 
@@ -129,9 +160,9 @@ class MatrixOperator(Forward):
     def _norms(self) -> tuple[float, float]:
         """The mean squares of K applied to white noise and to a constant. It also checks Kᵀ."""
         first, second = np.random.default_rng(0).choice([-1.0, 1.0], (2, self._size))
-        image, flat = self._operator.matvec(first), self._operator.matvec(np.ones(self._size))
+        image, flat = (_copied(self._operator.matvec, v) for v in (first, np.ones(self._size)))
         try:
-            back = self._operator.rmatvec(second)
+            back = _copied(self._operator.rmatvec, second)
         except NotImplementedError:
             raise ValueError(
                 "forward has no adjoint, which the solver needs. Give the operator an rmatvec."
@@ -166,11 +197,17 @@ class MatrixOperator(Forward):
     def _product(self, multiply: Any, image: Array) -> Array:
         self.check_fits(image.shape)
         if image[0].size == self._size:
-            return np.reshape(
-                [multiply(plane.astype(float).ravel()) for plane in image], image.shape
-            )
+            return np.reshape([_copied(multiply, plane) for plane in image], image.shape)
         given = self._layout.outward(image)
-        return self._layout.inward(multiply(given.astype(float).ravel()).reshape(given.shape))
+        return self._layout.inward(_copied(multiply, given).reshape(given.shape))
+
+    def diagonal(self, like: Array) -> Array:
+        seen = self.adjoint(np.random.default_rng(0).normal(size=like.shape)) != 0
+        return np.asarray(seen * (self.column_energy / seen.mean()))
+
+    def measured(self, image: Array) -> Array:
+        probe = np.random.default_rng(0).normal(size=image.shape)
+        return np.where(self.apply(probe) == 0, np.nan, as_data(image, float))
 
     def apply(self, image: Array) -> Array:
         return self._product(self._operator.matvec, image)
@@ -199,7 +236,6 @@ def forward_of(given: Any, layout: Layout, boundary: str) -> Forward | None:
     if psf.ndim != layout.spatial_ndim:
         raise ValueError(
             f"forward has shape {psf.shape}, but a point-spread function needs one axis for each "
-            f"of the {layout.spatial_ndim} spatial axes. For a matrix, pass "
-            "scipy.sparse.linalg.aslinearoperator(matrix)."
+            f"of the {layout.spatial_ndim} spatial axes. {_AS_MATRIX} {_AS_MASK}"
         )
     return Convolution(np.array(psf, float, ndmin=3), boundary)

@@ -23,6 +23,10 @@ _LEAST_CONTRAST = 1.0  # In noise levels.
 # With an operator, the automatic λ and w are multiplied by factor · contrast^power. These
 # (factor, power) follow what is learned on Berkeley crops, for blurs of 1 to 2 and σ of 1 to 20.
 _FIDELITY_LAW, _WEIGHT_LAW = (2.6, 2.0), (1.4, -2.0)
+# An operator that does not blur, such as a mask, leaves a sharp first estimate. Its w is so much
+# larger, and its edges weaken with this power of their length. Both were chosen on Berkeley crops
+# with 30 to 80% of their pixels, for σ of 2 to 15.
+_SHARP_WEIGHT, _SHARP_NEARNESS = 7.0, 3.0
 
 
 def middles(images: Sequence[Array]) -> list[Array]:
@@ -64,20 +68,27 @@ def _typical_curvature(term: DataTerm, images: Sequence[Array], level: float) ->
 
 
 class Adaptation(NamedTuple):
-    """Factors on λ and w, and a data term's additional factors on the automatic values."""
+    """Factors on λ and w, and a data term's additional factors on the automatic values.
+
+    Edges weaken with the power ``nearness`` of their length.
+    """
 
     fidelity: float
     weight: float
     automatic: tuple[float, float]
+    nearness: float = 0.0
 
     def for_automatic(self) -> "Adaptation":
         """Return the adaptation of the paper's automatic values."""
         by_fidelity, by_weight = self.automatic
-        return Adaptation(self.fidelity * by_fidelity, self.weight * by_weight, (1.0, 1.0))
+        fidelity, weight = self.fidelity * by_fidelity, self.weight * by_weight
+        return self._replace(fidelity=fidelity, weight=weight, automatic=(1.0, 1.0))
 
     def applied(self, values: PassParameters) -> PassParameters:
         """Adapt a pass to the problem. A long ``step`` is replaced by dividing λ by its square."""
+        lengths = 2.0 ** np.arange(values.offset_weights.shape[1])
         return values._replace(
+            offset_weights=values.offset_weights / lengths ** [[self.nearness], [0]],
             fidelity=values.fidelity * self.fidelity / values.step**2,
             patch=values.patch * self.weight,
             centre=values.centre * self.weight,
@@ -91,6 +102,17 @@ class InverseProblem:
 
     term: DataTerm
     forward: Forward | None
+
+    @property
+    def _sharper(self) -> float:
+        """The factor on w, from 1 for an operator that blurs to ``_SHARP_WEIGHT``."""
+        assert self.forward is not None
+        return max(_SHARP_WEIGHT * (self.forward.column_energy / self.forward.gain**2) ** 2, 1)
+
+    @property
+    def blurs(self) -> bool:
+        """Whether the first estimate is smooth, unlike the images that the shipped values suit."""
+        return self.forward is not None and self._sharper == 1
 
     def check_passes(self, passes: Sequence[Mapping[str, Any]]) -> None:
         """Refuse given parameters that only plain denoising has."""
@@ -123,10 +145,14 @@ class InverseProblem:
 
     def adaptation(self, images: Sequence[Array], level: float) -> Adaptation:
         """Return the factors that adapt λ and w from Gaussian denoising to this problem."""
-        parts = middles(images)
-        fidelity, weight = 1 / _typical_curvature(self.term.at_level(level), parts, level), 1.0
-        if self.forward is not None:
-            contrast, gain = _contrast(parts, level), self.forward.gain
-            by_fidelity, by_weight = (a * contrast**b for a, b in (_FIDELITY_LAW, _WEIGHT_LAW))
-            fidelity, weight = fidelity * by_fidelity / gain**2, by_weight * gain**2
-        return Adaptation(fidelity, weight, self.term.factors)
+        parts = middles(
+            images if self.forward is None else list(map(self.forward.measured, images))
+        )
+        fidelity = 1 / _typical_curvature(self.term.at_level(level), parts, level)
+        if self.forward is None:
+            return Adaptation(fidelity, 1.0, self.term.factors)
+        contrast, gain = _contrast(parts, level), self.forward.gain
+        by_fidelity, by_weight = (a * contrast**b for a, b in (_FIDELITY_LAW, _WEIGHT_LAW))
+        nearness = _SHARP_NEARNESS * (self._sharper - 1) / (_SHARP_WEIGHT - 1)
+        fidelity, weight = fidelity * by_fidelity / gain**2, by_weight * self._sharper * gain**2
+        return Adaptation(fidelity, weight, self.term.factors, nearness)

@@ -105,7 +105,7 @@ class Energy:
                 damping.clip(*FIDELITY_RANGE),
                 lambda v: forward.adjoint(narrow * forward.apply(v)),
                 np.asarray(
-                    forward.column_energy * np.median(narrow[narrow > 0]) if narrow.any() else 0
+                    forward.diagonal(right) * np.median(narrow[narrow > 0]) if narrow.any() else 0
                 ),
                 tol,
                 self.max_iter,

@@ -136,7 +136,9 @@ class Parameter(NamedTuple):
 #: its automatic value.
 PARAMETERS = {
     "fidelity": Parameter(("fidelity", "fidelity_map"), "result", (1e-10, 1e10)),
-    "kernel_weight": Parameter(("kernel_weight", "patch_weights", "patch_profile"), "kernel", (1e-6, 1e6)),
+    "kernel_weight": Parameter(
+        ("kernel_weight", "patch_weights", "patch_profile"), "kernel", (1e-6, 1e6)
+    ),
     "offset_weights": Parameter(("offset_weights",), "kernel", (1e-3, 1e3), free=_longer_offsets),
     "degree_power": Parameter(("degree_power",), "kernel", (-1.0, 2.0)),
     "edge_power": Parameter(("edge_power",), "kernel", (-0.5, 1.0), first=0.1),
@@ -147,7 +149,7 @@ PARAMETERS = {
     "noisy_result": Parameter(("mixing",), "guides", (-2.0, 2.0)),
     "step": Parameter(("step",), "result", (0.2, 30.0)),
     "scales": Parameter(("all",), "guides", (-5.0, 5.0), free=_constant_entries),
-}  # fmt: skip
+}
 #: The parameters that every pass has; those of them that go beyond the paper; and a pass's windows.
 PASS = tuple(PARAMETERS)[:-1]
 EXTRAS = PASS[2:]

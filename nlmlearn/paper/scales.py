@@ -40,6 +40,10 @@ from nlmlearn.runtime.channels import channel_cosines, mix_channels
 _BANDS_HELD = (BANDS, 3, 1)  # Of the spectrum, by the image and by its halvings.
 _COEFFICIENTS = np.bincount(BAND_OF[1:])  # In each band.
 _LEVEL, _FIDELITY, _GAIN, _LEAD, _TRAIL, _GUIDE_BLUR, _TRAIL_BLUR = range(len(EFFECTS))
+# Gaussian noise that is clipped near its mean exceeds the limit by 0.7 of its level on average, and
+# clipping leaves about 0.7 of that level. So the excess is about one level of what is left.
+_LOST_ABOVE = 1.0
+_ROUNDING = 1e-3  # In noise levels, of a stabilised value.
 _BYTES_PER_VALUE = 48  # For the copies in luminance and colour, and at other sizes.
 
 
@@ -59,7 +63,7 @@ def _halved_tile(tile: Tile) -> Tile:
     """Return a tile at half its size; its level is that which white noise would have."""
     valid, noise = tile.valid, tile.conditioning
     if valid is not None:
-        valid = halved(np.float32(~valid)) == 0
+        valid = halved(valid.astype(np.float32)) >= 0.5
     if noise is not None and noise.share is not None:
         noise = noise._replace(share=halved(noise.share))
     level = tile.level / np.sqrt(2) ** sum(n > 1 for n in tile.image.shape[2:])
@@ -103,6 +107,18 @@ _Back = Callable[[Array], list[tuple[list[PassParameters], Array]]]
 @dataclass(frozen=True)
 class MultiscaleModel(PaperModel):
     """The lower-level problem on all of ``scales``. Its parameters are meant for a level of 1."""
+
+    def run(self, parameters: Array, tile: Tile) -> tuple[Array, Pullback]:
+        """Denoise a tile. A saturated pixel enters with its expected true value."""
+        if (noise := tile.conditioning) is None:
+            return super().run(parameters, tile)
+        saturated = np.abs(tile.image - np.float32(noise.ceiling)) < _ROUNDING
+        if not saturated.any():
+            return super().run(parameters, tile)
+        lost = np.float32(_LOST_ABOVE) * saturated * (1 if noise.share is None else noise.share)
+        result, pullback = super().run(parameters, tile._replace(image=tile.image + lost))
+        above = saturated & (result > tile.image)
+        return np.where(above, tile.image, result), lambda by: pullback(np.where(above, 0, by))
 
     def _scales(self, table: Array, noisy: Array, spread: Array, tile: Tile) -> list[_Scale]:
         """Return the image at each size, from the finest."""

@@ -15,7 +15,7 @@ class Holes(NamedTuple):
     ----------
     hidden : the mask of those pixels
     filled : the mask of those that get an estimate, or None
-    grain : the synthetic noise in the patches
+    grain : what the patches of wide holes have beyond a smooth surface
     """
 
     hidden: Array

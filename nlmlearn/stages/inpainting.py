@@ -122,7 +122,7 @@ class Inpainting(Stage):
         (tile, noise, holes, _), (result, pullback) = noisy, inner(noisy)
         if holes is None or tile.differentiate:
             return result, pullback
-        many = bool(noise.hole_grain) and _scattered(holes.hidden) > _MANY
+        many = noise.mirrors_holes and _scattered(holes.hidden) > _MANY
         if many or holes.filled is not None:
             result = inpainted(interpolated(result, holes.hidden), holes.hidden)
         if many:

@@ -4,7 +4,7 @@ They get no edges in the graph, and filters see a patch in their place.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -127,15 +127,6 @@ def plain_slices(image: Array, noise: Noise, stage: "MissingPixels") -> Array:
     return np.asarray(plain)
 
 
-@lru_cache(maxsize=8)
-def _texture(width: float) -> Array:
-    """Return a fixed square of unit noise, blurred by ``width``, that repeats without seams."""
-    noise = ndimage.gaussian_filter(
-        np.random.default_rng(0).normal(size=(101, 101)), width, mode="wrap"
-    )
-    return np.asarray(noise / noise.std(), np.float32)
-
-
 def _eroded(mask: Array) -> Array:
     """Keep the marks whose eight neighbours, as far as the image has them, are marked too."""
     mask = np.pad(mask, [(0, 0), (0, 0), (1, 1), (1, 1)], constant_values=True)
@@ -144,19 +135,21 @@ def _eroded(mask: Array) -> Array:
 
 
 def _grain(tile: Tile, noise: Noise, hidden: Array) -> Array | float:
-    """Return synthetic noise for wide holes, so that a network does not see them as noise-free."""
+    """Return what turns the smooth patches of wide holes into mirror images of the data nearby.
+
+    A denoiser then finds noise and texture there, as it does beyond the border of an image.
+    """
     wide = ~_eroded(~_eroded(hidden))
-    if not (noise.hole_grain and wide.any()):
+    if not (noise.mirrors_holes and wide.any()):
         return 0.0
-    texture = _texture(round(0.5 / np.sqrt(-np.log(np.clip(noise.correlation, 1e-9, 0.95))), 1))
-    c, z, y, x = np.ix_(
-        *(first + np.arange(n) for first, n in zip((0, *tile.origin), hidden.shape, strict=True))
-    )
-    unit = texture[(y + 37 * c) % len(texture), (x + 29 * z) % len(texture)]
-    unit *= noise.hole_grain
-    return np.asarray(
-        wide * unit * np.sqrt(np.maximum(noise.variance(tile.image), 0)), tile.image.dtype
-    )
+    grain, last = np.zeros_like(tile.image), np.subtract(hidden.shape[1:], 1)[:, None]
+    for image, holes, own, out in zip(tile.image, hidden, wide, grain, strict=True):
+        places = np.array(np.nonzero(own))
+        nearest = ndimage.distance_transform_edt(holes, None, False, True)[:, own]
+        way = nearest - places
+        beyond = np.rint(way * (1 - 1 / np.maximum(np.linalg.norm(way, axis=0), 1))).astype(int)
+        out[own] = image[tuple(np.clip(nearest + beyond, 0, last))] - image[own]
+    return grain
 
 
 def _patched(tile: Tile, hidden: Array) -> Tile:

@@ -1,4 +1,6 @@
-"""Learning the paper's parameters."""
+"""Learning the parameters of the paper's own equation."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,11 +8,12 @@ from scipy import optimize
 from scipy.sparse.linalg import spsolve
 from sklearn.exceptions import ConvergenceWarning
 
-from nlmlearn import BilevelNonlocalRegressor as Bilevel
-from nlmlearn import DataShiftWarning, NonlocalDenoiser
+from nlmlearn import BilevelNonlocalRegressor, DataShiftWarning, NonlocalDenoiser
 from nlmlearn.datasets import add_noise, make_pairs
 from nlmlearn.metrics import psnr, ssim
 from nlmlearn.optimize import Stop
+
+Bilevel = partial(BilevelNonlocalRegressor, preset=None)
 
 
 def error(model, noisy, clean):

@@ -73,6 +73,7 @@ def test_two_passes_against_brute_force(pair):
 def test_learning_more_does_better_on_other_pictures():
     noisy, clean = make_pairs(size=80, random_state=0)
     models = Bilevel(), Bilevel("all", max_iter=8), Bilevel("all", n_passes=2, max_iter=8)
+    models = [model.set_params(preset=None) for model in models]
     plain, one, two = (m.fit(noisy[:5], clean[:5]).score(noisy[5:], clean[5:]) for m in models)
     assert plain + 0.8 < one < two
     assert len(plot.learned(models[2]).axes) >= 8
@@ -146,7 +147,7 @@ def test_bad_passes(options, message, pairs):
 def test_tiles_and_chunks_hold_however_far_smoothing_carries(options):
     dask = pytest.importorskip("dask.array")
     (noisy,), (clean,) = np.divide(make_pairs(["camera"], size=330, random_state=0), 255)
-    model = NonlocalDenoiser(**options).fit(noisy)
+    model = NonlocalDenoiser(preset=None, **options).fit(noisy)
     whole, chunked = model.transform(noisy), model.transform(dask.from_array(noisy, 110)).compute()
     for result in chunked, model.set_params(max_memory="18MB").transform(noisy):
         assert 0 < abs(psnr(clean, result) - psnr(clean, whole)) < 0.01

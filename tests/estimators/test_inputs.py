@@ -179,7 +179,10 @@ def test_a_window_beyond_max_memory_is_refused(spatial_ndim, boundary):
 
 @each(NONLOCAL)
 def test_unfamiliar_data_warns(estimator, pairs, recwarn):
-    model = clone(estimator).fit(*pairs)
+    model = clone(estimator)
+    if model.preset == "auto":  # The pretrained model follows each image's level.
+        model.set_params(preset=None)
+    model.fit(*pairs)
     recwarn.clear()
     model.transform(pairs[0] + 50)
     assert not recwarn

@@ -142,7 +142,7 @@ def test_chunks_give_the_eager_result_of_camera_noise():
 
 
 def test_a_lazy_call_warns_as_an_eager_one(pair):
-    lazy = NonlocalDenoiser().fit(pair[0]).transform(da.from_array(pair[0] / 255, 80))
+    lazy = NonlocalDenoiser(preset=None).fit(pair[0]).transform(da.from_array(pair[0] / 255, 80))
     with pytest.warns(DataShiftWarning, match="far from the fitted"):
         lazy.compute(scheduler="threads")
 

@@ -43,7 +43,7 @@ def batched(monkeypatch):
         NonlocalDenoiser(boundary="zero", strength=0.8),
         NonlocalDenoiser(np.linspace(1, 3, 28 * 23).reshape(28, 23), solver_tol=1e-8),
         NonlocalDenoiser(n_passes=2, guide_blur=0.6, edge_blur=0.6, degree_power=0.3, **SENSOR),
-        NonlocalDenoiser(channel_axis=-1, channel_mode="apart"),
+        NonlocalDenoiser(channel_axis=-1, channel_mode="apart", sigma=12),
         NonlocalCascadeRegressor("fast", max_iter=0),
         NonlocalCascadeRegressor("fast", max_iter=0, sigma=12, channel_axis=-1),
     ],

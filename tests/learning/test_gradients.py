@@ -13,20 +13,16 @@ from nlmlearn.learning.quality import similarity
 from nlmlearn.noise.arrangement import Apart, Mosaic
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian
+from nlmlearn.paper.defaults import suggested_pass
 from nlmlearn.paper.elements import Elements
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import PaperModel
-from nlmlearn.paper.parameters import (
-    EXTRAS,
-    MIXING,
-    PassParameters,
-    ready_to_learn,
-    suggested_pass,
-)
+from nlmlearn.paper.parameters import EXTRAS, PassParameters, moved_by, ready_to_learn
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 
 SHAPE, PATCH = (1, 13, 11), (0, 1, 1)
-ALL = ("fidelity", "patch_weights", *EXTRAS)
+MIXING = moved_by(["mixing"])
+ALL = ("fidelity", "patch_weights", "mixing", *EXTRAS)
 BOTH = ("fidelity", "kernel_weight")
 MSE = SquaredError(255)
 
@@ -64,9 +60,10 @@ def check_paper_model(
         {"learn": ("patch_weights",)},
         {"learn": ("fidelity_map",), "nodes": SHAPE},
         {"learn": ("fidelity_map", "patch_weights"), "nodes": (1, 4, 3)},
-        *({"learn": (name,)} for name in EXTRAS if name not in MIXING[1:]),
+        *({"learn": (name,)} for name in EXTRAS if name not in MIXING),
+        {"learn": ("mixing",)},
         {"learn": ("patch_profile",)},
-        *({"learn": (name,), "passes": 2} for name in MIXING),
+        {"learn": ("mixing",), "passes": 2},
         {"learn": ALL},
         {"learn": ALL, "passes": 3},
         {"learn": ALL, "passes": 2, "holes": 0.1},

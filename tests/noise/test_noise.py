@@ -24,7 +24,7 @@ def test_sigma_is_estimated_on_texture_and_through_clipping(sigma, clip):
     prints = make_synthetic_fingerprints(1, random_state=0)[1][0]
     for clean in data.camera(), data.brick(), stripes, prints:
         noisy = add_noise(clean, sigma, clip=clip, random_state=0)
-        assert NonlocalDenoiser().fit(noisy).sigma_ == pytest.approx(sigma, rel=0.1)
+        assert NonlocalDenoiser(preset=None).fit(noisy).sigma_ == pytest.approx(sigma, rel=0.1)
 
 
 def test_sigma_comes_from_the_parameter_then_the_pairs(pairs):
@@ -66,7 +66,8 @@ def test_the_anscombe_inverse_is_unbiased(photons, read):
 def test_the_sensor_model_beats_the_gaussian_one_on_sensor_noise(estimator, pair):
     clean = pair[1] ** 2 / 255 + 1
     noisy = add_noise(clean, 1, gain=4, random_state=0)
-    gaussian, sensor = (type(estimator)(**options).fit(noisy, clean) for options in ({}, SENSOR))
+    models = (type(estimator)(preset=None, **options) for options in ({}, SENSOR))
+    gaussian, sensor = (model.fit(noisy, clean) for model in models)
     assert sensor.score(noisy, clean) > gaussian.score(noisy, clean) + 0.3
     assert sensor.transform(noisy).mean() == pytest.approx(clean.mean(), rel=0.01)
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import check_gradient, dense_laplacian
 from scipy import ndimage, optimize, sparse
+from scipy.sparse import diags_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from skimage.restoration import wiener
+from skimage.restoration import inpaint_biharmonic, wiener
 
 from nlmlearn import BilevelNonlocalRegressor, NonlocalDenoiser, load_model
 from nlmlearn.datasets import make_pairs
@@ -153,6 +154,7 @@ def test_a_kernel_object_gives_the_dense_matrix(boundary, image):
 def test_objects_that_restate_the_defaults_give_their_results(own, pairs):
     noisy = pairs[0][:2].astype(float)
     options = {"edge_power": 0.2, "edge_blur": 0.6, "offset_weights": [[1, 2], [1, 1.5]], **TIGHT}
+    options["preset"] = None
     expected = NonlocalDenoiser(**options).fit_transform(noisy)
     np.testing.assert_allclose(NonlocalDenoiser(**own, **options).fit_transform(noisy), expected)
 
@@ -174,14 +176,23 @@ def test_a_convolution_is_scipys_and_has_its_adjoint(shape, sides, boundary, sep
 
 
 BOTH = ("fidelity", "kernel_weight")
-GRAPH = ("fidelity", "patch_weights", *set(EXTRAS) - {"step", "noisy_data", "noisy_result"})
+GRAPH = (
+    "fidelity",
+    "patch_weights",
+    "mixing",
+    *set(EXTRAS) - {"step", "noisy_data", "noisy_result"},
+)
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {"kernel": CauchyKernel()},
-        {"kernel": CauchyKernel(2), "learn": ("fidelity", "patch_weights", *EXTRAS), "passes": 2},
+        {
+            "kernel": CauchyKernel(2),
+            "learn": ("fidelity", "patch_weights", "mixing", *EXTRAS),
+            "passes": 2,
+        },
         {"term": "poisson"},
         {"term": "poisson", "peak": 2},
         {"term": "huber"},
@@ -380,3 +391,33 @@ def test_any_counts_give_a_finite_result(shape, mean, term, forward, dtype):
     counts = np.random.default_rng(0).poisson(mean, shape).astype(dtype)
     result = NonlocalDenoiser(data_term=term, forward=forward).fit_transform(counts)
     assert result.shape == shape and result.dtype == np.float32 and np.isfinite(result).all()
+
+
+@pytest.mark.parametrize(
+    ("forward", "remedy"),
+    [(np.eye(120), "aslinearoperator"), (np.indices((10, 12))[0] % 3 > 0, "diags_array")],
+    ids=["matrix", "mask"],
+)
+def test_a_matrix_or_a_mask_is_not_taken_for_a_point_spread_function(forward, remedy, pair):
+    with pytest.raises(ValueError, match=remedy):
+        NonlocalDenoiser(forward=forward, sigma=5).fit(pair[0][:10, :12])
+
+
+def test_an_operator_may_reuse_its_output(pairs):
+    image, out = pairs[0][:3, :12, :12].astype(float), np.empty(144)
+    products = lambda v: np.multiply(v, 0.5, out=out), lambda v: 0.5 * v
+    reusing, plain = (
+        NonlocalDenoiser(forward=LinearOperator((144, 144), f, f, dtype=float), channel_axis=0)
+        for f in products
+    )
+    np.testing.assert_array_equal(reusing.fit_transform(image), plain.fit_transform(image))
+
+
+@pytest.mark.parametrize("share", [0.4, 0.6])
+def test_inpainting_beats_the_biharmonic_fill(share, pair, rng):
+    clean, seen = pair[1], rng.random(pair[1].shape) < share
+    observed = seen * rng.normal(clean, 5)
+    model = NonlocalDenoiser(forward=diags_array(1.0 * seen.ravel()), sigma=5)
+    assert psnr(clean, model.fit_transform(observed)) > psnr(
+        clean, inpaint_biharmonic(observed, ~seen)
+    )

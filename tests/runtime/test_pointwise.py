@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nlmlearn.cascade import model, network, problem
+from nlmlearn.cascade import network, problem
 from nlmlearn.graph import solver
 from nlmlearn.noise import conditioning, stabiliser
-from nlmlearn.runtime import native, pointwise
+from nlmlearn.runtime import channels, native, pointwise
 from nlmlearn.runtime.loops import as_tuple
 from nlmlearn.runtime.pointwise import Pointwise, copied, moved
 from nlmlearn.stages import local_means
@@ -21,7 +21,7 @@ FORMULAS = {
     "inverse": (stabiliser._inverse, [None, TABLE, 2.0, None]),
     "cell sums": (conditioning._cell_sums, [None] * 5),
     "near the ends": (conditioning._near_ends, [None, 1.3, None, None]),
-    "colours": (model._mixed, [np.arange(9).reshape(3, 3).tolist(), None, None, None]),
+    "colours": (channels._mixed, [np.arange(9).reshape(3, 3).tolist(), None, None, None]),
     "data and guides": (network._data_and_guides, [None] * 8),
     "fidelity": (problem._fidelity, [None, None, 9.0, None]),
     "its derivatives": (problem._by_fidelity, [None, None, None, None, 9.0, None]),

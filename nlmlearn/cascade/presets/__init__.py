@@ -17,7 +17,8 @@ from nlmlearn.cascade.design import Design
 from nlmlearn.runtime.atomic import atomic_file
 
 FOLDER = Path(__file__).parent
-# For volumes and films `best` has no network, and averages so many mirrored views of `balanced`.
+# `best` has networks only for pictures with white noise. Otherwise it averages so many mirrored
+# views of `balanced`.
 _VIEWS = 4
 
 
@@ -48,7 +49,7 @@ def load_preset(
     preset: str, kind: str, blind: bool = False, film: bool = False
 ) -> tuple[Design, Array]:
     """Return a preset's design and its parameters, which are shared and so read-only."""
-    if preset == "best" and (film or kind == "volume"):
+    if preset == "best" and (blind or film or kind == "volume"):
         design, parameters = load_preset("balanced", kind, blind, film)
         return replace(design, views=_VIEWS), parameters
     names = [f"film-{kind}"] if film else [f"blind-{kind}"] if blind else [kind, "white"]
