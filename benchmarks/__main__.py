@@ -15,6 +15,7 @@ from benchmarks import (
     measurements,
     networks,
     page,
+    paper_classes,
     photographs,
     real,
     resources,
@@ -24,6 +25,9 @@ from benchmarks import (
 )
 
 SECTIONS = {
+    "paper-real": paper_classes.real_noise,
+    "paper-white": paper_classes.white_noise,
+    "paper-prints": paper_classes.prints_and_speed,
     "defaults": defaults.quality,
     "sample": defaults.sample,
     "stripes": defaults.stripes,
@@ -32,7 +36,6 @@ SECTIONS = {
     "error-maps": error_maps.error_maps,
     "damage": damage.damage,
     "extensions": extensions.learn_all,
-    "pretrained": inverse_problems.pretrained,
     "inverse-problems": inverse_problems.inverse_problems,
     "layer": torch_layer.layer,
     "matching": matching.matching,

@@ -19,10 +19,12 @@ _TARGETS = {1: (29.0, 23.4, 10, 2), 3: (29.5, 24.0, 30, 1)}
 @cache
 def _fitted(passes: int, prints: bool) -> tuple[float, BilevelNonlocalRegressor]:
     noisy, clean = data.prints(3) if prints else data.tuning_set(25)
-    model = BilevelNonlocalRegressor("all", n_passes=passes, tol=0.5)
+    model = BilevelNonlocalRegressor("all", preset=None, n_passes=passes, tol=0.5)
     model.fit(noisy[0][:64, :64], clean[0][:64, :64])  # Loads the kernels.
     return timed(
-        partial(BilevelNonlocalRegressor("all", n_passes=passes).fit, noisy[:5], clean[:5])
+        partial(
+            BilevelNonlocalRegressor("all", preset=None, n_passes=passes).fit, noisy[:5], clean[:5]
+        )
     )
 
 
@@ -56,4 +58,4 @@ def learn_all() -> str:
         at_most(f"seconds to fit {passes} passes", fit, longest)
         at_least(f"{passes} passes beside OpenCV", ratio, speed)
         rows.append([passes, *(score for score, _ in runs), f"{fit:.1f} s", f"{ratio:.2f}×"])
-    return table(["Passes", "Set12, dB", "Prints, dB", "Slower `fit`", "Speed beside OpenCV"], rows)
+    return table(["Passes", "Set12, dB", "Prints, dB", "Longest fit", "Speed beside OpenCV"], rows)

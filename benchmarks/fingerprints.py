@@ -38,7 +38,7 @@ def supervised() -> str:
         "long": f"`NonlocalCascadeRegressor(max_time={FIT_TIME})`",
         **{name: name for name in PEERS},
     }
-    at_least("the paper's model on prints", on_prints("bilevel"), 22.2)
+    at_least("the paper's model on prints", on_prints("bilevel"), 23.7)
     at_least("two minutes of fit on prints", on_prints("long"), 24.75)
     return table(["FVC2000 prints", "dB"], ([text, on_prints(key)] for key, text in labels.items()))
 

@@ -1,4 +1,4 @@
-"""The paper's model with pretrained parameters, other data terms and a blur, beside peers."""
+"""The paper's model with other data terms and a blur, beside peers."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,58 +8,19 @@ import numpy as np
 from scipy import ndimage
 from skimage.restoration import wiener
 
-from benchmarks import data, peers
+from benchmarks import data
 from benchmarks.checkpoint import step
 from benchmarks.page import table
 from benchmarks.targets import at_least
-from benchmarks.timing import medians
 from nlmlearn import BilevelNonlocalRegressor, NonlocalDenoiser, denoise
 from nlmlearn._types import Array
-from nlmlearn.datasets import add_noise
 from nlmlearn.metrics import psnr
 
-_SIGMAS = (15, 25, 50)
 _PSF = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.2, mode="constant")
 _MARGIN = 16  # Pixels that are left out of the scores of deblurring.
 
 #: Turns a clean image into what is observed.
 Degradation = Callable[[Array, np.random.Generator], Array]
-
-
-def _pretrained(image: Array, n_passes: int = 1) -> Array:
-    model = NonlocalDenoiser(preset="pretrained", n_passes=n_passes)
-    return np.asarray(model.fit_transform(image))
-
-
-@step
-def pretrained_scores(sigma: float) -> list[float]:
-    """Score tuned NL-means, and one to three passes that find each image's noise."""
-    noisy, clean = pairs = data.noisy_set("set12", sigma)
-    ours = (psnr(clean, [_pretrained(a, n) for a in noisy], data_range=255) for n in (1, 2, 3))
-    return [peers.score(peers.SKIMAGE, pairs, sigma, peers.tuned(peers.SKIMAGE, sigma)), *ours]
-
-
-@step
-def pretrained_speedup(sigma: float) -> float:
-    """Return how many times as long tuned NL-means takes as ``fit_transform``."""
-    image = add_noise(data.timing_pair()[1], sigma, random_state=0)
-    theirs = partial(peers.skimage_means, image, sigma, **peers.tuned(peers.SKIMAGE, sigma))
-    times = medians({"theirs": theirs, "ours": partial(_pretrained, image)}, 7)
-    return times["theirs"] / times["ours"]
-
-
-def pretrained() -> str:
-    """Tabulate ``preset="pretrained"``."""
-    rows = []
-    for sigma in _SIGMAS:
-        (theirs, one, two, three), speedup = pretrained_scores(sigma), pretrained_speedup(sigma)
-        at_least(f"lead over NL-means at σ = {sigma}", one - theirs, 0.6)
-        at_least(f"speed beside NL-means at σ = {sigma}", speedup, 10)
-        if sigma == 25:
-            at_least("three passes at σ = 25", three, 29.6)
-        rows.append([sigma, theirs, one, two, three, f"{speedup:.1f}×"])
-    header = ["σ", "NL-means, dB", "One pass", "Two", "Three", "One pass's speed beside NL-means"]
-    return table(header, rows)
 
 
 def _sets(degrade: Degradation, scale: float = 1) -> tuple[data.Pairs, data.Pairs]:

@@ -51,7 +51,7 @@ def kernel_seconds(name: str) -> dict[str, float]:
     """Return the times of the median run on one thread."""
     job: Callable[[], object] = partial(denoise, data.timing_pair()[0], n_threads=1)
     if name == _FIT:
-        job = partial(BilevelNonlocalRegressor(n_threads=1).fit, *data.prints(3))
+        job = partial(BilevelNonlocalRegressor(preset=None, n_threads=1).fit, *data.prints(3))
     job()  # The kernels are compiled before they are replaced by wrappers.
     runs = sorted((_seconds_by_module(job) for _ in range(_ROUNDS)), key=lambda run: run["all"])
     return runs[_ROUNDS // 2]

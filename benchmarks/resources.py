@@ -25,7 +25,9 @@ _PHOTOGRAPH = "a camera's picture, no settings"
 def _denoised(method: str, images: Array, threads: int = 2) -> Array:
     if method != "paper model":
         return np.asarray(denoise(images, 25, preset=method, n_threads=threads))
-    model = NonlocalDenoiser(patch_radius=3, search_radius=10, sigma=25, n_threads=threads)
+    model = NonlocalDenoiser(
+        preset=None, patch_radius=3, search_radius=10, sigma=25, n_threads=threads
+    )
     return np.asarray(model.fit_transform(images))
 
 
@@ -64,7 +66,7 @@ def _training(method: str, count: int) -> float:
     clean = data.images("train400")
     noisy = add_noise(clean, 25, random_state=0)  # All 400 are in memory, however many train.
     if method == "bilevel":
-        BilevelNonlocalRegressor().fit(noisy[:count], clean[:count])
+        BilevelNonlocalRegressor(preset=None).fit(noisy[:count], clean[:count])
     else:
         NonlocalCascadeRegressor(max_iter=30).fit(noisy[:count], clean[:count])
     return peak_megabytes()
@@ -89,7 +91,9 @@ def tiny_images() -> dict[str, float]:
     stack = add_noise(crops.swapaxes(2, 3).reshape(-1, 28, 28), 25, random_state=0)
     large, as_bytes = data.timing_pair()[0], peers.to_bytes(stack)
     runs: dict[str, Callable[[Array], object]] = {
-        "NonlocalDenoiser()": NonlocalDenoiser(sigma=25, n_threads=2).fit(large).transform,
+        "paper's equation": NonlocalDenoiser(preset=None, sigma=25, n_threads=2)
+        .fit(large)
+        .transform,
         "fast": partial(denoise, sigma=25, preset="fast", n_threads=2),
     }
     jobs: dict[str, Callable[[], object]] = {n: partial(run, stack) for n, run in runs.items()}
@@ -102,11 +106,11 @@ def tiny_images() -> dict[str, float]:
 def tiny() -> str:
     """Tabulate the time for many small images."""
     times, rows = tiny_images(), []
-    for method, most in ("NonlocalDenoiser()", 2), ("fast", 3):
+    for method, most in ("paper's equation", 2), ("fast", 3):
         ratio = times[method] / times[f"{method}, large"] * 512**2 / (10_000 * 28**2)
         at_most(f"time per small pixel of {method}", ratio, most)
         rows.append([method, times[method], f"{ratio:.1f}×"])
-    at_least("small images beside OpenCV", times["OpenCV"] / times["NonlocalDenoiser()"], 1)
+    at_least("small images beside OpenCV", times["OpenCV"] / times["paper's equation"], 1)
     header = ["10,000 images of 28 × 28", "Seconds", "Time per pixel beside one of 512 × 512"]
     return table(header, [*rows, ["OpenCV NL-means", times["OpenCV"], ""]])
 

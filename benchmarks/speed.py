@@ -33,12 +33,12 @@ from nlmlearn.protocol import Tile
 from nlmlearn.runtime.threads import thread_map
 
 PAPER = "paper's model, ρ = 3, ε = 10"
-#: What ``BilevelNonlocalRegressor`` learns at its default windows, by the name in the tables.
+#: The arguments of ``BilevelNonlocalRegressor``, by the name in the tables.
 LEARNED: dict[str, Any] = {
-    "paper's model": ("fidelity", "kernel_weight"),
-    'paper\'s model, learn="all"': "all",
+    "paper's equation": {"preset": None},
+    "regressor": {},
 }
-PRETRAINED = "paper's model, pretrained"
+PRETRAINED = "NonlocalDenoiser"
 AUTOMATIC = "balanced, no settings"
 SAME_WINDOWS = "scikit-image NL-means, same windows"
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
@@ -57,19 +57,21 @@ _RATIOS = [
 @cache
 def paper_model(sigma: float, threads: int = 2) -> BilevelNonlocalRegressor:
     """Return the paper's model with ρ = 3 and ε = 10, learned on the peers' tuning set."""
-    model = BilevelNonlocalRegressor(patch_radius=3, search_radius=10, n_threads=threads)
+    model = BilevelNonlocalRegressor(
+        preset=None, patch_radius=3, search_radius=10, n_threads=threads
+    )
     return model.fit(*data.tuning_set(sigma))
 
 
 @cache
 def learned_model(name: str, sigma: float) -> BilevelNonlocalRegressor:
     """Return one of ``LEARNED``, fitted on the peers' tuning set."""
-    return BilevelNonlocalRegressor(LEARNED[name], n_threads=2).fit(*data.tuning_set(sigma))
+    return BilevelNonlocalRegressor(**LEARNED[name], n_threads=2).fit(*data.tuning_set(sigma))
 
 
 def pretrained_model(sigma: float) -> NonlocalDenoiser:
     """Return the paper's model with its shipped parameters, for a given noise level."""
-    model = NonlocalDenoiser(preset="pretrained", sigma=sigma, n_threads=2)
+    model = NonlocalDenoiser(sigma=sigma, n_threads=2)
     return model.fit(data.timing_pair()[0])
 
 
@@ -196,7 +198,10 @@ def ratios() -> str:
 @step
 def learning_seconds(patch: int, search: int) -> dict[str, list[float]]:
     """Return the seconds, final loss and iterations of learning λ and w, in both ways."""
-    pairs, windows = data.prints(3), {"patch_radius": patch, "search_radius": search}
+    pairs, windows = (
+        data.prints(3),
+        {"patch_radius": patch, "search_radius": search, "preset": None},
+    )
     models = {
         "ours": BilevelNonlocalRegressor(**windows),  # type: ignore[arg-type]
         "sparse": SparseRegressor(n_threads=1, **windows),  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ candidates = [
     {"denoise": [TVDenoiser(), TGVDenoiser()], "denoise__weight": [12, 18, 24]},
     {"denoise": [NLMeansDenoiser()], "denoise__h": [0.5, 0.7]},
     {"denoise": [BilevelNonlocalRegressor()]},
-    {"denoise": [NonlocalDenoiser()], "denoise__preset": ["pretrained"]},
+    {"denoise": [NonlocalDenoiser()], "denoise__preset": [None, "pretrained"]},
     {"denoise": [NonlocalCascadeDenoiser()], "denoise__preset": ["fast", "balanced"]},
 ]
 if find_spec("bm3d"):  # It comes with the extra "benchmark".

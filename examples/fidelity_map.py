@@ -5,8 +5,8 @@ import numpy as np
 from nlmlearn import BilevelNonlocalRegressor, plot
 from nlmlearn.datasets import add_noise, make_pairs
 
-scalar = BilevelNonlocalRegressor()
-mapped = BilevelNonlocalRegressor(("fidelity_map", "kernel_weight"), tol=0.01)
+scalar = BilevelNonlocalRegressor(preset=None)
+mapped = BilevelNonlocalRegressor(("fidelity_map", "kernel_weight"), preset=None, tol=0.01)
 
 # One pair: the map memorises that pair's noise.
 noisy, clean = make_pairs(["camera"], sigma=25, size=128, random_state=0)

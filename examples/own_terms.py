@@ -48,8 +48,8 @@ noisy = np.where(rng.random(noisy.shape) < 0.1, rng.uniform(0, 255, noisy.shape)
 medians = ndimage.median_filter(noisy, (1, 3, 3))
 
 models = {
-    "Gaussian term": BilevelNonlocalRegressor(),
-    "own term": BilevelNonlocalRegressor(data_term=Charbonnier()),
+    "Gaussian term": BilevelNonlocalRegressor(preset=None),
+    "own term": BilevelNonlocalRegressor(preset=None, data_term=Charbonnier()),
     "own term and kernel": BilevelNonlocalRegressor(data_term=Charbonnier(), kernel=Cauchy()),
 }
 panels = {"noisy": noisy[0]}

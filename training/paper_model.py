@@ -58,7 +58,7 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "grey": Kind((8, 8), {}, shots.GREY | _RARE | {"white": 0.6}),
+    "grey": Kind((8, 8), {}, shots.GREY | _RARE | {"white": 1.0}),
     "colour": Kind(
         (8, 8, 3), {"channel_axis": -1, "channel_mode": "together"}, shots.COLOUR | _RARE
     ),

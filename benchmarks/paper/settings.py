@@ -33,7 +33,8 @@ def pair(name: str, level: int) -> tuple[Array, Array]:
 def geometry(image: Array) -> dict[str, Any]:
     """Return ρ = 5, and the widest window of at most five times the shorter side's pixels."""
     radius = (math.isqrt(5 * min(image.shape)) - 1) // 2
-    return {"patch_radius": 5, "search_radius": radius, "threshold": 1e-9, "max_memory": "2GB"}
+    windows = {"patch_radius": 5, "search_radius": radius}
+    return windows | {"preset": None, "threshold": 1e-9, "max_memory": "2GB"}
 
 
 def fitted(learn: str, name: str, level: int) -> BilevelNonlocalRegressor:

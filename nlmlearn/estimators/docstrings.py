@@ -45,7 +45,7 @@ film : bool
     videos.
 bayer : bool or "auto"
     Whether the images are raw 2 × 2 colour mosaics. "auto" warns if an image looks like one;
-    ``denoise`` and the cascade then also treat it as one.
+    ``denoise`` and the pretrained models then also treat it as one.
 channel_axis : int or None
     The axis of one image that holds its channels. None means that the images are grey.
 channel_mode : {"auto", "together", "apart"}
