@@ -1,4 +1,4 @@
-"""The paper's two classes with no arguments: on real noise, on Set12, on prints, and their speed."""
+"""The paper's two classes with no arguments: on real noise, Set12 and prints, and their speed."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -21,7 +21,8 @@ _SIGMAS = (15, 25, 50)
 
 
 def _nl_means(image: Array, **axes: Any) -> Array:
-    sigma = float(np.mean(estimate_noise(image, **axes).sigma))
+    found: Any = estimate_noise(image, **axes)
+    sigma = float(np.mean(found.sigma))
     return np.asarray(denoise_nl_means(image, 5, 6, 0.6 * sigma, sigma=sigma, **axes))
 
 
@@ -99,7 +100,7 @@ def print_fits() -> list[list[float]]:
 def picture_seconds() -> list[float]:
     """Time ``fit_transform`` and OpenCV on one picture."""
     image = data.timing_pair()[0]
-    jobs = {"ours": partial(_ours, image, n_threads=2), "OpenCV": opencv_job(image)}
+    jobs: dict[str, Any] = {"ours": partial(_ours, image, n_threads=2), "OpenCV": opencv_job(image)}
     return list(medians(jobs, 21).values())
 
 

@@ -5,6 +5,7 @@ Both compute on the processor, with nlmlearn's kernels, and return tensors to th
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from nlmlearn.paper.layer import solve_batch
 try:
     import torch
     from torch import Tensor
-    from torch.autograd.function import once_differentiable
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "nlmlearn.torch needs PyTorch. Install it with: pip install torch", name="torch"
@@ -48,29 +48,55 @@ def _as_tensor(array: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(np.array(array, order="C")).to(like)
 
 
+def _solved(radii: tuple[int, int], tensors: Sequence[Tensor]) -> tuple[Array, Any]:
+    noisy, fidelity, weights, guide = (_as_array(tensor, tensors[0]) for tensor in tensors)
+    return solve_batch(noisy, fidelity, weights, guide, radii, torch.get_num_threads())
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, radii: tuple[int, int], *tensors: Tensor) -> Tensor:
-        noisy, fidelity, weights, guide = (_as_array(tensor, tensors[0]) for tensor in tensors)
-        result, pullback = solve_batch(
-            noisy, fidelity, weights, guide, radii, torch.get_num_threads()
-        )
-        ctx.pullback, ctx.likes = pullback, [tensor.new_empty(0) for tensor in tensors]
+        # The graph rides on a saved tensor, so PyTorch frees it when it frees those.
+        carrier: Any = torch.empty(0)
+        result, carrier.pullback = _solved(radii, tensors)
+        ctx.radii = radii
+        ctx.save_for_backward(carrier, *tensors)
         return _as_tensor(result, tensors[0])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = ctx.needs_input_grad[1:]
-        found = ctx.pullback(_as_array(by_result, ctx.likes[0]), *wanted[2:])
-        triples = zip(found, ctx.likes, wanted, strict=True)
-        return None, *(_as_tensor(by, like) if asked else None for by, like, asked in triples)
+        carrier, *tensors = ctx.saved_tensors
+        # Hooks, such as those of checkpointing, give back a plain copy of what was saved.
+        pullback = getattr(carrier, "pullback", None) or _solved(ctx.radii, tensors)[1]
+        function: Any = _Gradient
+        return None, *function.apply(pullback, ctx.needs_input_grad[1:], by_result, *tensors)
+
+
+class _Gradient(torch.autograd.Function):
+    """The solve's backward pass. It depends on all inputs, so its derivatives never pass as 0."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, pullback: Any, wanted: Sequence[bool], by_result: Tensor, *tensors: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        found = pullback(_as_array(by_result, tensors[0]), *wanted[2:])
+        triples = zip(found, tensors, wanted, strict=True)
+        return tuple(_as_tensor(by, like) if asked else None for by, like, asked in triples)
+
+    @staticmethod
+    def backward(ctx: Any, *by_gradients: Tensor) -> Any:
+        raise RuntimeError(
+            "nonlocal_solve has first derivatives in reverse mode only. jvp, hessian and gradient "
+            "penalties differentiate its backward pass. Use finite differences for those, or "
+            "detach the gradient."
+        )
 
 
 def _parameter(value: Any) -> Tensor:
     return value if isinstance(value, Tensor) else torch.as_tensor(np.asarray(value, float))
 
 
+@torch.compiler.disable
 def nonlocal_solve(
     noisy: Tensor,
     fidelity: Any,
@@ -198,6 +224,7 @@ class Denoiser(torch.nn.Module):
         """Describe the module when it is printed."""
         return f"preset={self.preset!r}"
 
+    @torch.compiler.disable
     def forward(self, x: Tensor, sigma: Any = None, **ignored: Any) -> Tensor:
         """Denoise a batch.
 

@@ -7,6 +7,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -224,6 +225,21 @@ def test_the_fidelity_map_example_gives_the_manuals_table(example):
     own, fresh, many = re.findall(r"\| (\d\d\.\d\d) \| (\d\d\.\d\d) \|", page)
     expected = map(float, (own[0], fresh[0], own[1], fresh[1], *many))
     assert example("fidelity_map") == pytest.approx(list(expected), abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_source_distribution_holds_no_part_of_the_tests(tmp_path):
+    for name in "nlmlearn", "tests":
+        shutil.copytree(
+            ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.np*", "*.pyc")
+        )
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE", "MANIFEST.in":
+        shutil.copy(ROOT / name, tmp_path)
+    code = "from setuptools.build_meta import build_sdist; build_sdist('dist')"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("dist/*"))) as archive:
+        folders = {name.split("/")[1] for name in archive.getnames() if "/" in name}
+    assert "nlmlearn" in folders and "tests" not in folders
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")

@@ -129,7 +129,8 @@ def trained(
     start: dict[str, Tensor], pool: Pool, validation: Example, options: argparse.Namespace
 ) -> dict[str, Array]:
     """Train the network for grey or for colour, from the layers that ``start`` holds."""
-    run(start, Example(*(field[:1] for field in validation)))
+    fields: Any = validation
+    run(start, Example(*(field[:1] for field in fields)))
     vector = torch.cat([value.detach().flatten() for value in start.values()])
     held_out: Any = (torch.as_tensor(field, device=options.device) for field in validation)
     validation = Example(*held_out)
@@ -195,7 +196,8 @@ def main() -> None:
     shipped_noise_network.cache_clear()  # Another run may have written the other kind.
     arrays: dict[str, Any] = {f"{kind}/{name}": value for name, value in layers.items()}
     others = {n: a for n, a in shipped_noise_network().items() if not n.startswith(kind)}
-    np.savez(FILE, **others | arrays)
+    arrays = others | arrays
+    np.savez(FILE, **arrays)
 
 
 if __name__ == "__main__":

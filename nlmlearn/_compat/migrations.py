@@ -66,7 +66,8 @@ def _on_one_scale(record: ModelRecord) -> ModelRecord:
     defaults |= {"offset_weights": None}
     if record.kind == _DENOISER:
         defaults |= {"patch_radius": 1, "search_radius": 3}
-    given |= {name: "auto" for name in defaults if np.array_equal(given.get(name), defaults[name])}
+    stated: dict[str, Any] = {name: given.get(name) for name in defaults}
+    given |= {name: "auto" for name in defaults if np.array_equal(stated[name], defaults[name])}
     if not record.fitted:
         return record._replace(parameters=given)
     fixed = {name: given[name] for name in ("preset", "noise_model")} | {"on_scales": False}

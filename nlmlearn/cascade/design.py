@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from nlmlearn.cascade.filters import ANALYSIS_SIZE
 from nlmlearn.cascade.problem import OFFSET_FEATURES
 from nlmlearn.noise.conditioning import EXTRA_TRAITS
 from nlmlearn.noise.spectrum import context_sizes
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
 
 #: Predicted per pixel and channel: a data correction, log λ, and two guide corrections.

@@ -3,6 +3,7 @@
 import argparse
 import errno
 import logging
+import re
 import signal
 import sys
 import threading
@@ -22,6 +23,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 #: Errors that a user can cause, and that get a message rather than a traceback.
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+# NumPy and astropy report a full disk in these words, with no error number.
+_CUT_SHORT = re.compile(r"\d+ requested and \d+ written|Not enough space on disk")
 EXPECTED_ERRORS = (ValueError, OSError, MemoryError)
 
 
@@ -69,8 +73,9 @@ def explain(error: BaseException) -> str:
     """Put an error in words."""
     if isinstance(error, MemoryError):
         return "There is not enough memory. Lower --max-memory, or use smaller images."
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
-        return f"{error.strerror}, so nothing was written. Free some space, or write elsewhere."
+    if isinstance(error, OSError) and (error.errno in _NO_ROOM or _CUT_SHORT.search(str(error))):
+        cause = error.strerror or "The disk is full, or the file is too large for it"
+        return f"{cause}, so nothing was written. Free some space, or write elsewhere."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, EXPECTED_ERRORS):

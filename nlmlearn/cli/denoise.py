@@ -23,12 +23,14 @@ from nlmlearn.fingerprint.model import RESOLUTION, zoom_of
 from nlmlearn.io.dataset import open_dataset, writing
 from nlmlearn.io.formats import naming
 from nlmlearn.io.paged import PagedDataset
+from nlmlearn.io.provenance import noting
 from nlmlearn.io.series import Dataset, Series, Sink
 from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable
 from nlmlearn.runtime.caller import warn
+from nlmlearn.runtime.privacy import as_private_as
 from nlmlearn.runtime.progress import progress_bar
 from nlmlearn.stages.restoration import Restoration
 
@@ -107,7 +109,12 @@ class _Batch:
             if pair and len(errors) < len(views):
                 errors.append(comparison.error_view(pair[1], views[len(errors)]))
 
-        with error_sinks(dataset.series, job.error_target, self.options.overwrite) as sinks:
+        # A run that was killed may have left the map of a result that it did not write.
+        overwrite = self.options.overwrite or self.options.skip_existing
+        with (
+            noting(f"Expected error of each pixel, not a picture. {self.engine.note}"),
+            error_sinks(dataset, job.error_target, overwrite) as sinks,
+        ):
             for (index, frames), method in zip(parts, methods, strict=True):
                 own = self.engine.of_errors(method)
                 Stream(frames, own, sinks[index], self.options.max_pixels, watch).run()
@@ -115,6 +122,10 @@ class _Batch:
 
     def convert(self, job: Job) -> int:
         """Denoise one file or one series of files, and return how many files that is."""
+        with as_private_as(job.sources), noting(self.engine.note):
+            return self._convert(job)
+
+    def _convert(self, job: Job) -> int:
         path, target, options = job.sources[0], job.target, self.options
         views: list[comparison.Views] = []
         errors: list[comparison.ErrorView] = []
@@ -125,8 +136,13 @@ class _Batch:
             dataset.written = job.due
             (target if job.to_folder else target.parent).mkdir(parents=True, exist_ok=True)
             if options.std:
-                check_writable(job.error_target, options.overwrite)
+                check_writable(job.error_target, options.overwrite or options.skip_existing)
                 list(map(self.engine.of_errors, methods))  # It refuses a method that has no errors.
+            if not job.due:
+                if parts:
+                    self._write_errors(job, dataset, parts, methods, views)
+                    tell(f"Wrote {job.error_target}, which was missing.")
+                return 0
             _warn_of_noisy_alpha(dataset)
             total = sum(math.prod(series.shape) for series in dataset.series)
             dtype: Any = np.float32 if options.dtype == "float32" else None
@@ -211,8 +227,9 @@ def run(options: argparse.Namespace) -> int:
     )
     total, skipped = sum(len(job.due) for job in jobs), f"; {there} were there already"
     tell(f"Denoised {sum(done)} of {total} file(s) into {options.output}{skipped * bool(there)}.")
-    if options.report and done:
-        with atomic_file(options.report, options.overwrite) as file:
+    if options.report and any(done):
+        sources = (source for job in jobs for source in job.sources)
+        with as_private_as(sources), atomic_file(options.report, options.overwrite) as file:
             file.write(comparison.render(batch.entries, printable(batch.engine.name)).encode())
         tell(f"Wrote {options.report}.")
     return int(failed > 0)

@@ -10,6 +10,7 @@ import numpy as np
 import nlmlearn
 from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Shape
+from nlmlearn._version import VERSION
 from nlmlearn.estimators.families import pretrained
 from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.options import Options
@@ -19,6 +20,10 @@ from nlmlearn.runtime.caller import warn
 
 # No sensor lies outside these. Programs that know no resolution write 72 or 96.
 _PLAUSIBLE_DPI = (200, 5000)
+_NOTED = (
+    *("sigma", "noise_model", "strength", "keep_flux", "stripes", "hot_pixels", "missing"),
+    *("nodata", "bayer", "film", "volume"),
+)
 _NEAR_ENOUGH = 0.15  # The network knows ridges that much wider or narrower than usual.
 
 
@@ -89,8 +94,8 @@ def _open_model(options: argparse.Namespace) -> Any:
             )
         model.sigma_ = options.sigma
         model.noise_calibration_ = model.noise_record_ = model.gain_ = None
-    if options.stripes and hasattr(model, "stripes"):
-        model.stripes = options.stripes
+    if hasattr(model, "stripes"):
+        model.stripes = options.stripes or model.stripes
     elif options.stripes not in (
         None,
         "auto" if noise_model == "auto" and model.scales_ else "keep",
@@ -126,6 +131,21 @@ class Engine:
             options.nodata = self.model.nodata if options.nodata is None else options.nodata
             self.name = f"{options.model.name} ({type(self.model).__name__})"
             self.channels = self.model.n_channels_
+
+    @property
+    def note(self) -> str:
+        """What outputs record of their processing. It has no name of a file."""
+        given = {name: value for name, value in vars(self._options).items() if name in _NOTED}
+        settings = {
+            n: v for n, v in given.items() if v is not False and (v is not None or n == "keep_flux")
+        }
+        used = (
+            {"preset": self._preset} if self.model is None else {"model": type(self.model).__name__}
+        )
+        words = ", ".join(f"{name}={value}" for name, value in (used | settings).items())
+        if self.restores_ridges:
+            return f"Ridges restored by nlmlearn {VERSION} ({words}). Not to be used as evidence."
+        return f"Denoised by nlmlearn {VERSION} ({words})"
 
     def of_errors(self, method: Method) -> Method:
         """Return the method that gives another's error map."""

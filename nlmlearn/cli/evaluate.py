@@ -17,6 +17,7 @@ from nlmlearn.cli.references import References
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable
+from nlmlearn.runtime.privacy import as_private_as
 
 _MOST_PREVIEWS = 40  # Keeps the report to a size that browsers open at once.
 
@@ -79,7 +80,8 @@ def run(options: argparse.Namespace) -> int:
     if options.report:
         model: Any = engine.model
         records = [model.start_, *model.history_] if hasattr(model, "history_") else []
-        with atomic_file(options.report, options.overwrite) as file:
+        sources = (path for pair in pairs for path in pair)
+        with as_private_as(sources), atomic_file(options.report, options.overwrite) as file:
             file.write(report.render(rows, printable(engine.name), records).encode())
         tell(f"Wrote {options.report}.")
     return int(failed > 0)

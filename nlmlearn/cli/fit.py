@@ -17,6 +17,7 @@ from nlmlearn.estimators.regressor import UNSUPERVISED
 from nlmlearn.learning.losses import sure_objection
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import check_writable
+from nlmlearn.runtime.privacy import as_private_as
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
@@ -147,8 +148,10 @@ def run(options: argparse.Namespace) -> int:
         groups = files.paths if 1 < len(set(files.paths)) < len(files.paths) else None
         if checkpoint.exists() and not resumes:
             closing.enter_context(_set_aside(checkpoint))
+        closing.enter_context(as_private_as(reader.sources))
         model.fit(files.noisy, files.references, *validation, groups=groups, checkpoint=checkpoint)
-    model.set_params(missing=options.missing, nodata=options.nodata).save(output)
+    with as_private_as(reader.sources):
+        model.set_params(missing=options.missing, nodata=options.nodata).save(output)
     _summarise(model, files, held)
     tell(f"Saved {output}.{' The same command with --resume continues it.' * checkpoint.exists()}")
     return int(reader.failed > 0)

@@ -25,6 +25,7 @@ class Job(NamedTuple):
     """One input file and its output, or the files of a series or a film and their common output.
 
     The ``finished`` frames of a film are read as context for the others, but are not written again.
+    If all sources are finished, only the error map is written.
     """
 
     sources: tuple[Path, ...]
@@ -35,9 +36,10 @@ class Job(NamedTuple):
     @property
     def error_target(self) -> Path:
         """The file of the error map. That of several files takes the name of the first."""
-        path = self.target / self.due[0].name if self.to_folder else self.target
+        path = self.target / self.sources[0].name if self.to_folder else self.target
         stem = path.name[: len(path.name) - len(suffix_of(path) or path.suffix)]
-        return path.with_name(f"{stem}_std.tif")
+        in_fits = len(self.sources) == 1 and kinds.kind_of(self.sources[0]) is kinds.FITS
+        return path.with_name(f"{stem}_std{'.fits' if in_fits else '.tif'}")
 
     @property
     def due(self) -> list[Path]:
@@ -177,13 +179,16 @@ def plan(options: argparse.Namespace) -> tuple[list[Job], int]:
     check_apart(outputs + [(None, options.report)] * bool(options.report), [*names, options.model])
     left = [p for p in names if not (options.skip_existing and os.path.lexists(targets[p]))]
     due = set(left)
-    groups = [film for film in films if due.intersection(film)] if films else _by_series(left)
+    groups = films or _by_series(left)
+    if options.std and not films:  # A finished series may lack its error map.
+        groups += [files for files in _by_series(names) if due.isdisjoint(files)]
     jobs = [
         Job(files, targets[files[0]].parent, True, frozenset(files) - due)
         if files[1:] and not to_file
-        else Job(files, targets[files[0]])
+        else Job(files, targets[files[0]], finished=frozenset(files) - due)
         for files in groups
     ]
+    jobs = [job for job in jobs if job.due or (options.std and not job.error_target.exists())]
     if options.std:
         maps: list[tuple[Path | None, Path]] = [(job.sources[0], job.error_target) for job in jobs]
         check_apart(outputs + maps, [*names, options.model])

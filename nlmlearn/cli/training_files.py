@@ -42,6 +42,7 @@ class PairReader:
     first : the first file that was read, and its number of channels
     failed : how many files could not be used
     mosaics : the answers of the noisy files to whether they declare a colour mosaic
+    sources : all the files that were to be read
     """
 
     options: argparse.Namespace
@@ -49,6 +50,7 @@ class PairReader:
     first: tuple[Path, int] | None = None
     failed: int = 0
     mosaics: set[bool] = field(default_factory=set)
+    sources: list[Path] = field(default_factory=list)
     _rng: np.random.Generator = field(init=False)
 
     def __post_init__(self) -> None:
@@ -101,7 +103,8 @@ class PairReader:
             if noisy and clean
             else [(path,) for path in image_files(noisy or clean)]
         )
-        check_apart([(None, options.output)], itertools.chain(*groups))
+        self.sources.extend(itertools.chain(*groups))
+        check_apart([(None, options.output)], self.sources)
         self.failed += for_each(add, groups, "read", options.quiet, lambda paths: paths[0].stem)[1]
         if not sources:
             raise ValueError(

@@ -176,7 +176,7 @@ class NonlocalDenoiser(NonlocalEstimator):
         ----------
         <X>
         y : images, labels or None, default=None
-            Clean copies, against which the noise is measured. Labels are ignored.
+            Clean copies, which give the noise unless it is estimated blindly. Labels are ignored.
         <guide>
 
         Returns

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.layout import Layout
-from nlmlearn.runtime.arrays import as_data, is_measured, result_dtype
+from nlmlearn.runtime.arrays import as_data, check_scale, is_measured, result_dtype
 from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.tiling import tiles
 
@@ -81,6 +81,10 @@ def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} has dtype {array.dtype}, but images must hold real numbers.")
     array = array.view(np.uint8) if array.dtype == bool else array
+    if array.dtype.itemsize > 8:
+        array = array.astype(float)
+    if not is_lazy(array):
+        check_scale(array, name)
     if nodata is None or math.isnan(nodata):
         return array
     if is_lazy(array):

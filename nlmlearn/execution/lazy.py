@@ -6,7 +6,7 @@ import operator
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import dask
@@ -24,6 +24,7 @@ from nlmlearn.execution.overview import bin_sides, fill_from, overview_of, surfa
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import result_dtype
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.tiling import TileBounds
 
 #: Refuses a (channels, z, y, x) part that starts at some (z, y, x), if it must.

@@ -1,7 +1,6 @@
 """Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from nlmlearn._types import Array
 from nlmlearn.graph.iteration import Iteration, Planes, solve_slices
 from nlmlearn.graph.laplacian import Laplacian, Product
 from nlmlearn.runtime.pointwise import Pointwise
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.simd import round_up
 
 

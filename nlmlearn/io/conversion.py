@@ -45,7 +45,7 @@ def losses(picture: Picture, keeps: Collection[str]) -> list[str]:
         if details.get("colormap") is not None or details.get("shown inverted"):
             lost.append("the lookup table")
         if (
-            not picture.dpi
+            not (picture.dpi or "size" in keeps)
             and details.get("resolution")
             and set(details["resolution"][0]) != {(1, 1)}
         ):

@@ -23,6 +23,7 @@ from nlmlearn.io.picture import MAX_PIXELS, ImageFileError
 from nlmlearn.io.series import Dataset, MappedArray, Series, Sink, sinks_for
 from nlmlearn.io.side_files import carry_side_files
 from nlmlearn.runtime.atomic import atomic_files, check_replaceable, check_writable
+from nlmlearn.runtime.privacy import as_private_as
 
 
 class NpyDataset(Dataset):
@@ -140,7 +141,8 @@ def writing(
     several = len(dataset.paths) > 1 and not zarr.is_zarr(path) and path.is_dir()
     own = several or (len(dataset.paths) == 1 and dataset.holds(suffix_of(path) or ""))
     replaces = os.path.lexists(path)
-    with drafted(path, overwrite, [file.name for file in dataset.written] * several) as draft:
+    names = [file.name for file in dataset.written] * several
+    with as_private_as(dataset.paths), drafted(path, overwrite, names) as draft:
         with dataset.writing(draft, dtype) if own else _exporting(dataset, draft, dtype) as sinks:
             yield sinks
         turned = dataset.turned

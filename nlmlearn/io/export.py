@@ -27,6 +27,7 @@ from nlmlearn.io.picture import ImageFileError, Picture, Pictures
 from nlmlearn.io.series import Series, Sink, blocks, in_order
 from nlmlearn.io.tiff.colour import white
 from nlmlearn.io.tiff.ome import Planes, is_ome_name
+from nlmlearn.io.tiff.tags import noted_tags
 
 _POLARITY = "the polarity: the lowest value should be shown as white"
 _FIELD_NAMES = {
@@ -82,6 +83,7 @@ def _write_tiff(path: Path, sink: Sink) -> None:
             planarconfig="contig" if plane[2:] else None,
             description=json.dumps({"shape": shape, "axes": sink.series.axes}),
             metadata=None,
+            extratags=noted_tags([]),
         )
 
 

@@ -3,6 +3,7 @@
 import gzip
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,7 @@ from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import FITS_SUFFIXES, reading
 from nlmlearn.io.parts import Part, missing, part
 from nlmlearn.io.picture import ImageFileError, check_size
+from nlmlearn.io.provenance import note
 from nlmlearn.io.series import Dataset, Series, Sink, sinks_for
 
 # The names that observatories give to images of errors, weights, coverage and flags.
@@ -31,6 +33,7 @@ _ANCILLARY = re.compile(rf"(.*[_. -])?({'|'.join(_ANCILLARY_NAMES)})\d*([_. -].*
 _NAME_CARDS = ("EXTNAME", "EXTTYPE", "HDUCLAS2", "PRODTYPE")
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 _BLOCK = 2880  # Bytes. Headers and data fill whole blocks.
+_HISTORY_WIDTH = 72
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 # Cards that follow from the stored values.
 _DERIVED = (*_SCALING, "BITPIX", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "EXTEND", "")
@@ -100,6 +103,13 @@ def _cards(units: Any) -> list[Part]:
         for card in unit.header.cards
         if card.keyword not in _DERIVED
     ]
+
+
+def _add_history(header: Any, first: str, *more: str) -> None:
+    """Add lines of history, broken between words, unless the first is empty."""
+    for text in (first, *more) if first else ():
+        for line in textwrap.wrap(text, _HISTORY_WIDTH):
+            header.add_history(line)
 
 
 class FitsDataset(Dataset):
@@ -178,6 +188,12 @@ class FitsDataset(Dataset):
                 new.header[key] = float(extreme(known))
         return new
 
+    @property
+    def _stale(self) -> str:
+        """A sentence on the planes of errors, weights and flags, which pass through unchanged."""
+        names = dict.fromkeys(filter(None, map(_ancillary_name, filter(_is_image, self._units))))
+        return f"Unchanged, so they still describe the input: {', '.join(names)}" * bool(names)
+
     @contextmanager
     def writing(self, path: Path, dtype: Any) -> Iterator[list[Sink]]:
         fits = needed("astropy.io.fits", "fits")
@@ -189,6 +205,7 @@ class FitsDataset(Dataset):
                 for index, sink in zip(self._images, sinks, strict=True):
                     if not sink.series.not_a_picture:
                         units[index] = self._replacement(units[index], sink)
+                        _add_history(units[index].header, note(), self._stale)
                 fits.HDUList(units).writeto(path, output_verify="ignore", checksum=summed)
                 with _opened(path) as written:
                     self.lost = missing(before, _cards(written))
@@ -196,4 +213,6 @@ class FitsDataset(Dataset):
 
 def write_plain(path: Path, array: Array) -> None:
     """Write an array with no coordinates."""
-    needed("astropy.io.fits", "fits").PrimaryHDU(array).writeto(path)
+    unit = needed("astropy.io.fits", "fits").PrimaryHDU(array)
+    _add_history(unit.header, note())
+    unit.writeto(path)

@@ -13,6 +13,7 @@ from nlmlearn.io import foreign, heif, jpeg, jpeg2000, npy, pillow, png, webp, w
 from nlmlearn.io.conversion import fitted
 from nlmlearn.io.parts import Part, missing, warn_of_loss
 from nlmlearn.io.picture import INCH, MAX_PIXELS, ImageFileError, Picture, Pictures, check_size
+from nlmlearn.io.provenance import note
 from nlmlearn.io.tiff import writing
 from nlmlearn.io.tiff.reading import TiffPages
 from nlmlearn.io.tiff.tags import PORTABLE
@@ -245,4 +246,6 @@ def write_pages(
         entry.write(file, list(lazy) if isinstance(pages, list) else lazy, name)
         written = _written_parts(entry, file, name, len(pages))
     gone = missing((part for parts in held.values() for part in parts), written)
+    if note() and entry.write in (webp.write, heif.write):  # Their XMP has gained the note.
+        gone = [each for each in gone if "xmp" not in each.lower()]
     warn_of_loss(name, lost + [each for each in gone if entry is TIFF or each not in PORTABLE])

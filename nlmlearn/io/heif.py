@@ -11,6 +11,7 @@ from nlmlearn.io.extras import needed
 from nlmlearn.io.parts import Part, part
 from nlmlearn.io.picture import ImageFileError, Picture, check_size
 from nlmlearn.io.pillow import LOSSY_QUALITY
+from nlmlearn.io.provenance import noted_xmp
 
 SIGNATURE = rb"....ftyp(hei[cxms]|mif1(?!.*avif))"
 # What the library says of how pixels are stored, or what a picture has fields for.
@@ -75,7 +76,7 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     heif = needed("pillow_heif", "heic").from_bytes(mode, array.shape[1::-1], array.tobytes())
     fields = {
         "exif": details.get("exif"),
-        "xmp": details.get("xmp"),
+        "xmp": noted_xmp(details.get("xmp") or b""),
         "icc_profile": picture.profile,
     }
     heif.info.update(details.get("heif", {}), **{k: v for k, v in fields.items() if v})

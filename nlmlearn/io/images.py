@@ -25,6 +25,7 @@ from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
 from nlmlearn.io.series import Series, Sink, whole
 from nlmlearn.io.side_files import carry_side_files
 from nlmlearn.learning.quality import infer_data_range
+from nlmlearn.runtime.privacy import as_private_as
 
 
 def _holds_arrays(path: str | os.PathLike[str]) -> bool:
@@ -246,7 +247,8 @@ def write_image(
         x, y = np.broadcast_to(dpi, 2).tolist()
         pages = [replace(p, dpi=(x, y), details={**p.details, "resolution": None}) for p in pages]
     replaces, turned = os.path.lexists(path), bool(pages[0].details.get("turned"))
-    write_pages(path, pages, overwrite)
+    with as_private_as([] if like is None else [like]):
+        write_pages(path, pages, overwrite)
     if like is not None:
         lost = carry_side_files(Path(like), Path(path), turned=turned, replace=replaces)
         warn_of_loss(Path(path).name, lost)

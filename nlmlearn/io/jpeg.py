@@ -13,6 +13,7 @@ from nlmlearn.io.exif import PREFIX, checked_exif, exif_dpi, quiet_pillow
 from nlmlearn.io.parts import Part, label, part, trailer
 from nlmlearn.io.picture import Picture
 from nlmlearn.io.pillow import LOSSY_QUALITY, decoded, to_pillow
+from nlmlearn.io.provenance import note
 
 SIGNATURE = b"\xff\xd8"
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"
@@ -89,6 +90,8 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     details, segments = picture.details, list(picture.details.get("segments", []))
     if details.get("xmp"):
         segments.insert(0, (_APP1, _XMP + details["xmp"]))
+    if note():
+        segments.append((_COMMENT, note().encode()))
     encoded = io.BytesIO()
     to_pillow(picture).save(
         encoded,

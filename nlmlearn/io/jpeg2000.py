@@ -10,6 +10,7 @@ import numpy as np
 
 from nlmlearn.io.parts import Part, label, part
 from nlmlearn.io.picture import INCH, ImageFileError, Picture, check_size
+from nlmlearn.io.provenance import note
 
 SIGNATURE, CODESTREAM = b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"
 #: The extensions of a bare codestream, which has no boxes.
@@ -126,6 +127,14 @@ def _colour_box(picture: Picture, colours: int) -> bytes:
     return bytes(details.get("colour box") or b"\1\0\0" + number.to_bytes(4))
 
 
+def _noted(codestream: bytes) -> bytes:
+    """Put the note of processing in a comment, after the segment that gives the image's size."""
+    if not note():
+        return codestream
+    at, text = 4 + int.from_bytes(codestream[4:6]), note().encode()
+    return codestream[:at] + struct.pack(">HHH", 0xFF64, len(text) + 4, 1) + text + codestream[at:]
+
+
 def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     """Write one picture, with no loss."""
     (picture,) = pages
@@ -140,9 +149,10 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
         bitspersample=picture.peak and picture.peak.bit_length(),
     )
     if bare:
-        file.write(data)
+        file.write(_noted(bytes(data)))
         return
     boxes = dict(_boxes(bytes(data)))
+    boxes[b"jp2c"] = _noted(boxes[b"jp2c"])
     header = dict(_boxes(boxes[_HEADER]))
     header.pop(b"cdef", None)
     if picture.alpha is not None:

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import MRC_SUFFIXES
 from nlmlearn.io.parts import trailer
 from nlmlearn.io.picture import ImageFileError, check_size
+from nlmlearn.io.provenance import note
 from nlmlearn.io.series import Dataset, MappedArray, Series, Sink, blocks, in_order, sinks_for
 
 _BYTES, _FLOATS, _NIBBLES = 0, 2, 101  # Modes. The last packs two pixels into each byte.
@@ -63,6 +65,13 @@ def _note_statistics(header: Any, sink: Sink) -> None:
     if middle is not None:
         header.dmin, header.dmax, header.dmean = min(ends), max(ends), middle + total / count
         header.rms = math.sqrt(max(squares / count - (total / count) ** 2, 0))
+
+
+def _add_labels(header: Any) -> None:
+    """Write the note of processing into the labels that are free, as far as it fits."""
+    free = [index for index, label in enumerate(header.label) if not label.strip()]
+    for index, line in zip(free, textwrap.wrap(note(), header.label.itemsize), strict=False):
+        header.label[index], header.nlabl = line, max(int(header.nlabl), index + 1)
 
 
 class MrcDataset(Dataset):
@@ -120,6 +129,7 @@ class MrcDataset(Dataset):
         with sinks_for(self.series, dtype, path.parent) as sinks:
             yield sinks
             _note_statistics(header, sinks[0])
+            _add_labels(header)
             with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "wb") as file:
                 file.write(header.tobytes() + self._start[header.nbytes :])
                 for window in blocks(self.series[0].shape, self.series[0].unit):
@@ -137,3 +147,4 @@ def write_plain(path: Path, array: Array, micrometres: tuple[float, ...]) -> Non
     zipped = "gzip" if path.suffix.lower() == ".gz" else None
     with needed("mrcfile", "mrc").new(path, array if held else array.astype("f4"), zipped) as file:
         file.voxel_size = tuple(1e4 * size for size in micrometres)  # In ångströms.
+        _add_labels(file.header)

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from nlmlearn._types import Array, Shape, Window
 from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
+from nlmlearn.io.provenance import note
 from nlmlearn.io.series import Dataset, Series, Sink, in_order, scratch
 
 SUFFIXES = (".nii", ".nii.gz")
@@ -21,6 +23,7 @@ AXES = "XYZTCQQ"
 _SIZES = {348: "Nifti1Header", 540: "Nifti2Header"}
 _LARGEST_HEADER = 256_000_000
 _BEST_DEFLATE = 1032  # No gzip stream unpacks to more than this many times its size.
+_COMMENT = 6  # The code of an extension that holds text.
 
 
 def _unzipped(file: BinaryIO) -> Any:
@@ -48,6 +51,22 @@ def write_nifti(path: Path, header: bytes, dtype: Any, parts: Iterator[Array]) -
             stream.write(np.ascontiguousarray(part, dtype).tobytes())
 
 
+def _noted(header: Any, extensions: bytes) -> bytes:
+    """Join a header and its extensions, with the note of processing as a first comment.
+
+    ``extensions`` are all bytes up to the voxels. An empty description takes the note's start.
+    """
+    if not note():
+        return bytes(header.binaryblock) + extensions
+    text, header = note().encode(), type(header)(header.binaryblock, check=False)
+    size = -(-(len(text) + 9) // 16) * 16
+    comment = struct.pack(f"{header.endianness}ii", size, _COMMENT) + text.ljust(size - 8, b"\0")
+    extensions = b"\1\0\0\0" + comment + extensions[4:] * any(extensions[:1])
+    header["descrip"] = header["descrip"].item() or text[:79]
+    header["vox_offset"] = header.sizeof_hdr + len(extensions)
+    return bytes(header.binaryblock) + extensions
+
+
 def plain_header(shape: Shape, dtype: Any, micrometres: tuple[float, ...]) -> bytes:
     """Return a header for an array whose last axis is X, with any known sizes along X, Y and Z."""
     nibabel = needed("nibabel", "nifti")
@@ -58,7 +77,7 @@ def plain_header(shape: Shape, dtype: Any, micrometres: tuple[float, ...]) -> by
         header["pixdim"][1:4] = [size or 1 for size in micrometres]
         header.set_xyzt_units("micron")
     header.set_data_offset(header.sizeof_hdr + 4)
-    return bytes(header.binaryblock) + bytes(4)
+    return _noted(header, bytes(4))
 
 
 class NiftiDataset(Dataset):
@@ -110,4 +129,4 @@ class NiftiDataset(Dataset):
             store = scratch(series.shape, dtype, path.parent, closing)
             yield [Sink(series, store, dtype, series.scale)]
             parts = in_order(store, series.shape)
-            write_nifti(path, header.binaryblock + self._extensions, dtype, parts)
+            write_nifti(path, _noted(header, self._extensions), dtype, parts)

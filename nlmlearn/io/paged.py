@@ -127,7 +127,9 @@ class PagedDataset(Dataset):
         if isinstance(pages, TiffPages):
             parts = [part for number in range(len(pages)) for part in pages.parts(number)]
         named = [part.name for part in parts if part.name not in PORTABLE]
-        return losses(first, ()) + named + ["alpha"] * (first.alpha is not None)
+        # A size that the series' description holds is exported with it.
+        sized = {"dpi", "size"} if "PhysicalSizeX" in self.series[0].description else ()
+        return losses(first, sized) + named + ["alpha"] * (first.alpha is not None)
 
     def holds(self, suffix: str) -> bool:
         plain = not any(stack.reshaped or stack.numbers.ndim > 1 for stack in self._stacks)

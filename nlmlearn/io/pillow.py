@@ -18,6 +18,7 @@ from nlmlearn.io.picture import (
     is_grey_table,
     is_mostly_grey_table,
 )
+from nlmlearn.io.provenance import note
 
 #: Of lossy formats, on their scales to 100. It is high, so that writing adds no noise of its own.
 LOSSY_QUALITY = 95
@@ -117,5 +118,6 @@ def write_netpbm(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
     (picture,) = pages
     pixels = picture.pixels
     maxval = picture.peak or np.iinfo(pixels.dtype).max
-    file.write(f"P{pixels.ndim + 3}\n{pixels.shape[1]} {pixels.shape[0]}\n{maxval}\n".encode())
+    lines = f"P{pixels.ndim + 3}", note() and f"# {note()}", f"{pixels.shape[1]} {pixels.shape[0]}"
+    file.write("\n".join([*filter(None, lines), f"{maxval}\n"]).encode())
     file.write(pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())

@@ -20,6 +20,7 @@ from nlmlearn.io.picture import (
     is_mostly_grey_table,
     squeeze,
 )
+from nlmlearn.io.provenance import note
 from nlmlearn.runtime.caller import warn
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -174,5 +175,7 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
         chunks.append((b"eXIf", details["exif"].removeprefix(PREFIX)))
     if details.get("xmp"):
         chunks.append((b"iTXt", _XMP + b"\0\0\0\0" + details["xmp"]))
+    if note():
+        chunks.append((b"tEXt", b"Comment\0" + note().encode()))
     file.write(SIGNATURE)
     file.writelines(_chunk(*chunk) for chunk in (*chunks, *rest))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from nlmlearn.io.formats import suffix_of
 from nlmlearn.runtime.atomic import atomic_file
+from nlmlearn.runtime.privacy import as_private_as
 
 # What follows the image's whole name, and what stands in place of its extension.
 _AFTER_NAME = (".aux.xml", ".xml", ".xmp", ".json", ".mdoc", ".msk", ".ovr", ".hdr")
@@ -56,6 +57,10 @@ def carry_side_files(source: Path, target: Path, *, turned: bool, replace: bool)
         elif os.path.lexists(new) and not (replace and new.is_file()):
             lost.append(f"the side file {old.name}, since another {new.name} is there")
         else:
-            with old.open("rb") as original, atomic_file(new, overwrite=True) as copy:
+            with (
+                old.open("rb") as original,
+                as_private_as([old]),
+                atomic_file(new, overwrite=True) as copy,
+            ):
                 shutil.copyfileobj(original, copy)
     return lost

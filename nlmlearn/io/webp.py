@@ -12,6 +12,7 @@ from nlmlearn.io.exif import PREFIX, checked_exif, quiet_pillow
 from nlmlearn.io.parts import Part, label, part, trailer
 from nlmlearn.io.picture import ImageFileError, Picture, check_size
 from nlmlearn.io.pillow import LOSSY_QUALITY, decoded, to_pillow
+from nlmlearn.io.provenance import noted_xmp
 
 _UNDERSTOOD = (b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
 _LONGEST_SIDE = 16383
@@ -67,5 +68,5 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
         exact=True,
         icc_profile=picture.profile,
         exif=details.get("exif", b"").removeprefix(PREFIX),
-        xmp=details.get("xmp", b""),
+        xmp=noted_xmp(details.get("xmp", b"")),
     )

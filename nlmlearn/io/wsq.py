@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from nlmlearn.io import provenance
 from nlmlearn.io.extras import needed
 from nlmlearn.io.parts import Part, label, part
 from nlmlearn.io.picture import ImageFileError, Picture, check_size
@@ -87,5 +88,6 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
             notes.insert(0, b"\n".join([b"%s %d" % (_FIELDS, len(lines) + 1), *lines]))
         else:
             parts.append(data[start:at])
+    notes += [provenance.note().encode()] * bool(provenance.note())
     comments = (struct.pack(">BBH", 0xFF, _COMMENT, len(note) + 2) + note for note in notes)
     file.writelines([SIGNATURE, *comments, *parts, data[at:]])

@@ -16,6 +16,7 @@ from nlmlearn._types import Array, Shape, Window
 from nlmlearn.io.extras import needed
 from nlmlearn.io.formats import reading
 from nlmlearn.io.picture import ImageFileError, check_size
+from nlmlearn.io.provenance import note
 from nlmlearn.io.pyramid import bin_edges, binned
 from nlmlearn.io.series import Dataset, Series, Sink, blocks
 from nlmlearn.io.tiff.ome import pixel_type
@@ -86,6 +87,14 @@ def _rebuild(finer: Any, coarser: Any) -> None:
         ends = [e[part.start : part.stop + 1] for e, part in zip(edges, window, strict=True)]
         source = finer[tuple(slice(int(e[0]), int(e[-1])) for e in ends)]
         coarser[window] = binned(source, [e - e[0] for e in ends])
+
+
+def _add_history(group: Any) -> None:
+    """Add the note of processing as a line of "history", as the CF conventions do."""
+    earlier = group.attrs.get("history", "")
+    if note():
+        added = [*earlier, note()] if isinstance(earlier, list) else f"{earlier}\n{note()}".lstrip()
+        group.attrs["history"] = added
 
 
 class ZarrDataset(Dataset):
@@ -170,6 +179,7 @@ class ZarrDataset(Dataset):
         for arrays in pyramids:
             for finer, coarser in pairwise(arrays):
                 _rebuild(finer, coarser)
+        _add_history(self._zarr.open_group(path, mode="r+", use_consolidated=False))
         if self._root.metadata.consolidated_metadata is not None:
             with warnings.catch_warnings(action="ignore"):
                 self._zarr.consolidate_metadata(path)
@@ -210,3 +220,4 @@ def write_plain(
         for axis in axes
     ]
     group.attrs["multiscales"] = [{"version": "0.4", "axes": declared, "datasets": datasets}]
+    _add_history(group)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from nlmlearn.noise.models import Noise
 from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_floats, spread_over
+from nlmlearn.runtime.properties import cached_property
 
 #: Denoises an image that stands in for the one with some index.
 Candidate = Callable[[int, Array], Array]

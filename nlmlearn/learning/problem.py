@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from nlmlearn.learning.trainer import Validator
 from nlmlearn.learning.training_set import TrainingSet
 from nlmlearn.learning.validation import Validation
 from nlmlearn.runtime.arrays import spread_over
+from nlmlearn.runtime.properties import cached_property
 
 #: The losses that need no references.
 UNSUPERVISED = ("sure", "self")

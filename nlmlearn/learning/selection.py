@@ -24,6 +24,7 @@ class ValidationResult(NamedTuple):
     weights : the weight of each scene
     psnr : the PSNR of each scene
     floors : further mean scores. A candidate is rejected if one is below that of the start.
+    resolution : the least standard error of a difference between two such results
     """
 
     score: float
@@ -31,6 +32,7 @@ class ValidationResult(NamedTuple):
     weights: Sequence[float] = (1.0,)
     psnr: Sequence[float] = (math.nan,)
     floors: Sequence[float] = ()
+    resolution: float = 0.0
 
     @classmethod
     def of_score(cls, score: float) -> "ValidationResult":
@@ -45,7 +47,7 @@ class ValidationResult(NamedTuple):
     def leads(self, other: "ValidationResult") -> bool:
         """Return whether this result exceeds another by more than one standard error."""
         gain, error = mean_difference(self.scenes, other.scenes, self.weights)
-        return gain > (0 if math.isnan(error) else error)
+        return gain > (0 if math.isnan(error) else max(error, self.resolution))
 
     def reaches_floors_of(self, start: "ValidationResult") -> bool:
         """Return whether neither the score nor any floor is below that of the start."""

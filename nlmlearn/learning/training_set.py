@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.validation import Sides
 from nlmlearn.learning.windows import Mapped, MosaicPlanes, read, whole
 from nlmlearn.runtime.arrays import spread_over
+from nlmlearn.runtime.properties import cached_property
 
 _SAMPLED_IMAGES = (8, 32)  # The fewest and the most images on which the noise is measured.
 _SAMPLED_PIXELS = 1 << 19  # About how many pixels those have in all.

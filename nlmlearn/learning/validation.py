@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +25,13 @@ from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_data, as_floats, result_dtype
+from nlmlearn.runtime.properties import cached_property
 
 _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
 _LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
 # With a smaller share, as between two noisy shots, the model's error cannot be measured.
 _RELIABLE_SHARE = 0.25
+_RESOLUTION = 0.003  # Rounding and the solves' tolerance move a PSNR by about so many dB.
 
 
 class Sides(NamedTuple):
@@ -195,7 +197,7 @@ class Validation:
         own, psnr = ((np.bincount(scenes, weights * s) / totals).tolist() for s in scores.T[:2])
         if isinstance(self._loss, UserLoss):  # The user's aim may well cost PSNR.
             return ValidationResult(score, own, totals.tolist(), psnr)
-        return ValidationResult(score, psnr, totals.tolist(), psnr, [foreground])
+        return ValidationResult(score, psnr, totals.tolist(), psnr, [foreground], _RESOLUTION)
 
     def error_calibration(self, methods: Sequence[Method]) -> float:
         """Return the ratio of the true to the predicted RMS error, allowing for noisy targets."""

@@ -1,7 +1,7 @@
 """Finding the noise of images: which parts belong together, and what noise each part has."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from nlmlearn.noise.network import NoiseNetwork, read_noise, shipped_noise_netwo
 from nlmlearn.noise.noise_map import NoiseMap, stacked
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.sampling import ENOUGH, is_usable, without_fill_values
-from nlmlearn.noise.stripes import find_stripes
 from nlmlearn.noise.validity import HOT_IF_KEPT, ISOLATED, hot_pixels
 from nlmlearn.noise.white_and_sensor import fit_variance_line, gaussian_level, sensor_line
 from nlmlearn.runtime.arrays import as_data
@@ -96,6 +95,7 @@ class NoiseEstimator:
     stripes : whether offsets of rows and columns are removed with the rest of a map's noise
     read_noise : a sensor's read noise and offset per channel, if only its gain is to be found
     bins_dim_pictures : whether :func:`binned_if_dim` is applied to grey pictures
+    map_type : the class of its maps, which decides what counts as stripes
     """
 
     model: str = "auto"
@@ -107,6 +107,7 @@ class NoiseEstimator:
     stripes: bool = True
     read_noise: tuple[Array, Array] | None = None
     bins_dim_pictures: bool = True
+    map_type: type[NoiseMap] = NoiseMap
 
     @property
     def finds_level(self) -> bool:
@@ -206,7 +207,8 @@ class NoiseEstimator:
         """Estimate the noise of one or three channels, or return None if too little is visible."""
         images = samples.images
         stripes = [
-            find_stripes(image, samples.threads) if samples.located else None for image in images
+            self.map_type.stripes_in(image, samples.threads) if samples.located else None
+            for image in images
         ]
         sample = sample_blocks(images, samples.others, stripes, samples.located)
         if sample is None:
@@ -221,7 +223,7 @@ class NoiseEstimator:
         if (rest := _without_hot_pixels(sample, noise)) is not None:
             noise = read_noise(network, rest, samples.threads)
         return replace(
-            noise,
+            self.map_type(**{field.name: getattr(noise, field.name) for field in fields(noise)}),
             limits=np.array([[usable.min(), usable.max()]]),
             stripes=stripes[0] if len(images) == 1 else None,
             keeps_stripes=not self.stripes,
@@ -267,7 +269,8 @@ def _without_hot_pixels(sample: Sample, noise: NoiseMap) -> Sample | None:
     Models never see those pixels, so they must not count as heavy tails of the noise.
     """
     blocks = sample.blocks.swapaxes(0, 1)
-    marks = hot_pixels(blocks, *noise.lines(len(blocks)), HOT_IF_KEPT)
+    gains, intercepts = noise.lines(len(blocks))
+    marks = hot_pixels(blocks, gains, intercepts, HOT_IF_KEPT)
     if marks is None:
         return None
     hot = (marks == ISOLATED).any(axis=0)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from nlmlearn.noise.stripes import Stripes, find_stripes
 from nlmlearn.noise.validity import constant_regions_outside
 from nlmlearn.protocol import Pullback, Tile, TileDenoiser
 from nlmlearn.runtime.matmul import product
+from nlmlearn.runtime.properties import cached_property
 
 KNOTS = 8  # The brightnesses at which the level is given.
 _HEAVY_TAILS = 0.2  # Clipped Gaussian noise reads under 0.1, and a photomultiplier's over 0.4.
@@ -151,8 +152,13 @@ class NoiseMap(Noise):
             and self.ripple._replace(amplitudes=self.ripple.amplitudes[:, [index]]),
         )
 
+    @staticmethod
+    def stripes_in(image: Array, threads: int = 1) -> Stripes | None:
+        """Find the offsets of rows and columns that count as this noise."""
+        return find_stripes(image, threads)
+
     def with_stripes_of(self, image: Array) -> Self:
-        stripes = find_stripes(
+        stripes = self.stripes_in(
             image if self.ripple is None else image - self.ripple.offsets(*image.shape[2:])
         )
         return replace(self, stripes=stripes) if stripes or self.stripes else self

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.noise.counts import counted
 from nlmlearn.noise.sampling import MOST_BLOCKS, sample, usable_blocks, without_fill_values
+from nlmlearn.runtime.properties import cached_property
 
 #: Smaller images say too little about their own noise.
 ENOUGH_PIXELS = 1024

@@ -6,6 +6,7 @@ and Gaussian. An offset between even and odd columns is included. The vertical s
 is sparse, smooth or periodic, or does not span the whole frame, and is therefore kept.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -180,8 +181,8 @@ def _runs_through(plane: Array, offsets: Array) -> bool:
     return not (lacking & (count > _SHORTEST)).any()
 
 
-def column_offsets(plane: Array) -> Array | None:
-    """Return the offset of each column of a picture, which may have holes; None if it has none."""
+def shared_offsets(plane: Array, refinements: int = 0) -> Array | None:
+    """Return the column offsets that most of a picture has; it may have holes."""
     bands = _band_steps(plane)
     # Two amplifiers may read every other column. No lens passes so fine a pattern.
     signs = 1.0 - 2 * (np.arange(plane.shape[1]) % 2)
@@ -197,15 +198,25 @@ def column_offsets(plane: Array) -> Array | None:
     if not variance > 0:
         return None
     offsets = _offsets(steps, errors, variance)
+    for _ in range(refinements):
+        offsets = _offsets(*_mean_steps(bands, np.diff(offsets), bound), variance)
     profile = np.cumsum(np.append(0, steps))
     profile -= ndimage.uniform_filter1d(profile, 15)
+    profile /= np.sqrt(variance)
     if np.mean(profile**4) < (3 + _LEAST_KURTOSIS) * np.mean(profile**2) ** 2:
         return None
-    offsets = offsets + swing * signs
-    return offsets if _runs_through(plane, offsets) else None
+    return np.asarray(offsets + swing * signs)
 
 
-def find_stripes(image: Array, threads: int = 1) -> Stripes | None:
+def column_offsets(plane: Array) -> Array | None:
+    """Return the offset of each column of a picture, if they run through all of it."""
+    offsets = shared_offsets(plane)
+    return offsets if offsets is not None and _runs_through(plane, offsets) else None
+
+
+def find_stripes(
+    image: Array, threads: int = 1, offsets_of: Callable[[Array], Array | None] = column_offsets
+) -> Stripes | None:
     """Return the offsets in each slice of a (channels, z, y, x) image; None if there are none."""
     channels, depth, height, width = image.shape
     if min(height, width) < _SHORTEST:
@@ -218,6 +229,6 @@ def find_stripes(image: Array, threads: int = 1) -> Stripes | None:
         planes += [image[place][:: steps[0]], image[place][:, :: steps[1]].T]
         outs += [columns[place][0], rows[place][:, 0]]
     threads = min(threads, _MOST_THREADS) if height * width >= _AT_ONCE else 1
-    for out, offsets in zip(outs, thread_map(column_offsets, planes, threads), strict=True):
+    for out, offsets in zip(outs, thread_map(offsets_of, planes, threads), strict=True):
         out[...] = 0 if offsets is None else offsets
     return Stripes(rows, columns) if rows.any() or columns.any() else None

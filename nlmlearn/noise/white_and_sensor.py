@@ -77,18 +77,18 @@ def fit_variance_line(means: Array, variances: Array) -> tuple[float, float]:
         return 1e-12 * (span or 1.0), -1e-12 * (span or 1.0) * (float(means.min()) - (span or 1.0))
     faintest = 1e-3 * typical / max(span, np.sqrt(typical))  # All but Gaussian.
     gain, expected = faintest, np.maximum(variances, 1e-3 * typical)
-    weights = 1 / expected**2
+    weights = (typical / expected) ** 2
     for _ in range(8):
         shares = weights / weights.sum()
         centre, level = means @ shares, variances @ shares
         spread = (means - centre) ** 2 @ shares
         # Means that differ only by their own noise say nothing about the slope.
         if spread > 0.03 * level:
-            slope = ((means - centre) * (variances - level)) @ shares / spread
+            slope = ((means - centre) / spread * (variances - level)) @ shares
             gain = max(float(slope), faintest)
         intercept = max(level - gain * centre, -gain * means.min())
         expected = np.maximum(gain * means + intercept, 0.5 * np.maximum(variances, 1e-3 * typical))
-        weights = 1 / (expected**2 + ((variances - expected) / 0.15) ** 2)
+        weights = (typical / np.hypot(expected, (variances - expected) / 0.15)) ** 2
     return gain, float(intercept)
 
 

@@ -1,7 +1,6 @@
 """Extensions of the paper's kernel: weights per offset, powers of the degree, and a blur."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from nlmlearn.graph.smoothing import Smoothing
 from nlmlearn.paper.blur import BLUR_RADIUS, blur_taps
 from nlmlearn.paper.kernel import FIDELITY_RANGE, Kernel
 from nlmlearn.paper.parameters import Derivatives, offset_shares
+from nlmlearn.runtime.properties import cached_property
 
 #: Added to the degree η before any power is taken of it, so that a pixel may have no edges.
 DEGREE_FLOOR = 0.01

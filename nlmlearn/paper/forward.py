@@ -1,7 +1,6 @@
 """Forward operators K, on (channels, z, y, x) arrays: the data term compares K u with f."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.layout import Layout
 from nlmlearn.runtime.arrays import as_data
+from nlmlearn.runtime.properties import cached_property
 
 _MOST_DIRECT_TAPS = 60  # A larger point-spread function is applied faster through the FFT.
 _RANK_ONE = 1e-12  # Of the largest tap: within this, a function is a product of its profiles.

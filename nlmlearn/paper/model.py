@@ -6,7 +6,6 @@ wraps it, in :mod:`.passes`, :mod:`.extended_kernel` and :mod:`.scales`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from nlmlearn.paper.passes import PassesPullback, SolvePullback, guides_of, run_
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
 from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.pointwise import moved, standardised
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.warm_starts import WarmStarts
 
 #: The relative residual while learning. An optimiser compares nearby losses, so their solves must

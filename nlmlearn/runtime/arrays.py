@@ -1,5 +1,6 @@
 """Small helpers for arrays of pixels, and for sequences of them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ T = TypeVar("T")
 
 #: Beyond this a value is no measurement; its square is still a float64.
 LARGEST_VALUE = 1e150
+#: An image needs a value of at least this size: in double precision, and in single precision.
+LEAST_PEAKS = {np.float64: 1e-100, np.float32: 1e-32}
 #: Statistics of a set come from at most this many of its images.
 MOST_IMAGES = 32
 
@@ -27,8 +30,8 @@ def as_data(image: Array, dtype: Any) -> Array:
 
 
 def float_type(image: Array) -> Any:
-    """Return the narrowest float that holds an image's values."""
-    return np.result_type(image.dtype.newbyteorder("="), np.float32)
+    """Return the narrower of float32 and float64 that holds an image's values."""
+    return np.float32 if np.can_cast(image.dtype, np.float32) else np.float64
 
 
 def as_floats(image: Array) -> Array:
@@ -43,6 +46,26 @@ def is_measured(image: Array) -> bool:
     return image.dtype.kind != "f" or (
         float(image.min()) > -LARGEST_VALUE and float(image.max()) < LARGEST_VALUE
     )
+
+
+def check_scale(image: Array, name: str) -> None:
+    """Refuse an image of floats that varies, but has no value of a size to compute with."""
+    if image.dtype.kind != "f" or not image.size:
+        return
+    least, data = LEAST_PEAKS[float_type(image)], np.atleast_2d(np.ma.getdata(image))
+    # A few pixels nearly always settle it, so that a large file need not be read for this.
+    few = data[tuple(slice(None, None, -(-n // 4)) for n in data.shape)]
+    for values in itertools.chain([few], data):
+        sizes = np.abs(values, dtype=np.longdouble)
+        if ((sizes >= least) & (sizes < LARGEST_VALUE)).any():
+            return
+    known = np.unique(data[np.isfinite(data) & (data != 0)])
+    if len(known) > 1:
+        raise ValueError(
+            f"{name} has no value whose size is between {least:g} and {LARGEST_VALUE:g}; its "
+            f"largest is {np.abs(known).max():.3g}. Multiply it by a constant, and divide the "
+            "result by that."
+        )
 
 
 def result_dtype(image: Array) -> type:

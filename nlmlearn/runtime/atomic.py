@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-_ACCESS_LIST = "system.posix_acl_access"
+from nlmlearn.runtime.privacy import ACCESS_LIST, restrict
+
 _EXISTS = (
     "{} already exists. Choose another name, or ask to overwrite it "
     "(overwrite=True, or --overwrite on the command line)."
@@ -48,7 +49,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
             with suppress(OSError):
                 os.chown(new, *owner)
     with suppress(OSError, AttributeError):  # Only Linux has these, and only some disks.
-        os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+        os.setxattr(new, ACCESS_LIST, os.getxattr(old, ACCESS_LIST))
     with suppress(OSError):
         shutil.copymode(old, new)
 
@@ -62,9 +63,9 @@ def _remove(path: Path) -> None:
 
 def _move_over(draft: Path, path: Path) -> None:
     """Give a file or a folder its final name."""
-    inner = list(draft.rglob("*")) if draft.is_dir() and path.exists() else []
-    for new in *inner, draft:
+    for new in *(draft.rglob("*") if draft.is_dir() else ()), draft:
         _copy_permissions(path / new.relative_to(draft), new)
+        restrict(new)
     if not (draft.is_dir() and os.path.lexists(path)):
         draft.replace(path)
         return
@@ -88,6 +89,7 @@ def atomic_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Binar
         with draft.open("w+b") as file:
             if os.name == "posix":  # A private file's successor is private while it is written.
                 _copy_permissions(path, draft)
+                restrict(draft)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -1,22 +1,24 @@
 """Files of machine code in the user's cache folder.
 
-Each has a checksum, and lies under a digest of all the source files of kernels. A file that cannot
+Each has a checksum, and lies under a digest of all the package's code. A file that cannot
 be read or written only costs the time to compile it again.
 """
 
 import hashlib
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numba
 
 from nlmlearn.runtime.atomic import atomic_file
 
 _DIGEST_BYTES = 32
-_MARKS = b"\n@kernel", b"\n@helper", b"\nimport numba", b"\nfrom numba"
 
 
 def _home() -> Path:
@@ -42,14 +44,24 @@ def _own_folder() -> Path:
     return folder
 
 
+def _code_in(folder: Any) -> Iterator[bytes]:
+    """Yield the source or bytecode files of a package, in a folder or in an archive."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _code_in(entry)
+        elif entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+
+
 @cache
 def sources() -> str:
-    """Return the digest of the kernels' source files, as they were at the first call."""
+    """Return the digest of the package's code, as it was at the first call.
+
+    A frozen program may show no files of code. It is then known by its executable.
+    """
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        text = path.read_bytes()
-        if any(mark in text for mark in _MARKS):
-            digest.update(text)
+    for text in [*_code_in(resources.files("nlmlearn"))] or [Path(sys.executable).read_bytes()]:
+        digest.update(text)
     return digest.hexdigest()[:16]
 
 

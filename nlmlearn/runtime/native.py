@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import binding
 from numba import config
+from numba.core import codegen
 
 from nlmlearn.runtime.code_files import file_name, read_code, write_code
 
@@ -21,10 +22,7 @@ def processor() -> tuple[str, str]:
     binding.initialize_native_asmprinter()
     name, features = config.CPU_NAME, config.CPU_FEATURES
     if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot read them on every platform.
-            features = ""
+        features = codegen.get_host_cpu_features()  # This obeys NUMBA_ENABLE_AVX.
     return binding.get_host_cpu_name() if name is None else name, features
 
 

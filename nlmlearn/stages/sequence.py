@@ -1,11 +1,12 @@
 """The stages of a method, and their order."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from operator import is_
 from typing import Any, Self, TypeVar
 
 from nlmlearn._types import Shape
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.stages.base import Denoiser, Stage
 from nlmlearn.stages.error_map import ErrorMap
 from nlmlearn.stages.inpainting import Inpainting

@@ -189,3 +189,23 @@ def test_unfamiliar_data_warns(estimator, pairs, recwarn):
     for image in pairs[0][0] / 255, pairs[1][0] + 5 * (pairs[0][0] - pairs[1][0]):
         with pytest.warns(DataShiftWarning, match="far from the fitted"):
             model.transform(image)
+
+
+def by_default(image):
+    return NonlocalDenoiser().fit_transform(image)
+
+
+@pytest.mark.parametrize("method", [by_default, lambda image: denoise(image, preset="fast")])
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(1, np.longdouble), (1e147, "f8"), (1e76, "f8"), (1e-101, "f8"), (1e35, "f4"), (1e-33, "f4")],
+)
+def test_every_scale_within_the_limits_works(method, scale, dtype, pair):
+    result = method((pair[0].astype(float) * scale).astype(dtype)).astype(float) / scale
+    assert np.std(result - method(pair[0])) < 0.2
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1e160, "f8"), (1e-200, "f8"), (1e-42, "f4")])
+def test_a_scale_beyond_the_limits_is_refused(scale, dtype, pair):
+    with pytest.raises(ValueError, match="Multiply it by a constant"):
+        denoise((pair[0].astype(float) * scale).astype(dtype))

@@ -78,3 +78,28 @@ def test_wildcards_and_names_outside_the_code_page(run, monkeypatch):
     console.flush()
     assert os.listdir("out") == ["фото.png"] and rb"\u0444" in console.buffer.getvalue()
     assert "No file matches" in run("*.jpg", "out", code=1)
+
+
+@pytest.mark.parametrize("missing", [["a.png"], ["a_std.tif"], ["a.png", "a_std.tif"]])
+def test_a_batch_with_error_maps_resumes_from_any_state(run, missing):
+    make("in/a.png", "in/b.png")
+    run("in", "out", "--std")
+    whole = contents()
+    for name in missing:
+        Path("out", name).unlink()
+    run("in", "out", "--std --skip-existing")
+    assert contents() == whole
+
+
+@POSIX
+def test_a_full_disk_is_named(run):
+    import resource
+
+    write_image("in.tif", noisy(40))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        said = run("in.tif", "out.tif", code=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "nothing was written. Free some space" in said and os.listdir() == ["in.tif"]

@@ -15,7 +15,7 @@ from nlmlearn import denoise
 from nlmlearn.io import read_image, write_image
 
 CHANGED = {"SOPInstanceUID", "SeriesInstanceUID", "ImageType", "PixelData", "SourceImageSequence"}
-CHANGED |= {"DerivationDescription", "PhotometricInterpretation"}
+CHANGED |= {"DerivationDescription", "PhotometricInterpretation", "SeriesDescription"}
 
 
 def image(pixels, bits=None, **elements):
@@ -43,6 +43,7 @@ def test_real_files_become_derived_images_with_all_else_kept(run, data):
         kept = [e for e in old if e.keyword not in CHANGED and e.tag.element and e.VR != "SQ"]
         assert [new.get(element.tag) for element in kept] == kept
         assert new.ImageType == ["DERIVED", *old.ImageType[1:]]
+        assert new.SeriesDescription == f"{old.get('SeriesDescription', '')} (denoised)".strip()
         assert new.SeriesInstanceUID != old.SeriesInstanceUID
         assert new.SOPInstanceUID == new.file_meta.MediaStorageSOPInstanceUID != old.SOPInstanceUID
         assert new.SourceImageSequence[-1].ReferencedSOPInstanceUID == old.SOPInstanceUID

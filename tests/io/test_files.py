@@ -49,7 +49,9 @@ def test_real_files_keep_every_tag_and_axis(run, data):
             assert new.series[0].dataoffset is not None and new.byteorder == old.byteorder
     for name in "anatomical.nii", "example4d.nii.gz":
         old, new = nibabel.load(data / "science" / name), nibabel.load(Path("out", name))
-        assert old.header == new.header and old.header.extensions == new.header.extensions
+        assert new.header.extensions[1:] == old.header.extensions  # The first is our note.
+        new.header["descrip"] = old.header["descrip"]
+        assert old.header == new.header
         assert 0 < np.std(new.get_fdata() - old.get_fdata()) < 0.3 * old.get_fdata().std()
 
 
@@ -76,7 +78,7 @@ def test_an_imagej_stack_is_one_block_with_all_that_it_held(run, options):
     assert run("in.tif", "out.tif") == ""
     write_image("library.tif", denoise(read_image("in.tif"), preset="fast"), like="in.tif")
     for name in "out.tif", "library.tif":
-        assert tags(name) == tags("in.tif")
+        assert tags(name) | {11: "our note"} == tags("in.tif") | {11: "our note"}
         with tifffile.TiffFile(name) as file:
             block = np.fromfile(name, "u1", 6 * PHOTO.size, offset=file.pages[0].dataoffsets[0])
         assert is_clean(block.reshape(6, *PHOTO.shape))
@@ -260,7 +262,8 @@ def test_ome_zarr(run, version, monkeypatch):
     run("in.ome.zarr", "whole.zarr", code=1)
     run(".", "out", "--volume")
     result = zarr.open_group("out/in.ome.zarr")
-    assert dict(result.attrs) == dict(group.attrs) and result["0"].chunks == (1, 2, 16, 16)
+    assert dict(result.attrs) == dict(group.attrs) | {"history": result.attrs["history"]}
+    assert result["0"].chunks == (1, 2, 16, 16)
     assert (
         is_clean(result["0"][:])
         and np.abs(result["0"][:] - 1.0 * read_image("whole.zarr")).mean() < 0.2

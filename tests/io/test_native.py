@@ -1,5 +1,6 @@
 """FITS, MRC, the microscopes' own files, and the newer formats of photographs."""
 
+import re
 import struct
 import sys
 from dataclasses import replace
@@ -28,7 +29,10 @@ def test_real_fits_and_mrc_files_keep_their_headers(run, data):
     for name in "extensions.fits", "gc_msx_e.fits":
         assert "does not keep" not in run(data / "native" / name, "out")
         with fits.open(data / "native" / name) as old, fits.open(f"out/{name}") as new:
-            assert [unit.header for unit in old] == [unit.header for unit in new]
+            for before, after in zip(old, new, strict=True):
+                ours = [card for card in after.header.cards if "nlmlearn" in card.image]
+                rest = [card.image for card in after.header.cards if card not in ours]
+                assert len(ours) == 1 and rest == [card.image for card in before.header.cards]
             assert all((a.data != b.data).any() for a, b in zip(old, new, strict=True))
     run(source := data / "native/HAADFscan.mrc", "out.mrc")
     with mrcfile.open(source) as old, mrcfile.open("out.mrc") as new:
@@ -170,7 +174,9 @@ def test_a_real_heic_file(run, data):
     source = data / "native/L_exif_xmp_iptc.heic"
     assert "does not keep" not in run(source, "out.heic")
     old, new = pillow_heif.open_heif(source), pillow_heif.open_heif("out.heic")
-    assert all(old.info[key] == new.info[key] for key in ("exif", "xmp", "metadata"))
+    assert all(old.info[key] == new.info[key] for key in ("exif", "metadata"))
+    ours = rb"<rdf:li [^>]*><stEvt:action>filtered<.*?</rdf:li>"
+    assert re.sub(ours, b"", new.info["xmp"]) == old.info["xmp"] != new.info["xmp"]
     assert new.mode == old.mode and np.abs(np.asarray(new) - 1.0 * np.asarray(old)).mean() < 5
 
 

@@ -148,3 +148,11 @@ def test_bad_files_get_a_clear_error(spoil, message, pairs, tmp_path):
     spoil(path)
     with pytest.raises(ModelFileError, match=f"a.npz.*{message}"):
         load_model(path)
+
+
+def test_a_cascade_of_version_4_removes_stripes_from_part_of_the_frame(pair, rng):
+    noisy, clean = pair
+    stripes = 20 * rng.standard_normal(160) * (np.arange(160) < 110)[:, None]
+    model = load_model(FIXTURES / "v4-NonlocalCascadeRegressor.npz").set_params(stripes="auto")
+    errors = model.transform(clean + 0.4 * (noisy - clean) + stripes) - clean
+    assert 10 * np.log10(255**2 / np.mean(errors**2)) > 27.28 - 0.1  # Release 0.3.0 has 27.28.

@@ -31,7 +31,7 @@ def test_sigma_comes_from_the_parameter_then_the_pairs(pairs):
     assert NonlocalDenoiser(sigma=7).fit(*pairs).sigma_ == 7
     assert NonlocalDenoiser().fit(*pairs).sigma_ == pytest.approx(20, rel=0.02)
     faint = np.random.default_rng(1).choice([-3, 3], pairs[0].shape)
-    assert NonlocalDenoiser().fit(pairs[0] + faint, pairs[0]).sigma_ == pytest.approx(3)
+    assert NonlocalDenoiser(preset=None).fit(pairs[0] + faint, pairs[0]).sigma_ == pytest.approx(3)
 
 
 @pytest.mark.parametrize("with_pairs", [False, True])

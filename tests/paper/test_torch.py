@@ -3,6 +3,7 @@
 import doctest
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -123,3 +124,47 @@ for module in pkgutil.walk_packages(nlmlearn.__path__, "nlmlearn."):
 sys.exit("torch" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def solved(noisy):
+    return nonlocal_solve(noisy, 1.0, 0.5)
+
+
+def penalty(noisy):
+    (gradient,) = torch.autograd.grad(solved(noisy).sum(), noisy, create_graph=True)
+    (gradient.square().sum() + noisy.sum()).backward()
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda x: torch.autograd.functional.jvp(solved, x, torch.ones_like(x)),
+        lambda x: torch.autograd.functional.hessian(lambda v: solved(v).square().sum(), x),
+        penalty,
+    ],
+)
+def test_a_derivative_of_the_backward_pass_is_refused(derivative):
+    with pytest.raises(RuntimeError, match="first derivatives in reverse mode only"):
+        derivative(draw(1, 1, 4, 4))
+
+
+def test_backward_frees_the_arrays_of_the_solve():
+    noisy = draw(2, 1, 64, 64)
+    solved(noisy).sum().backward()
+    tracemalloc.start()
+    loss = solved(noisy).sum()
+    held = tracemalloc.get_traced_memory()[0]
+    loss.backward()
+    left = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert left < held / 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layer", [solved, lambda noisy: Denoiser("fast")(noisy, 0.1)])
+def test_a_compiled_model_gives_the_eager_result(layer):
+    def model(noisy):
+        return layer(noisy * 2) + 1
+
+    noisy = draw(1, 1, 16, 16).detach()
+    torch.testing.assert_close(torch.compile(model, backend="aot_eager")(noisy), model(noisy))

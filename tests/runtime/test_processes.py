@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import pytest
 
 import nlmlearn
 from nlmlearn import NonlocalDenoiser, denoise
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.threads import available_threads
 
 
@@ -173,3 +176,42 @@ def test_a_star_import_leaves_the_standard_io_alone():
     exec("import io\nfrom nlmlearn import *", names)
     assert names["io"].__name__ == "io" and names["denoise"] is denoise
     assert nlmlearn.io.__name__ == "nlmlearn.io"
+
+
+def test_versions_in_archives_do_not_share_a_cache(tmp_path, monkeypatch):
+    package = Path(nlmlearn.__file__).parent
+    monkeypatch.chdir(tmp_path)
+    digests = set()
+    for version in "ab":
+        with zipfile.ZipFile(f"{version}.zip", "w") as archive:
+            archive.writestr("nlmlearn/__init__.py", f"VERSION = {version!r}")
+            for path in package.glob("runtime/*.py"):
+                archive.write(path, path.relative_to(package.parent))
+        code = "from nlmlearn.runtime.code_files import sources; print(sources())"
+        digests.add(run(f"import sys; sys.path.insert(0, '{version}.zip'); {code}"))
+    assert len(digests) == 2
+
+
+def test_our_own_code_is_for_the_processor_that_numba_is_set_to(monkeypatch):
+    monkeypatch.setenv("NUMBA_ENABLE_AVX", "0")
+    code = "from nlmlearn.runtime.native import processor; print(processor()[1])"
+    assert "+avx" not in run(code)
+
+
+def test_a_cached_property_holds_no_lock_that_a_fork_could_inherit():
+    entered, finish = threading.Event(), threading.Event()
+
+    class Waiting:
+        @cached_property
+        def value(self):
+            if not entered.is_set():
+                entered.set()
+                return finish.wait(10)
+            return True
+
+    with ThreadPoolExecutor(1) as pool:
+        blocked = pool.submit(lambda: Waiting().value)
+        entered.wait()
+        assert Waiting().value
+        finish.set()
+        assert blocked.result()

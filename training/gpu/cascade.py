@@ -188,10 +188,8 @@ class Cascade:
         self.window = torch.tensor(offsets[:, 1:] + reach, device=device), reach
         self._basis = torch.tensor(problem.offset_basis(offsets), device=device).float()
         self._offsets = torch.tensor(offsets[:, 1:], device=device).int()
-        self._graph, self.by_weights, self._step = (
-            torch.compile(part, dynamic=False, disable=device.type == "cpu")
-            for part in (_graph, _by_weights, _step)
-        )
+        compiled: Any = partial(torch.compile, dynamic=False, disable=device.type == "cpu")
+        self._graph, self.by_weights, self._step = map(compiled, (_graph, _by_weights, _step))
         self._laplacian = _laplacian
         if device.type != "cpu":
             from training.gpu.product import laplacian  # Only builds for a GPU come with Triton.

@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from nlmlearn._compat.staged.stage import MAPS, MIX
 from nlmlearn._types import Array, Shape
 from nlmlearn.cascade.filters import ANALYSIS_SIZE
 from nlmlearn.cascade.problem import OFFSET_FEATURES
+from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.simd import NARROW_LANES, round_up
 
 

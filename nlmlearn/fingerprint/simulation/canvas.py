@@ -1,13 +1,12 @@
 """Random fields and strokes on a picture of a given shape."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from nlmlearn._types import Array
+from nlmlearn.runtime.properties import cached_property
 
 
 def sigmoid(values: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn._version import VERSION
 from nlmlearn.io.extras import needed
+from nlmlearn.io.provenance import note
 
 #: Elements that say how the pixels are stored, and may go with that.
 STORAGE = ("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "PlanarConfiguration")
@@ -16,7 +17,8 @@ _STALE = (
     *("DigitalSignaturesSequence", "MACParametersSequence"),
 )
 _PIXEL_ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
-_LONGEST_TEXT = 1024
+_LONGEST_TEXT, _LONGEST_NAME = 1024, 64
+_MARK = " (denoised)"  # Viewers list a series by its description alone.
 _JPEG = "ISO_10918_1"
 # By the last number of each transfer syntax that may be lossy.
 _LOSSY_METHODS = {"50": _JPEG, "51": _JPEG, "81": "ISO_14495_1", "203": "ISO_15444_15"}
@@ -85,6 +87,8 @@ def derive(dataset: Any, pixels: Array, series: str) -> None:
             for element in group.iterall():
                 if element.keyword == "FrameType":
                     _mark_derived(element)
-    steps = dataset.get("DerivationDescription"), f"Denoised by nlmlearn {VERSION}"
+    steps = dataset.get("DerivationDescription"), note() or f"Denoised by nlmlearn {VERSION}"
     dataset.DerivationDescription = "; ".join(filter(None, steps))[-_LONGEST_TEXT:]
+    name = str(dataset.get("SeriesDescription") or "").removesuffix(_MARK)
+    dataset.SeriesDescription = f"{name[: _LONGEST_NAME - len(_MARK)]}{_MARK}".strip()
     dataset.preamble = bytes(128)  # It may be a TIFF's header, which points at the old pixels.

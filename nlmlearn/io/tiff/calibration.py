@@ -11,32 +11,64 @@ from typing import Any
 import numpy as np
 import tifffile
 
-_MICROMETRES = {"pm": 1e-6, "nm": 1e-3, "nanometer": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
-_MICROMETRES |= {"inch": 25400.0, "å": 1e-4} | dict.fromkeys(
-    ("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0
-)
+_UNITS = {
+    1e-6: "pm",
+    1e-4: "å angstrom ångström",
+    1e-3: "nm nanometer",
+    1.0: "um µm μm micron microns micrometer",
+    1e3: "mm millimeter",
+    1e4: "cm centimeter",
+    25400.0: "inch inches",
+    1e6: "m meter",
+}
+_MICROMETRES = {name: size for size, names in _UNITS.items() for name in names.split()}
+_TIMES = {1e-6: "us µs μs usec", 1e-3: "ms msec", 1.0: "s sec seconds", 60.0: "min", 3600.0: "h hr"}
+_SECONDS = {name: length for length, names in _TIMES.items() for name in names.split()}
+_ZEISS_LINE = 1024  # Pixels. AP_PIXEL_SIZE is that of a line of so many, whatever the image has.
+_FINEST_PRINT = 20.0  # Micrometres, a little over 1,200 dpi.
 _parse = tifffile.tifffile
 
 
+def _name(unit: object) -> str:
+    """Return a unit's name in lower case, without ImageJ's escapes."""
+    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    return text.strip().lower()
+
+
 def _sizes(unit: object, *lengths: Any, seconds: Any = None) -> dict[str, float]:
-    """Label the lengths along X, Y and Z, omitting those that are 0 or in an unknown unit."""
-    factor = _MICROMETRES.get(str(unit).strip().lower(), 0)
-    pairs = zip("XYZ", lengths, strict=False)
+    """Label the lengths along X, Y and Z, omitting those that are 0 or in an unknown unit.
+
+    ``unit`` may be a tuple, with one for each axis.
+    """
+    units = unit if isinstance(unit, tuple) else (unit,) * 3
     found = {
-        f"PhysicalSize{axis}": float(f"{factor * abs(float(n or 0)):.12g}") for axis, n in pairs
+        f"PhysicalSize{axis}": _MICROMETRES.get(_name(own), 0) * abs(float(length or 0))
+        for axis, own, length in zip("XYZ", units, lengths, strict=False)
     }
     found["TimeIncrement"] = float(seconds or 0)
-    return {name: value for name, value in found.items() if 0 < value < np.inf}
+    return {name: float(f"{value:.12g}") for name, value in found.items() if 0 < value < np.inf}
 
 
 def imagej_sizes(page: Any) -> dict[str, float]:
-    """Return the sizes in an ImageJ description, if the page has one."""
+    """Return the sizes in an ImageJ description, if the page has one.
+
+    ImageJ omits a spacing of 1, the unit of an axis if it is that of X, and the unit "sec".
+    """
     if not page.is_imagej:
         return {}
     found = _parse.imagej_description_metadata(page.imagej_description)
+    units = tuple(found.get(f"{axis}unit", found.get("unit")) for axis in ("", "y", "z"))
     across, down = (1 / (n or np.inf) for n in page.resolution)
-    seconds = found.get("finterval") if "tunit" not in found else None
-    return _sizes(found.get("unit"), across, down, found.get("spacing"), seconds=seconds)
+    spacing = found.get("spacing", found.get("slices", 1) != 1)
+    interval = _SECONDS.get(_name(found.get("tunit", "sec")), 0) * float(found.get("finterval", 0))
+    return _sizes(units, across, down, spacing, seconds=interval)
+
+
+def stated_sizes(page: Any) -> dict[str, float]:
+    """Return the sizes in the standard tags, unless they are only a resolution for printing."""
+    unit = {2: "inch", 3: "cm"}.get(int(page.resolutionunit))
+    sizes = _sizes(unit, *(1 / (n or np.inf) for n in page.resolution))
+    return sizes if len(sizes) == 2 and max(sizes.values()) < _FINEST_PRINT else {}
 
 
 def _zeiss_lsm(page: Any) -> dict[str, float]:
@@ -47,6 +79,7 @@ def _zeiss_lsm(page: Any) -> dict[str, float]:
 def _zeiss_sem(page: Any) -> dict[str, float]:
     info = page.tags[34118].value
     _, size, unit = info.get("ap_image_pixel_size") or info["ap_pixel_size"]
+    size *= 1 if "ap_image_pixel_size" in info else _ZEISS_LINE / page.imagewidth
     return _sizes(unit, size, size)
 
 
@@ -75,11 +108,12 @@ def _tescan(page: Any) -> dict[str, float]:
 
 def _tvips(page: Any) -> dict[str, float]:
     info = page.tags[37706].value
-    return _sizes("m", info["PixelSizeX"], info["PixelSizeY"])
+    return _sizes("nm", info["PixelSizeX"], info["PixelSizeY"])
 
 
 def _gatan(page: Any) -> dict[str, float]:
-    return _sizes(*(page.tags[code].value for code in (65003, 65009, 65010)))
+    units = page.tags[65003].value, page.tags.valueof(65004, page.tags[65003].value)
+    return _sizes(units, page.tags[65009].value, page.tags[65010].value)
 
 
 def _metamorph(page: Any) -> dict[str, float]:
@@ -109,6 +143,7 @@ def _nih_image(page: Any) -> dict[str, float]:
 
 def _aperio(page: Any) -> dict[str, float]:
     size = _parse.svs_description_metadata(page.description)["MPP"]
+    size *= page.shape == page.parent.pages.first.shape  # A thumbnail repeats the slide's MPP.
     return _sizes("um", size, size)
 
 

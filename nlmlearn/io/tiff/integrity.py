@@ -2,13 +2,13 @@
 
 import struct
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import tifffile
 
 from nlmlearn._types import Array
+from nlmlearn.runtime.properties import cached_property
 
 _DESCRIPTION = 270
 _FIRST_PRIVATE, _WHOLE_NUMBERS = 32768, (4, 16)  # A tag's code, and its types.

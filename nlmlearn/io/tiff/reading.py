@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, BinaryIO, NamedTuple
 from xml.parsers.expat import ExpatError
 
@@ -15,7 +14,7 @@ from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, ORIENTATION, Metada
 from nlmlearn.io.parts import Part, part
 from nlmlearn.io.picture import INCH, Picture, check_size, is_mostly_grey_table, stretch
 from nlmlearn.io.tiff import colour, holes
-from nlmlearn.io.tiff.calibration import imagej_sizes, maker_sizes
+from nlmlearn.io.tiff.calibration import imagej_sizes, maker_sizes, stated_sizes
 from nlmlearn.io.tiff.integrity import Extents, check_whole
 from nlmlearn.io.tiff.ome import Ome
 from nlmlearn.io.tiff.tags import (
@@ -29,6 +28,7 @@ from nlmlearn.io.tiff.tags import (
     tag_parts,
 )
 from nlmlearn.runtime.caller import warn
+from nlmlearn.runtime.properties import cached_property
 
 _CENTIMETRE = 3
 _PER_INCH = {2: 1.0, _CENTIMETRE: 2.54}  # By resolution unit; 1 means that there is none.
@@ -189,12 +189,13 @@ class TiffPages(Sequence[Picture]):
         """Return the sizes in a maker's tags, unless ImageJ's or OME's own fields give any.
 
         A maker may tag one page only, even a thumbnail. That tag holds for all pages of the main
-        image's size.
+        image's size. Sizes in the standard tags take the place of its own.
         """
         page, first = self.headers[number], self.headers[0]
         if "PhysicalSizeX" in imagej_sizes(first) or self.ome:
             return {}
-        return maker_sizes(page) or (self._any_maker_sizes if page.shape == first.shape else {})
+        sizes = maker_sizes(page) or (self._any_maker_sizes if page.shape == first.shape else {})
+        return sizes and sizes | stated_sizes(page)
 
     def sizes(self, number: int) -> dict[str, float]:
         """Return a page's pixel sizes and frame interval, under OME's names."""
@@ -210,7 +211,11 @@ class TiffPages(Sequence[Picture]):
         if all(code in page.tags and min(page.tags[code].value) > 0 for code in (282, 283)):
             stated = tuple(page.tags[c].value[:2] for c in (282, 283)), int(page.resolutionunit)
         physical = stated and stated[1] in _PER_INCH and page.resolution != (1, 1)
-        if not sizes or (physical and maker_sizes(page) and not has_pointing_tags(page)):
+        if (
+            not sizes
+            or stated_sizes(page)
+            or (physical and maker_sizes(page) and not has_pointing_tags(page))
+        ):
             return stated
         per_centimetre = (1e4 / sizes[f"PhysicalSize{axis}"] for axis in "XY")
         return tuple(map(tifffile.tifffile.rational, per_centimetre)), _CENTIMETRE

@@ -10,6 +10,7 @@ from PIL import TiffImagePlugin
 
 from nlmlearn.io.exif import DESCRIPTIVE, EXIF_IFD, GPS_IFD, ORIENTATION, parsed, quiet_pillow
 from nlmlearn.io.parts import Part, part
+from nlmlearn.io.provenance import note
 from nlmlearn.io.tiff.integrity import Extents
 
 DESCRIPTION, SOFTWARE, COLOUR_MAP, XMP, NODATA = 270, 305, 320, 700, 42113
@@ -21,6 +22,7 @@ _STORAGE = {
 }
 # Makers' tags with positions in their file among their values, which mean nothing in another.
 _POINTING = {400, 33560, *range(33628, 33632), 34412, 43314, 65420, 65426, 65432, 65439, 65459}
+_PROCESSING = 11  # ProcessingSoftware. Readers recognise makers by the tag Software.
 _TVIPS = 37706  # The offset of a header.
 _DIRECTORY_TYPES = (13, 18)
 _INNER = {EXIF_IFD: "ExifTag", GPS_IFD: "GPSTag"}
@@ -64,7 +66,9 @@ def tag_parts(tiff: Any, page: Any) -> list[Part]:
     """List a page's tags. Makers' structures are listed as they decode, offsets followed."""
     found, readers = [], tifffile.TIFF.TAG_READERS
     for tag in descriptive_tags(page):
-        if tag.code in (ORIENTATION, COLOUR_MAP) or (tag.code == DESCRIPTION and page.is_ome):
+        if tag.code in (ORIENTATION, COLOUR_MAP, _PROCESSING) or (
+            tag.code == DESCRIPTION and page.is_ome
+        ):
             continue
         try:
             value = tag.value if tag.code in readers else raw_value(tiff, tag).rstrip(b"\0")
@@ -83,6 +87,15 @@ def carried_tags(tiff: Any, page: Any, without: set[int], extents: Extents) -> l
         and tag.dtype not in _DIRECTORY_TYPES
         and not extents.points_outside(tag)
     ]
+
+
+def noted_tags(tags: list[Tag]) -> list[Tag]:
+    """Add the note of processing to a page's tags, after any earlier one."""
+    if not note():
+        return tags
+    earlier = [tag.value.rstrip(b"\0") for tag in tags if tag.code == _PROCESSING and tag.kind == 2]
+    others = [tag for tag in tags if tag.code != _PROCESSING]
+    return [*others, Tag(_PROCESSING, 2, 0, b"; ".join([*earlier, note().encode()]))]
 
 
 def exif_tags(exif: bytes, present: set[int | str]) -> tuple[list[Tag], dict[int, Any]]:

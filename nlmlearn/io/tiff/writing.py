@@ -16,7 +16,15 @@ from nlmlearn.io.picture import Picture, Pictures, squeeze
 from nlmlearn.io.pyramid import reduced
 from nlmlearn.io.tiff import colour
 from nlmlearn.io.tiff.ome import Planes, described, is_ome_name
-from nlmlearn.io.tiff.tags import DESCRIPTION, SOFTWARE, XMP, Tag, add_directories, exif_tags
+from nlmlearn.io.tiff.tags import (
+    DESCRIPTION,
+    SOFTWARE,
+    XMP,
+    Tag,
+    add_directories,
+    exif_tags,
+    noted_tags,
+)
 
 _CLASSIC_BYTES = 2**32 - 2**25
 _OF_THE_OLD_TYPE = (280, 281, 340, 341)  # The least and greatest sample values.
@@ -162,6 +170,8 @@ def write(file: BinaryIO, pages: Sequence[Picture], name: str) -> None:
         for number, picture in enumerate(itertools.islice(pages, 1 if block else None)):
             arguments, inner = _metadata(picture, None if number else ome)
             arguments |= _layout(picture)
+            if not number:
+                arguments["extratags"] = noted_tags(arguments["extratags"])
             directories |= {written: inner} if inner else {}
             written += 1 + sum(not level.nested for level in picture.details.get("levels", []))
             if block and not single:
