@@ -13,15 +13,20 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from nlmlearn._types import Array
 from nlmlearn.estimators.docstrings import fill_docstring
-from nlmlearn.estimators.images import Form, read_images, read_matching
+from nlmlearn.estimators.images import Form, Images, read_images, read_matching
 from nlmlearn.estimators.options import Options
 from nlmlearn.estimators.rules import RULES, check_parameters, check_weights
 from nlmlearn.execution.layout import Layout
-from nlmlearn.learning.quality import infer_data_range, peak_snr, similarity
+from nlmlearn.learning.quality import check_one_scale, infer_data_range, peak_snr, similarity
 
 __all__ = ["psnr", "psnr_scorer", "ssim", "ssim_scorer"]
 
 _Measure = Callable[[Array, Array, float], float]
+
+
+def _paired(clean: Any, result: Any, form: Form) -> tuple[Images, Images]:
+    clean = read_images(clean, form, "clean")
+    return clean, read_matching(result, clean, form, "the denoised set", other="the clean set")
 
 
 def _ssim(clean: Array, image: Array, data_range: float) -> float:
@@ -37,8 +42,7 @@ def _mean(
     weights: Any = None,
 ) -> float:
     check_parameters({"data_range": data_range}, RULES)
-    clean = read_images(clean, form, "clean")
-    images = read_matching(result, clean, form, "the denoised set", other="the clean set")
+    clean, images = _paired(clean, result, form)
     weights, scale = check_weights(weights, len(clean)), data_range or infer_data_range(clean)
     used = np.flatnonzero(weights)
     return float(
@@ -170,8 +174,10 @@ class Scorer:
             denoiser.check_guide(guide)  # type: ignore[union-attr]
         run = estimator.predict if hasattr(estimator, "predict") else estimator.transform
         result = run(X) if guide is None else run(X, guide=guide)
+        clean, result = _paired(y, result, options.form)
+        check_one_scale(clean, result)
         data_range = getattr(denoiser, "data_range", None)
-        return _mean(self._measure, y, result, options.form, data_range, sample_weight)
+        return _mean(self._measure, clean, result, options.form, data_range, sample_weight)
 
     def set_score_request(self, **requests: bool | str | None) -> Self:
         """Ask for other metadata from now on, as scikit-learn's scorers do; return this scorer."""

@@ -1,6 +1,6 @@
 """The interface of a model: it turns one tile of an image into a result and a pullback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from nlmlearn._types import Array, Shape
@@ -93,6 +93,9 @@ class Model:
     def for_image(self, shape: Shape, noise: Any) -> "Model":
         """Return the variant for an image's shape and noise; for None, the most demanding."""
         return self
+
+    def warn_of(self, results: Sequence[Array]) -> None:
+        """Issue any warning about a set of results, once."""
 
     def starting_from(self, starts: WarmStarts) -> "Model":
         """Return the model that takes its solves' first guesses from ``starts``, if it can."""

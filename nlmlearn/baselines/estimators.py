@@ -12,6 +12,8 @@ from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule
 from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.grouping import shared_samples
+from nlmlearn.noise.models import Gaussian
+from nlmlearn.noise.policy import warn_of_units
 
 _WEIGHT_PER_SIGMA = 0.7  # The automatic weight, in noise levels: near the best on photographs.
 
@@ -23,7 +25,7 @@ class WhiteNoiseDenoiser(ImageDenoiser):
     _rules: ClassVar[dict[str, Rule]] = RULES | {"sigma": NON_NEGATIVE | NONE}
 
     @fill_docstring
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
         """Estimate the noise level, and derive the parameters that depend on it.
 
         Parameters
@@ -31,6 +33,7 @@ class WhiteNoiseDenoiser(ImageDenoiser):
         <X>
         y : images, labels or None, default=None
             Clean copies, against which the noise is measured. Labels are ignored.
+        <unused groups>
 
         Returns
         -------
@@ -42,6 +45,8 @@ class WhiteNoiseDenoiser(ImageDenoiser):
             samples = shared_samples(noisy, clean)
             estimator = NoiseEstimator("gaussian", channel_mode="together")
             self.sigma_ = estimator.estimate(samples).level if self.sigma is None else self.sigma
+            if self.sigma:
+                warn_of_units(Gaussian(self.sigma), samples)
             self._follow_level()
         return self
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from nlmlearn._types import Shape
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.image_denoiser import ImageDenoiser
-from nlmlearn.estimators.images import Images
+from nlmlearn.estimators.images import Images, check_not_table
 from nlmlearn.estimators.rules import RULES, Rule
 
 #: The estimator's own parameters beside ``func``, with their defaults.
@@ -32,6 +33,7 @@ class FunctionDenoiser(ImageDenoiser):
     func : callable
         It is called as ``func(image, **params)``, and returns an array of the same shape. It gets
         a copy of each image in its own units: float64 for float64 input, and otherwise float32.
+        If it refuses those, as much of OpenCV does, an image of integers is given as it is.
     <channel_axis spatial_ndim image_shape data_range>
     **params : dict
         Arguments for ``func``. Each is a parameter of the estimator; ``set_params`` may add more.
@@ -122,7 +124,7 @@ class FunctionDenoiser(ImageDenoiser):
         return f"FunctionDenoiser({name}{arguments})"
 
     @fill_docstring
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
         """Check the parameters and the images.
 
         Parameters
@@ -130,6 +132,7 @@ class FunctionDenoiser(ImageDenoiser):
         <X>
         y : images, labels or None, default=None
             Ignored.
+        <unused groups>
 
         Returns
         -------
@@ -137,16 +140,21 @@ class FunctionDenoiser(ImageDenoiser):
             The estimator.
         """
         with self._all_or_nothing():
-            self._read(X, fitting=True)
+            check_not_table(self._read(X, fitting=True), y)
         return self
 
     def _denoise(self, images: Images, guides: Images | None = None) -> Images:
         taken = _argument_names(self.func) & _OWN.keys()
         stated = {name: value for name in taken if (value := getattr(self, name)) != _OWN[name]}
-        results = images.empty_like()
+        call, results = partial(self.func, **stated, **self._params), images.empty_like()
         for image, out in zip(images, results, strict=True):
-            given = np.array(images.layout.outward(image), out.dtype, order="C")
-            result = np.asarray(self.func(given, **stated, **self._params))
+            given = images.layout.outward(image)
+            try:
+                result = np.asarray(call(np.array(given, out.dtype, order="C")))
+            except Exception:
+                if given.dtype.kind == "f":
+                    raise
+                result = np.asarray(call(np.array(given, order="C")))
             if result.shape != given.shape or result.dtype.kind not in "biuf":
                 raise ValueError(
                     f"func returned an array of shape {result.shape} and dtype {result.dtype} for "

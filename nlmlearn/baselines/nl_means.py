@@ -93,14 +93,15 @@ class NLMeansDenoiser(WhiteNoiseDenoiser):
                 # Its running sums need float64 and values near 0, or they lose a far corner.
                 unit = (image - image.mean(dtype=float)) / self.sigma_
                 pixels = np.moveaxis(unit if unit.shape[1] > 1 else unit[:, 0], 0, -1)
+                grey = len(image) == 1  # Its slow mode takes volumes only without a channel axis.
                 means = denoise_nl_means(
-                    np.ascontiguousarray(pixels),
+                    np.ascontiguousarray(pixels[..., 0] if grey else pixels),
                     self.patch_size,
                     self.patch_distance,
                     self.h,
                     self.fast_mode,
                     sigma=1.0,
-                    channel_axis=-1,
+                    channel_axis=None if grey else -1,
                 )
                 change = np.moveaxis(means.reshape(pixels.shape) - pixels, -1, 0)
                 out += change.reshape(out.shape) * self.sigma_

@@ -115,6 +115,11 @@ class Cascade(Model):
         """Return the model with another search window, if one is given."""
         return replace(self, design=self.design.with_search(search)) if search else self
 
+    @property
+    def fitted_zoom(self) -> float | None:
+        """The scale of the training images, if the model resamples."""
+        return None
+
     def in_training(self) -> Self:
         """Return the model as it is differentiated."""
         return self

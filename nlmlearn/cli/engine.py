@@ -16,10 +16,9 @@ from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.options import Options
 from nlmlearn.execution.method import Method
 from nlmlearn.fingerprint.model import RESOLUTION
-from nlmlearn.runtime.caller import warn
 
 # No sensor lies outside these. Programs that know no resolution write 72 or 96.
-_PLAUSIBLE_DPI = (200, 5000)
+_PLAUSIBLE_DPI = (150, 5000)
 _NOTED = (
     *("sigma", "noise_model", "strength", "keep_flux", "stripes", "hot_pixels", "missing"),
     *("nodata", "bayer", "film", "volume"),
@@ -33,10 +32,6 @@ def print_zoom(dpi: tuple[float, float] | None) -> float | None:
         return None
     declared = math.sqrt(dpi[0] * dpi[1])
     if not _PLAUSIBLE_DPI[0] <= declared <= _PLAUSIBLE_DPI[1]:
-        warn(
-            f"It declares {declared:.0f} dpi, which no fingerprint sensor has, so that is ignored. "
-            f"If it does not have about {RESOLUTION:.0f}, save it with its true resolution."
-        )
         return None
     return declared / RESOLUTION if abs(declared / RESOLUTION - 1) > _NEAR_ENOUGH else 1.0
 

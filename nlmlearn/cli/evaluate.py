@@ -11,9 +11,9 @@ from nlmlearn.cli import scores as report
 from nlmlearn.cli.console import for_each, printable, tell
 from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import Engine
-from nlmlearn.cli.folders import paired_files
 from nlmlearn.cli.plan import check_apart
 from nlmlearn.cli.references import References
+from nlmlearn.io.folders import paired_files
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable

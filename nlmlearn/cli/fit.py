@@ -144,7 +144,7 @@ def run(options: argparse.Namespace) -> int:
             **settings | shared_settings(options, len(files.noisy[0])) | {"missing": "keep"},
         )
         validation = (None, None) if held is None else (held.noisy, held.references)
-        # The pages of one file mostly show one specimen.
+        # The pages of one file, and the files with one reference, mostly show one specimen.
         groups = files.paths if 1 < len(set(files.paths)) < len(files.paths) else None
         if checkpoint.exists() and not resumes:
             closing.enter_context(_set_aside(checkpoint))

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nlmlearn.cli.console import say
-from nlmlearn.cli.folders import image_files
 from nlmlearn.cli.frame_files import in_films
 from nlmlearn.io import kinds
 from nlmlearn.io.dataset import open_dataset
 from nlmlearn.io.dicom.dataset import series_of
+from nlmlearn.io.folders import image_files
 from nlmlearn.io.formats import suffix_of
 from nlmlearn.io.zarr import is_zarr
 

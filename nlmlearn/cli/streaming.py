@@ -16,6 +16,7 @@ from nlmlearn.io.series import Sink, blocks, grown
 from nlmlearn.noise.description import NoiseEstimate, summarise
 from nlmlearn.noise.grouping import shared_samples
 from nlmlearn.noise.models import Noise
+from nlmlearn.noise.policy import warn_of_units
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.sampling import sample
 from nlmlearn.runtime.arrays import as_data, float_type, spread_over
@@ -131,6 +132,8 @@ class Stream:
         self.estimate = summarise(noise, NoiseSamples(parts))
         if self.method.policy.roughness is not None:
             self.method.policy.warn(noise, NoiseSamples(parts), 0)
+        else:
+            warn_of_units(noise, NoiseSamples(parts))
         self.noise = noise
 
     def _noise_of(self, image: Array, tile: TileBounds, shared: Noise | None) -> Noise:
@@ -172,7 +175,7 @@ class Stream:
             part.start <= centre < part.stop for part, centre in zip(core, centres, strict=True)
         ):
             shown = images[middle][:, *tile.kept], outputs[middle][:, *tile.kept]
-            method.warn_of_specks([observations[middle].crop(tile.kept)], [shown[1]])
+            method.warn_of_results([observations[middle].crop(tile.kept)], [shown[1]])
             if noise is None:
                 self._found(observations[middle].noise, [images[middle]])
         self._note_rounding(images[middle], outputs[middle])

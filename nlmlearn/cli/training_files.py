@@ -14,19 +14,19 @@ from nlmlearn._types import Array
 from nlmlearn.cli.console import for_each
 from nlmlearn.cli.documents import Document, read_pair
 from nlmlearn.cli.engine import print_zoom
-from nlmlearn.cli.folders import image_files, paired_files
 from nlmlearn.cli.plan import check_apart
 from nlmlearn.cli.store import Store
 from nlmlearn.datasets import add_noise
 from nlmlearn.estimators.images import Images
 from nlmlearn.execution.layout import Layout
 from nlmlearn.fingerprint.model import resampled
+from nlmlearn.io.folders import image_files, paired_files
 from nlmlearn.runtime.arrays import as_floats
 
 
 @dataclass(frozen=True)
 class Files:
-    """The images of some folders, and the file that each is from."""
+    """The images of some folders, and the file that each is from, or its reference if any."""
 
     noisy: Images
     references: Images | None
@@ -96,7 +96,7 @@ class PairReader:
             for images in zip(*sides, strict=True):
                 for store, image in zip(stores, images, strict=True):
                     store.append(image)
-                sources.append(paths[0])
+                sources.append(paths)
 
         groups: list[tuple[Path, ...]] = (
             [*paired_files(noisy, clean)]
@@ -111,6 +111,6 @@ class PairReader:
                 f"None of the files in {noisy or clean} could be used, so there is nothing to "
                 "train on."
             )
-        names = [path.name for path in sources]
+        names = [paths[0].name for paths in sources]
         sides = [Images(store, "list", self.layout, names=names) for store in stores]
-        return Files(sides[0], sides[1] if clean else None, sources)
+        return Files(sides[0], sides[1] if clean else None, [paths[-1] for paths in sources])

@@ -62,6 +62,7 @@ def cascade_attributes(method: Method) -> dict[str, Any]:
         "design_": model.design.to_json(),
         "parameters_": method.parameters,
         "strength_": model.strength,
+        "zoom_": model.fitted_zoom,
         "noise_reader_": estimator.network,
         "bins_dim_pictures_": estimator.bins_dim_pictures,
         "exact_": pixels.exact,

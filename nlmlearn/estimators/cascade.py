@@ -40,7 +40,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     ----------
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
         "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
-        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print of 150 to 1,500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
         print shows no ridges.
     <loss>
     max_iter : int or None, default=None
@@ -95,6 +95,9 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         The preset from which training started, and the network's architecture as JSON.
     strength_ : float
         The factor on the noise level that was chosen with the noise measured from the pairs.
+    zoom_ : float or None
+        The resolution of the training fingerprints, as a multiple of 500 dpi. None for other
+        presets, and for models of earlier releases, which keep to 500 dpi.
     std_calibration_ : float
         The factor that calibrates the error map of ``predict`` on the held-out pairs, or 1.
     noise_reader_ : dict or None
@@ -143,7 +146,6 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     """
 
     _can_overfit = True
-    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True}
     _saved_as: ClassVar[str] = "NonlocalCascadeRegressor"
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
@@ -156,6 +158,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     design_ = View()
     parameters_ = View()
     strength_ = View()
+    zoom_ = View()
     noise_reader_ = View()
     bins_dim_pictures_ = View()
     exact_ = View()

@@ -6,7 +6,7 @@ from nlmlearn._types import Shape
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.error_prediction import ErrorPredictor
 from nlmlearn.estimators.families import pretrained
-from nlmlearn.estimators.images import Images
+from nlmlearn.estimators.images import Images, check_not_table
 from nlmlearn.estimators.options import apply, check_channels, errors
 from nlmlearn.estimators.rules import NONE, RULES, Rule
 from nlmlearn.execution.method import Method
@@ -21,7 +21,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
     ----------
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
         "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
-        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print of 150 to 1,500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
         print shows no ridges.
     <sigma channel_axis film>
 
@@ -109,7 +109,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
         return True
 
     @fill_docstring
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
         """Check the parameters, and find the noise of any small images.
 
         Parameters
@@ -117,6 +117,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
         <X>
         y : images, labels or None, default=None
             Ignored.
+        <unused groups>
 
         Returns
         -------
@@ -125,6 +126,7 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
         """
         with self._all_or_nothing():
             images = self._read(X, fitting=True, lazy=True)
+            check_not_table(images, y)
             self.n_channels_ = len(images[0])
             self.shared_noise_ = to_record(
                 self._pretrained(images).sharing_small(images).policy.shared

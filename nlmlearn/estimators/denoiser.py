@@ -104,7 +104,8 @@ class NonlocalDenoiser(NonlocalEstimator):
     _saved_as: ClassVar[str] = "NonlocalDenoiser"
     _rules: ClassVar[dict[str, Rule]] = PAPER_RULES
     # With metadata routing, a guide reaches every method that takes one without being asked for.
-    __metadata_request__fit = __metadata_request__score = _NEEDS_GUIDE
+    __metadata_request__fit = _NEEDS_GUIDE | {"groups": True}
+    __metadata_request__score = _NEEDS_GUIDE
     __metadata_request__transform = __metadata_request__predict = _NEEDS_GUIDE
 
     fidelity_ = View()
@@ -169,7 +170,7 @@ class NonlocalDenoiser(NonlocalEstimator):
         self._keep(locals())
 
     @fill_docstring
-    def fit(self, X: Any, y: Any = None, *, guide: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, guide: Any = None, groups: Any = None) -> Self:
         """Estimate the noise, and settle the ``"auto"`` parameters.
 
         Parameters
@@ -178,6 +179,7 @@ class NonlocalDenoiser(NonlocalEstimator):
         y : images, labels or None, default=None
             Clean copies, which give the noise unless it is estimated blindly. Labels are ignored.
         <guide>
+        <unused groups>
 
         Returns
         -------

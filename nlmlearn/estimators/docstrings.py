@@ -235,6 +235,8 @@ pairs_ : list of dict
     One entry per pair, which is empty if the pair was used as given. Otherwise it has the reason
     why the pair was "left_out", or a description of the "change" with the "shift", "gain" and
     "offset" that were applied to its reference.""",
+    "unused groups": """groups : one label per image, or None, default=None
+    Ignored. It lets a search route the same metadata to every denoiser.""",
     "the paper": """M. D'Elia, J. C. De los Reyes and A. Miniguano-Trujillo, "Bilevel parameter
 learning for nonlocal image denoising models", Journal of Mathematical Imaging and Vision.
 Preprint: https://arxiv.org/abs/1912.02347""",

@@ -49,7 +49,7 @@ def denoise(
     <sigma>
     preset : {"fast", "balanced", "best", "fingerprint"}, default="balanced"
         "fast", "balanced" and "best" trade time for quality. "fingerprint" restores the ridges of a
-        print of about 500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
+        print of 150 to 1,500 dpi; its result is 0 on ridges, 255 in valleys, and mid-grey where the
         print shows no ridges.
     <channel_axis film return_std>
 

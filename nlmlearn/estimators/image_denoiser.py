@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from nlmlearn._types import Array
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.families import reference_method
 from nlmlearn.estimators.images import (
+    Form,
     Images,
     is_image_list,
     is_labelled,
@@ -27,7 +29,7 @@ from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weigh
 from nlmlearn.io.model_file import FORMAT_VERSION
 from nlmlearn.learning.estimated_score import EstimatedScore
 from nlmlearn.learning.pairs.review import review, tell
-from nlmlearn.learning.quality import infer_data_range, peak_snr, without_missing
+from nlmlearn.learning.quality import check_one_scale, infer_data_range, peak_snr, without_missing
 from nlmlearn.learning.windows import read
 from nlmlearn.runtime.arrays import spread_over
 
@@ -50,6 +52,8 @@ class ImageDenoiser(
     image_shape: tuple[int, ...] | None
     data_range: float | None
     _rules: ClassVar[dict[str, Rule]] = RULES
+    # A search routes metadata by the estimator that holds a pipeline's place, so all must agree.
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True}
     #: The parameters that define a model and are read again when it is applied. ``model_params_``
     #: has the values that it was fitted with; its other parameters have fitted attributes of their
     #: own.
@@ -155,6 +159,10 @@ class ImageDenoiser(
         return Options.among(self._settings)
 
     @property
+    def _form(self) -> Form:
+        return replace(self._options.form, takes_missing="missing" in vars(self))
+
+    @property
     def _takes_any_shape(self) -> bool:
         """Whether any image shape is accepted, which holds unless a parameter is a map."""
         return not self._options.is_map(self._options.sigma)
@@ -164,9 +172,9 @@ class ImageDenoiser(
         if not fitting:
             check_is_fitted(self)
         check_parameters(self.get_params(deep=False), self._rules)
-        form = self._options.form
+        form = self._form
         if self.image_shape is not None:
-            sample = X[0] if is_image_list(X) and len(X) else None
+            sample = next(iter(X), None) if is_image_list(X) else None
             ndim = getattr(X, "ndim", 2) if sample is None else np.ndim(sample) + 1
             if ndim <= 2 and not is_lazy(X):
                 # Finiteness is checked below, where the error can name the pixel.
@@ -175,7 +183,7 @@ class ImageDenoiser(
         return read_images(X, form, lazy=lazy)
 
     def _read_like(self, data: Any, images: Images, name: str, other: str = "X") -> Images:
-        return read_matching(data, images, self._options.form, name, images.lazy, other)
+        return read_matching(data, images, self._form, name, images.lazy, other)
 
     def _references(self, y: Any, images: Images) -> tuple[Sequence[Array], Sequence[Array] | None]:
         """Return the images for the noise estimate, and their references if ``y`` has any."""
@@ -250,11 +258,10 @@ class ImageDenoiser(
             return self._estimated_score(images, weights, guides)
         clean, filled = self._read_like(y, images, "y"), self._options.missing == "fill"
         data_range = self._range(clean)
+        check_one_scale(clean, results := self._denoise(images, guides))
         scores = [
             peak_snr(truth, result if filled else without_missing(result, image), data_range)
-            for truth, image, result in zip(
-                clean, images, self._denoise(images, guides), strict=True
-            )
+            for truth, image, result in zip(clean, images, results, strict=True)
         ]
         return float(np.average(np.compress(weights > 0, scores), weights=weights[weights > 0]))
 

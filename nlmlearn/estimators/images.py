@@ -1,7 +1,7 @@
 """Reading a user's ``X`` or ``y`` as images, and giving results the same form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
@@ -16,6 +16,7 @@ from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.tiling import tiles
 
 _MOST_LABEL_COLUMNS = 16  # A ``y`` with no more columns holds labels, not flattened images.
+_CHANNELS = 1, 3, 4  # A last axis of such a length is more likely channels than columns.
 _CHECKED_AT_ONCE = 1 << 22  # Pixels of a Dask array.
 
 
@@ -26,9 +27,10 @@ def is_lazy(array: Any) -> bool:
 
 def is_image_list(data: Any) -> bool:
     """Distinguish a list of images from an array, or from one image written as nested lists."""
-    if isinstance(data, np.ndarray):
-        return data.dtype == object and data.ndim == 1
-    return isinstance(data, list | tuple)
+    if hasattr(data, "shape"):
+        return len(data.shape) == 1 and getattr(data, "dtype", None) == np.dtype(object)
+    indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")
+    return indexed and not isinstance(data, str | bytes | Mapping)
 
 
 def is_labelled(array: Any) -> bool:
@@ -36,8 +38,21 @@ def is_labelled(array: Any) -> bool:
     return all(hasattr(array, name) for name in ("dims", "coords", "variable"))
 
 
+def check_not_table(images: "Images", y: Any) -> None:
+    """Refuse one picture with a label for each row. That is a table, whose samples would mix."""
+    if images.form != "single" or images.layout.ndim != 2 or y is None or isinstance(y, Images):
+        return
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y, object).shape
+    if tuple(shape) in ((rows := len(images.data),), (rows, 1)) and min(images.data.shape) > 1:
+        raise ValueError(
+            f"X has shape {images.data.shape} and y has a label for each row, so X is a table and "
+            "not one picture. Set image_shape to the shape of the image that each row holds."
+        )
+
+
 def is_labels(y: Any, images: "Images") -> bool:
     """Return whether ``y`` is absent or holds a label or a row of labels per sample, not images."""
+    check_not_table(images, y)
     if y is None or sparse.issparse(y):
         return True
     if isinstance(y, Images):
@@ -66,6 +81,14 @@ def with_nodata_masked(array: Array, nodata: float) -> Array:
     return np.ma.array(array, mask=marks) if marks.any() else array
 
 
+def _without_palette(data: Any) -> Any:
+    """Replace the indices of a Pillow image by their colours, or by their greys."""
+    if not hasattr(data, "getpalette") or data.mode not in ("P", "PA"):
+        return data
+    colours = np.asarray(data.convert("RGB"))
+    return colours[..., 0] if (colours == colours[..., :1]).all() else colours
+
+
 def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
     if sparse.issparse(data):
         raise TypeError(f"{name} is sparse, but images are dense. Call .toarray() on it.")
@@ -73,7 +96,7 @@ def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
         raise TypeError(
             f"{name} is a file name, not an image. Read it with nlmlearn.io.read_image."
         )
-    array = data.data if is_labelled(data) else data
+    array = data.data if is_labelled(data) else _without_palette(data)
     if is_lazy(array) and not lazy:
         array = array.compute()
     if not (is_lazy(array) or np.ma.isMaskedArray(array)):
@@ -92,7 +115,7 @@ def _numeric(data: Any, name: str, lazy: bool, nodata: float | None) -> Any:
     return with_nodata_masked(array, nodata)
 
 
-def check_finite(image: Array, name: str) -> None:
+def check_finite(image: Array, name: str, takes_missing: bool = True) -> None:
     """Raise an error that names the first unusable pixel. Valid images need no temporary array."""
     if is_lazy(image) or is_measured(image):
         return
@@ -106,10 +129,13 @@ def check_finite(image: Array, name: str) -> None:
                 cause = {"nan": "NaN", "inf": "infinity"}.get(
                     str(abs(value)), f"the huge value {value}"
                 )
-            raise ValueError(
-                f"{name} contains {cause} at pixel {pixel}. Pass missing='keep' (--missing keep) "
-                "to leave such pixels out and as they are, or missing='fill' to estimate them."
+            remedy = (
+                "Pass missing='keep' (--missing keep) to leave such pixels out and as they are, or "
+                "missing='fill' to estimate them."
+                if takes_missing
+                else "This method needs every pixel, so replace such values first."
             )
+            raise ValueError(f"{name} contains {cause} at pixel {pixel}. {remedy}")
 
 
 def _with_mask(result: Array, source: Any, filled: bool) -> Array:
@@ -206,9 +232,10 @@ def _is_picture(shape: Shape, film: Layout) -> bool:
 
 
 def _wrong_axes(name: str, shape: Shape, layout: Layout) -> ValueError:
-    if layout.channel_axis is None and len(shape) > layout.spatial_ndim and shape[-1] in (3, 4):
+    if layout.channel_axis is None and len(shape) > layout.spatial_ndim and shape[-1] in _CHANNELS:
+        kind = "colour" if shape[-1] > 2 else "an image with its channels last"
         return ValueError(
-            f"{name} has shape {shape}, which looks like colour. Pass channel_axis=-1 if it is; "
+            f"{name} has shape {shape}, which looks like {kind}. Pass channel_axis=-1 if it is; "
             "for a stack of grey images this narrow, pass a list of them."
         )
     return ValueError(
@@ -227,6 +254,7 @@ class Form:
     missing: str = "raise"
     nodata: float | None = None
     film: bool = False
+    takes_missing: bool = True
 
 
 def _film_of(frames: Sequence[Any], form: Form, name: str, lazy: bool) -> Images:
@@ -251,6 +279,7 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
     if data is None or (is_image_list(data) and len(data) == 0):
         raise ValueError(f"{name} is empty. Pass an image, a stack or a list of images.")
     if is_image_list(data):
+        data = list(data)
         first = data[0]
         rows = image_shape is not None and np.ndim(first) == 1
         nested = (
@@ -283,7 +312,7 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
             array = _unflatten(array, image_shape, name)
         stack = array.ndim == layout.ndim + 1
         colourful = (
-            stack and not flattened and layout.channel_axis is None and array.shape[-1] in (3, 4)
+            stack and not flattened and layout.channel_axis is None and array.shape[-1] in _CHANNELS
         )
         if form.film and not stack and _is_picture(array.shape, layout):
             raise ValueError(
@@ -302,7 +331,7 @@ def read_images(data: Any, form: Form, name: str = "X", lazy: bool = False) -> I
         if image.size == 0:
             raise ValueError(f"{label} is empty: its shape is {image.shape}. Leave it out.")
         if form.missing == "raise":
-            check_finite(image, label)
+            check_finite(image, label, form.takes_missing)
     return images
 
 

@@ -230,7 +230,7 @@ def apply(method: Method, images: Images, guides: Images | None = None) -> Image
         return images.rebuilt(denoise_lazily(method, list(images), guides, check))
     results = images.empty_like()
     method.run(observations := method.observations(images, guides), results)
-    method.warn_of_specks(observations, results)
+    method.warn_of_results(observations, results)
     return results
 
 

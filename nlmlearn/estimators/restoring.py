@@ -76,8 +76,10 @@ def _network(fitted: Attributes) -> Cascade:
     if model := earlier_model(fitted):
         return model
     design = Design.from_json(fitted["design_"])
-    kind = RidgeModel if design.ridges else CascadeModel
-    return kind(design, fitted["preset_"], fitted["strength_"])
+    settings, zoom = (design, fitted["preset_"], fitted["strength_"]), fitted.get("zoom_")
+    if design.ridges:
+        return RidgeModel(*settings, zoom=zoom or 1.0, rescales=zoom is not None)
+    return CascadeModel(*settings)
 
 
 def cascade_method(fitted: Attributes, options: Options) -> Method:

@@ -153,7 +153,7 @@ def _chunk(
     observation = observation.wanting(tile.kept[0]).crop(inner.padded)
     result = method.result(observation)
     if not any(origin):
-        method.warn_of_specks([observation], [result])
+        method.warn_of_results([observation], [result])
     if overview is not None:
         fill_from(overview, result, observation.noisy, observation.origin, noise.is_mosaic)
     return result[:, *inner.kept]

@@ -122,8 +122,11 @@ class Method:
             found.append(Observation(image, noise, guide, stages=self.stages))
         return found
 
-    def warn_of_specks(self, observations: Sequence[Observation], results: Sequence[Array]) -> None:
-        """Warn once if the results keep many hot pixels."""
+    def warn_of_results(
+        self, observations: Sequence[Observation], results: Sequence[Array]
+    ) -> None:
+        """Warn once if the results keep many hot pixels, or if the model finds fault with them."""
+        self.model.warn_of(results)
         blend = self.stages.find(Blend)
         denoises = blend and blend.strength >= 1 and not self.stages.find(ErrorMap)
         if self.stages.pixels.keeps_hot_pixels and denoises:

@@ -1,6 +1,7 @@
 """Finding a print's contrast, which takes the place of a noise level, and its scale."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 
@@ -11,18 +12,11 @@ from nlmlearn.fingerprint.model import (
     resampled,
     ridge_contrast,
 )
-from nlmlearn.fingerprint.spacing import (
-    KNOWN_SPACINGS,
-    USUAL_SPACING,
-    Spacing,
-    unknown_spacing,
-)
+from nlmlearn.fingerprint.scale import found_zoom
 from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.policy import DataShiftWarning
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.runtime.arrays import as_data
-from nlmlearn.runtime.caller import warn
 from nlmlearn.stages.inpainting import interpolated
 
 
@@ -31,36 +25,20 @@ def _filled(image: Array) -> Array:
     return interpolated(data, holes) if (holes := np.isnan(data)).any() else data
 
 
-def _warn_of_spacing(spacing: Spacing, consequence: str) -> None:
-    warn(
-        f"The print's ridges seem to be {spacing.pixels:.0f} pixels apart, but the fingerprint "
-        "preset knows a scale of {:.0f} to {:.0f}, as at 500 dpi. ".format(*KNOWN_SPACINGS)
-        + consequence,
-        DataShiftWarning,
-    )
-
-
 @dataclass(frozen=True)
 class ContrastEstimator(NoiseEstimator):
-    """Finds the contrast of prints that have ``zoom`` times the network's resolution.
+    """Finds the contrast of prints that are expected at ``zoom`` times the network's resolution.
 
-    With None, the zoom is 1 unless the ridges clearly show another.
+    If it ``rescales``, prints whose ridges are far clearer at another scale get that one.
     """
 
     model: str = "gaussian"
-    zoom: float | None = 1.0
-
-    def _zoom_of(self, grey: Array) -> float:
-        spacing = unknown_spacing(resampled(grey, 1 / (self.zoom or 1))[0, 0])
-        if spacing and spacing.clear and self.zoom is None:
-            _warn_of_spacing(spacing, "It is resampled to that scale, and back.")
-            return spacing.pixels / USUAL_SPACING
-        if spacing:
-            _warn_of_spacing(spacing, "If that is right, resample it, or correct its file's dpi.")
-        return self.zoom or 1.0
+    zoom: float = 1.0
+    rescales: bool = True
 
     def estimate(self, samples: NoiseSamples) -> Contrast:
-        """Return the greatest contrast of the images."""
-        greys = [as_grey(_filled(image)) for image in samples.images]
-        zoom = self._zoom_of(greys[len(greys) // 2])
+        """Return the greatest contrast of the images, and their median zoom."""
+        greys, zoom = [as_grey(_filled(image)) for image in samples.images], self.zoom
+        if self.rescales:
+            zoom = median_low(found_zoom(grey[0, 0], zoom) for grey in greys)
         return Contrast(max(ridge_contrast(resampled(grey, 1 / zoom)) for grey in greys), zoom=zoom)

@@ -12,7 +12,7 @@ from nlmlearn.cascade.tuning import Schedule
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.tiles import Budget
 from nlmlearn.fingerprint.contrast import ContrastEstimator
-from nlmlearn.fingerprint.model import shipped_ridges
+from nlmlearn.fingerprint.model import RidgeModel, shipped_ridges, zoom_of
 from nlmlearn.fingerprint.references import as_ridge_pictures
 from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.problem import UNSUPERVISED, TrainingProblem
@@ -27,14 +27,14 @@ from nlmlearn.stages.strength import Blend, RaisedLevel
 
 @dataclass(frozen=True)
 class FingerprintFamily(CascadeFamily):
-    """Restores ridges. Only its pretrained method resamples a print by its measured spacing."""
+    """Restores ridges. It trains at the median scale of its prints, and then expects that."""
 
     def stages(self, exact: bool = True) -> Stages:
         pixels = MissingPixels(fixed_hot_pixels="keep", exact=True)
         return Stages().adding(pixels).without(Blend, RaisedLevel)
 
     def pretrained(self, estimator: NoiseEstimator, budget: Budget) -> Method:
-        policy = NoisePolicy(ContrastEstimator(zoom=None), calibration=1.0)
+        policy = NoisePolicy(ContrastEstimator(), calibration=1.0)
         return Method(*shipped_ridges(self.search), self.stages(), policy, budget)
 
     def reviewed(
@@ -51,20 +51,28 @@ class FingerprintFamily(CascadeFamily):
 
     def applied(self, method: Method) -> Method:
         # Each print has its own contrast, so the training prints' says nothing about it.
-        return replace(method, policy=NoisePolicy(ContrastEstimator(), calibration=1.0))
+        model = method.model
+        assert isinstance(model, RidgeModel)
+        # Training runs one model, without fading, and therefore has one scale.
+        contrasts = ContrastEstimator(zoom=model.zoom, rescales=model.rescales and model.fades)
+        return replace(method, policy=NoisePolicy(contrasts, calibration=1.0))
 
     def start(self, problem: TrainingProblem, settings: FitSettings) -> Method:
         stages, policy = (
             self.stages().configured(**settings.stages),
             self.fitted_policy(problem, settings),
         )
-        method = Method(*shipped_ridges(self.search), stages, policy, settings.budget)
+        model, parameters = shipped_ridges(self.search)
+        model = replace(model, zoom=zoom_of(policy.fitted))
+        method = Method(model, parameters, stages, policy, settings.budget)
         if not settings.exact:
             return method
         return StartScorer.of(problem, method, self.applied, exact=True)(method)[1]
 
     def crops(self, model: Cascade, count: int, side: int) -> tuple[int, Shape]:
-        return count, (1, 2 * side, 2 * side)  # The network sees twice as far.
+        assert isinstance(model, RidgeModel)
+        side = max(round(2 * side * model.zoom), 1)  # The network sees twice as far.
+        return count, (1, side, side)
 
     def steps(self, problem: TrainingProblem, method: Method, schedule: Schedule) -> Steps:
         if problem.loss in UNSUPERVISED:

@@ -5,6 +5,7 @@ for the ridges themselves. It is trained for the mean of all ridge patterns that
 print, so its result fades to mid-grey where those disagree.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +18,10 @@ from nlmlearn.cascade.model import Cascade, CascadeModel, run_cascade
 from nlmlearn.cascade.network import whole_cells
 from nlmlearn.cascade.presets import load_preset
 from nlmlearn.noise.models import Gaussian, Noise
+from nlmlearn.noise.policy import DataShiftWarning
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.protocol import Footprint, Pullback, Tile
+from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.separable import gaussian
 
 #: The result where nothing is known. A ridge is 0, and a valley twice this.
@@ -73,6 +76,17 @@ def resampled(image: Array, zoom: float | Shape) -> Array:
     return np.reshape(resized, (*image.shape[:2], *sides))
 
 
+def _resampled_adjoint(by_image: Array, sides: Shape) -> Array:
+    """Apply the transpose of :func:`resampled` from (y, x) ``sides`` to those of ``by_image``."""
+    if sides == by_image.shape[2:]:
+        return by_image
+    rows, columns = (
+        resampled(np.eye(old, dtype=by_image.dtype)[None, None], (old, new))[0, 0]
+        for old, new in zip(sides, by_image.shape[2:], strict=True)
+    )
+    return np.asarray(rows @ by_image @ columns.T)
+
+
 def as_grey(image: Array) -> Array:
     """Average a print's channels, each by the variance of its detail.
 
@@ -118,6 +132,11 @@ def _in_fields(waves: Array, side: int) -> Array:
     return np.asarray(waves - waves / (1 + np.square(support * support)))
 
 
+def shows_ridges(result: Array) -> bool:
+    """Return whether a result has a clear ridge or valley in more than a few pixels."""
+    return bool(np.count_nonzero(np.abs(result - MID_GREY) > MID_GREY / 4) > result.size // 200)
+
+
 @dataclass(frozen=True)
 class Contrast(Gaussian):
     """A print's contrast as a level, and its resolution as a multiple of the network's."""
@@ -135,20 +154,39 @@ class RidgeModel(Cascade):
     """A cascade that maps a print in any units to its ridges. ``Tile.level`` is its contrast.
 
     The channels are merged, and all get the same result. Prints have ``zoom`` times the network's
-    resolution. With ``fades``, isolated ridges are faded. Training uses no fading and a zoom of 1,
-    and only then is there a pullback. If it were trained through the fading, the network would
-    learn to hide guesses behind it, and would get no gradient where it has not yet found ridges.
+    resolution; if it ``rescales``, a print may show another. With ``fades``, isolated ridges are
+    faded. Training uses no fading, and only then is there a pullback. If it were trained through
+    the fading, the network would learn to hide guesses behind it, and would get no gradient where
+    it has not yet found ridges.
     """
 
     design: Design
     zoom: float = 1.0
+    rescales: bool = True
     fades: bool = True
+
+    @property
+    def fitted_zoom(self) -> float | None:
+        return self.zoom if self.rescales else None
 
     def in_training(self) -> "RidgeModel":
         return replace(self, fades=False)
 
     def for_image(self, shape: Shape, noise: Noise | None) -> "RidgeModel":
         return replace(self, zoom=noise.zoom) if isinstance(noise, Contrast) else self
+
+    def warn_of(self, results: Sequence[Array]) -> None:
+        blank = [i for i, image in enumerate(results) if not shows_ridges(image)]
+        if blank:
+            first = ", ".join(map(str, blank[:10])) + ", ..." * (len(blank) > 10)
+            which = (
+                f"{len(blank)} of {len(results)} prints ({first})" if results[1:] else "the print"
+            )
+            warn(
+                f"No ridges were found in {which}, so the result is mid-grey. The preset needs "
+                "dark ridges on a lighter ground, at 150 to 1,500 dpi.",
+                DataShiftWarning,
+            )
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:
         network, rim = (
@@ -177,8 +215,9 @@ class RidgeModel(Cascade):
         valleys = _in_fields(waves, side) if self.fades else waves
 
         def pullback(by_result: Array) -> Array:
-            assert self.zoom == 1 and not self.fades
-            return back(by_result.sum(axis=0, keepdims=True) * MID_GREY * (1 - waves**2))
+            assert not self.fades
+            by_waves = by_result.sum(axis=0, keepdims=True) * MID_GREY * (1 - waves**2)
+            return back(_resampled_adjoint(by_waves, solution.shape[2:]))
 
         return (MID_GREY * (1 + valleys)).astype(image.dtype).repeat(len(image), 0), pullback
 

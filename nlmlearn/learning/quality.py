@@ -1,14 +1,16 @@
 """PSNR and SSIM of (channels, z, y, x) images, for both the metrics and the losses."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from nlmlearn._types import Array
-from nlmlearn.runtime.arrays import as_data, is_measured
+from nlmlearn.learning.windows import read_middle
+from nlmlearn.runtime.arrays import as_data, is_measured, spread_over
 
+_OTHER_SCALE = 4.0  # Two bits.
 _WINDOW = 7  # The side of SSIM's window in pixels, as in scikit-image.
 _K1, _K2 = 0.01, 0.03  # Wang, Bovik, Sheikh and Simoncelli (2004).
 
@@ -28,6 +30,28 @@ def infer_data_range(images: Iterable[Array]) -> float:
         return next((scale for scale in (1.0, 255.0, 65535.0) if peak <= 2 * scale), peak)
 
     return max(map(single, images))
+
+
+def check_one_scale(clean: Sequence[Array], results: Sequence[Array]) -> None:
+    """Refuse references on another scale than the results, since no score would mean anything.
+
+    The slope of either on the other shows that. Noise in one of them only lowers a slope.
+    """
+    slopes = []
+    for index in spread_over(range(len(clean)), 8):
+        pair = np.array(
+            [as_data(read_middle(side[index]), float).ravel() for side in (clean, results)]
+        )
+        pair = pair[:, ~np.isnan(pair).any(axis=0)]
+        if (squares := np.square(pair).sum(axis=1)).all():
+            slopes.append(pair[0] @ pair[1] / squares)
+    smaller, larger = np.median(slopes, axis=0) if slopes else (1, 1)
+    if max(smaller, larger) > _OTHER_SCALE:
+        raise ValueError(
+            f"The references are about {max(smaller, larger):.3g} times "
+            f"{'larger' if larger > smaller else 'smaller'} than the denoised images, so a score "
+            "would only measure that. Bring X and y to one scale, such as 0–255 or 0–1."
+        )
 
 
 def without_missing(result: Array, image: Array) -> Array:

@@ -110,6 +110,19 @@ class Validation:
         )
 
     @cached_property
+    def _informative(self) -> set[int]:
+        """The regions whose references show anything, or all if none does.
+
+        The PSNR of a blank has no bound, so one such region would outweigh all the others.
+        """
+        found = set()
+        for index, target in enumerate(self._parts(self._sides.targets or [])):
+            values = as_floats(target)[~np.isnan(as_floats(self._noisy[index]))]
+            if np.nanmin(values, initial=np.inf) < np.nanmax(values, initial=-np.inf):
+                found.add(index)
+        return found or set(range(len(self._regions)))
+
+    @cached_property
     def _estimate(self) -> EstimatedScore:
         return EstimatedScore(
             self._noisy, self._weights, self._range, self._reference, self._may_slice
@@ -183,6 +196,7 @@ class Validation:
         return {
             index: self._scores(index, observation, result, targets[index])
             for index, (observation, result) in enumerate(self._results(methods))
+            if index in self._informative
         }
 
     def __call__(self, methods: Sequence[Method]) -> ValidationResult:
@@ -200,7 +214,10 @@ class Validation:
         return ValidationResult(score, psnr, totals.tolist(), psnr, [foreground], _RESOLUTION)
 
     def error_calibration(self, methods: Sequence[Method]) -> float:
-        """Return the ratio of the true to the predicted RMS error, allowing for noisy targets."""
+        """Return the ratio of the true to the predicted RMS error, allowing for noisy targets.
+
+        It is a median over the regions, so that a wrong reference does not decide it.
+        """
         targets, ratios = self._parts(self._sides.targets or []), []
         maps = self._results([method.of_errors() for method in methods])
         pairs = zip(self._results(methods), maps, targets, strict=True)
@@ -210,6 +227,9 @@ class Validation:
             if expected := np.sum(np.square(std[known], dtype=float)):
                 exact = observation.stages.pixels.exact  # Such targets count as they are.
                 share = 1.0 if exact else _own_share(observation.noisy, result, target)
-                if share > _RELIABLE_SHARE:
-                    ratios.append(share * np.sum(errors[known] ** 2) / expected)
-        return float(np.sqrt(np.mean(ratios))) if ratios else 1.0
+                own = share * np.sum(errors[known] ** 2)
+                removed = np.sum((as_data(observation.noisy, float) - result)[known] ** 2)
+                # An error far beyond all that was removed shows a reference of something else.
+                if share > _RELIABLE_SHARE and (exact or own < 4 * removed):
+                    ratios.append(own / expected)
+        return float(np.sqrt(np.median(ratios))) if ratios else 1.0

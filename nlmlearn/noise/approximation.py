@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlmlearn.noise.arrangement import Apart, Arrangement, Mosaic
+from nlmlearn.noise.arrangement import Apart, Arrangement, Mosaic, WithAlpha
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian
@@ -28,6 +28,9 @@ def approximated(
     All planes of a mosaic get the same noise. Sparse photon counts are binned only if ``binned`` is
     true.
     """
+    if isinstance(noise, WithAlpha):
+        colours = samples.mapped(lambda image: image[:-1])
+        return WithAlpha((approximated(noise.parts[0], estimator, colours, binned), noise.parts[1]))
     parts = [_white(part, binned) for part in noise.leaves()]
     if isinstance(noise, Mosaic):
         sensor = any(isinstance(part, PoissonGaussian) for part in parts)

@@ -16,6 +16,7 @@ class Arrangement(Noise):
     """The noise of each part of an image."""
 
     parts: tuple[Noise, ...]
+    channel_mode = "apart"
 
     @property
     def level(self) -> float:  # type: ignore[override]
@@ -57,6 +58,26 @@ class Apart(Arrangement):
 
     def join(self, parts: list[Array], like: Array) -> Array:
         return np.concatenate(parts)
+
+
+class WithAlpha(Apart):
+    """Colours, and a last channel whose noise is 0, so that it passes through."""
+
+    record_name, channel_mode = "with alpha", "auto"
+
+    @property
+    def level(self) -> float:  # type: ignore[override]
+        """The colours' level."""
+        return self.parts[0].level
+
+    def part_channels(self, channels: int) -> int:
+        return channels - 1
+
+    def leaves(self) -> list[Noise]:
+        return self.parts[0].leaves()
+
+    def split(self, image: Array) -> list[Array]:
+        return [image[:-1], image[-1:]]
 
 
 class Repeated(Arrangement):
@@ -157,8 +178,8 @@ class Mosaic(Arrangement):
 def _channel_counts(noise: Noise, channels: int) -> Iterator[tuple[int, bool, bool]]:
     if not (noise := noise.typical).parts:
         yield channels, noise.needs_blind_network, noise.is_rgb
-    for part in noise.parts:
-        yield from _channel_counts(part, 4 if noise.is_mosaic else 1)
+    for part in noise.parts[: 1 if isinstance(noise, WithAlpha) else None]:
+        yield from _channel_counts(part, noise.part_channels(channels))
 
 
 def commonest_part(found: Sequence[tuple[Noise, Array]]) -> tuple[int, bool, bool]:

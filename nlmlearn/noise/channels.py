@@ -137,3 +137,16 @@ def is_mosaic(blocks: Array) -> bool:
         for mine, other in (((0, 1), (0, 2)), ((1, 0), (2, 0)), ((1, 1), (2, 2)))
     )
     return bool(both or (rows and columns))
+
+
+def ends_in_alpha(blocks: Array) -> bool:
+    """Return whether the last of two or four channels is opacity: flat wherever it is not clear.
+
+    A sparse channel of photon counts is flat only at its lowest value, and is therefore not alpha.
+    """
+    if blocks.shape[1] not in (2, 4) or min(blocks.shape[2:]) < 4:
+        return False
+    last = blocks[~np.isnan(blocks[:, -1]).any(axis=(1, 2)), -1]
+    flat = ~np.diff(np.diff(last, axis=1), axis=2).any(axis=(1, 2))
+    shown = last.max(axis=(1, 2)) > last.min(initial=np.inf)
+    return bool(len(last)) and 2 * np.count_nonzero(flat & shown) >= np.count_nonzero(shown)

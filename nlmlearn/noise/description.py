@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, mosaic_planes
+from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, WithAlpha, mosaic_planes
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.grouping import finest_level
 from nlmlearn.noise.models import Noise
@@ -114,6 +114,9 @@ def _channels(noise: Noise, samples: NoiseSamples) -> list[tuple[Noise, int, Arr
         return _channels(noise.parts[0], samples.mapped(mosaic_planes))
     count = samples.channels
     values = [channel[~np.isnan(channel)] for channel in samples.preview_blocks.swapaxes(0, 1)]
+    if isinstance(noise, WithAlpha):
+        colours = _channels(noise.parts[0], samples.mapped(lambda image: image[:-1]))
+        return [*colours, (noise.parts[1], 0, values[-1])]
     if isinstance(noise, Apart | Repeated):
         return [(noise.parts[c % len(noise.parts)].typical, 0, values[c]) for c in range(count)]
     return [(noise, c, values[c]) for c in range(count)]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, mosaic_planes
-from nlmlearn.noise.channels import is_mosaic, is_repeated, likeness, shares_noise
+from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, WithAlpha, mosaic_planes
+from nlmlearn.noise.channels import ends_in_alpha, is_mosaic, is_repeated, likeness, shares_noise
 from nlmlearn.noise.counts import BINS_ALONE, FEW_COUNTS, FewCounts, scale_of
 from nlmlearn.noise.from_references import measured_level, measured_line, measured_map
 from nlmlearn.noise.lattice import Sample, sample_blocks
@@ -157,6 +157,10 @@ class NoiseEstimator:
             return self._noise(samples)
         if self.channel_mode == "apart":
             return self._apart(samples)
+        for_any = self.given is None or self.given.channel(0) is self.given
+        if for_any and not samples.related and ends_in_alpha(samples.preview_blocks):
+            colours = self._channels(samples.mapped(lambda image: image[:-1]))
+            return WithAlpha((colours, Gaussian(0.0)))
         if is_repeated(samples.preview_blocks) and samples.pixels > 1:
             return Repeated((self._one(samples, 0),))
         if samples.pixels < ENOUGH_PIXELS:

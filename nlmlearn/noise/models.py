@@ -34,6 +34,7 @@ class Noise:
     parts : the noise of each part, if the image is denoised in parts
     keeps_stripes : whether the result keeps the :meth:`offsets`
     is_mosaic : whether the image is a 2 × 2 colour mosaic
+    channel_mode : the argument with which an estimator would group the channels in the same way
     is_sensor : whether :meth:`line` is exact, and has a gain
     has_biased_mean : whether the image's own local means are not the scene's
     lowest_mean : a value below which the scene cannot lie, for each channel; or None
@@ -49,7 +50,7 @@ class Noise:
     stride = 1
     parts: "tuple[Noise, ...]" = ()
     keeps_stripes = is_mosaic = is_sensor = needs_blind_network = includes_clipping = False
-    model_runs, mirrors_holes = 1, True
+    model_runs, mirrors_holes, channel_mode = 1, True, "together"
 
     @property
     def kind(self) -> str:
@@ -121,6 +122,10 @@ class Noise:
     def join(self, parts: list[Array], like: Array) -> Array:
         """Make an image of its parts."""
         return parts[0]
+
+    def part_channels(self, channels: int) -> int:
+        """Return how many channels the first of the parts has, given those of the image."""
+        return 4 if self.is_mosaic else 1
 
     def join_adjoint(self, by_image: Array) -> list[Array]:
         """Apply the adjoint of :meth:`join`."""

@@ -80,6 +80,21 @@ def warn_of_mixed_scales(images: Iterable[tuple[int, Array]]) -> None:
         )
 
 
+def warn_of_units(noise: Noise, samples: NoiseSamples) -> bool:
+    """Warn if a stated noise level is more than images could hold; return whether it is."""
+    if type(noise) is not Gaussian:
+        return False
+    sigma, values = noise.level, samples.preview_blocks[np.isfinite(samples.preview_blocks)]
+    spread = float(np.ptp(values)) if values.size else 0.0
+    if too_high := 0 < 2 * spread < sigma:
+        warn(
+            f"sigma is {sigma:.3g}, but the image's values span only {spread:.3g}, so the picture "
+            "will be smoothed away. Give sigma in the image's own units, or leave it out.",
+            DataShiftWarning,
+        )
+    return too_high
+
+
 def roughness_range(images: Sequence[Array]) -> Array:
     """Return the least and the greatest roughness among the images."""
     values = [roughness(image) for image in spread_over(images)]
@@ -213,7 +228,10 @@ class NoisePolicy:
         parts = samples.images
         if parts[0].size < ENOUGH_PIXELS / 2:
             return False
+        stated = self.estimator is None or self.estimator.given or self.calibration is None
         if self.roughness is None:
+            if stated and warn_of_units(noise, samples):
+                return True
             automatic = (
                 self.estimator and self.estimator.model == "auto" and self.calibration is not None
             )
@@ -235,6 +253,6 @@ class NoisePolicy:
         elif self.white and any(part.correlation > 0.25 for part in noise.leaves()):
             cause = "correlated noise, but the model was fitted on white noise. Use denoise(), or"
         else:
-            return False
+            return bool(stated) and warn_of_units(noise, samples)
         warn(f"Image {index} has {cause} fit on images like it.", DataShiftWarning)
         return True

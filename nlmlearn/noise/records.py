@@ -4,12 +4,22 @@ from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated
+from nlmlearn.noise.arrangement import Apart, Mosaic, Repeated, WithAlpha
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.noise.noise_map import NoiseMap
 
-_CLASSES = (Apart, FewCounts, Gaussian, GaussianMap, Mosaic, NoiseMap, PoissonGaussian, Repeated)
+_CLASSES = (
+    FewCounts,
+    Gaussian,
+    GaussianMap,
+    NoiseMap,
+    PoissonGaussian,
+    Apart,
+    Mosaic,
+    Repeated,
+    WithAlpha,
+)
 
 
 def needs_record(noise: Noise) -> bool:

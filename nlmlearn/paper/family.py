@@ -121,7 +121,7 @@ def graph_channels(policy: NoisePolicy) -> int:
     assert policy.fitted is not None and policy.channels
     noise, channels = policy.fitted, policy.channels
     while noise.parts:
-        noise, channels = noise.parts[0], 4 if noise.is_mosaic else 1
+        noise, channels = noise.parts[0], noise.part_channels(channels)
     return channels
 
 
@@ -198,7 +198,7 @@ def fitted_policy(
 
 def noise_arguments(noise: Noise, layout: Layout) -> dict[str, Any]:
     """Return the arguments of an estimator that state a fitted noise."""
-    parts, mode = noise.leaves(), {"channel_mode": "apart" if noise.parts else "together"}
+    parts, mode = noise.leaves(), {"channel_mode": noise.channel_mode}
     if all(part.is_sensor for part in parts):
         gain, intercept = np.concatenate([part.line() for part in parts], axis=1)
         camera = {"gain": _compact(gain), "camera_offset": _compact(-intercept / gain)}

@@ -17,7 +17,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import (
-    DataShiftWarning,
     MosaicWarning,
     NonlocalDenoiser,
     denoise,
@@ -104,11 +103,9 @@ def test_specks_that_are_kept_are_warned_of(rng):
 def test_a_print_of_another_scale_is_resampled(zoom):
     (scan,), (ridges,) = make_degraded_fingerprints(1, shape=(224, 192), random_state=3)
     other, ridges = (ndimage.zoom(image - 127.5, zoom) for image in (scan, ridges))
-    with pytest.warns(DataShiftWarning, match="It is resampled"):
-        result = denoise(other, preset="fingerprint") - 127.5
-    assert np.mean((result * np.sign(ridges))[np.abs(ridges) > 40] > 20) > 0.85
-    with pytest.warns(DataShiftWarning, match="pixels apart"):
-        Cascade("fingerprint", max_iter=0).fit(scan).transform(other)
+    fitted = Cascade("fingerprint", max_iter=0).fit(scan)
+    for result in denoise(other, preset="fingerprint"), fitted.transform(other):
+        assert np.mean(((result - 127.5) * np.sign(ridges))[np.abs(ridges) > 40] > 20) > 0.85
 
 
 CHANGES = {

@@ -153,9 +153,7 @@ def test_files_work_through_the_resolution_that_they_declare(
     arguments = ["denoise", tmp_path / name, "-o", tmp_path / "out", "--preset", "fingerprint"]
     assert cli.main(list(map(str, arguments))) == 0
     output = capsys.readouterr()
-    assert f"about {500 * zoom:.0f} dpi" in output.out and ("declares 72" in output.err) == (
-        dpi == 72
-    )
+    assert f"about {500 * zoom:.0f} dpi" in output.out and "warning" not in output.err
     result, (page,) = read_image(tmp_path / "out" / name), read_pages(tmp_path / "out" / name)
     assert result.dtype == np.uint8 and page.dpi[0] == pytest.approx(dpi, abs=0.1)
     expected = ndimage.zoom(restored(scan), zoom, grid_mode=True, mode="reflect")

@@ -170,12 +170,11 @@ def test_drift_along_z_is_found(drift, rng):
     assert finding.record(3).get("shift") == ((drift, 0, 0) if drift else None)
 
 
-@pytest.mark.parametrize("frames", [1, 2, 4])
-def test_references_that_hold_their_own_noisy_frame_are_warned_of(frames, sets, rng):
+def test_references_that_are_their_own_noisy_images_are_warned_of(sets, rng):
     burst = sets[1] + rng.normal(0, 20, (5, *sets[1].shape))
     model = NonlocalCascadeRegressor("fast", max_iter=0)
-    with pytest.warns(PairWarning, match="own noise.*Leave each noisy frame out"):
-        model.fit(burst[0], burst[:frames].mean(axis=0))
+    with pytest.warns(PairWarning, match="the noisy images themselves"):
+        model.fit(burst[0], burst[0])
     with warnings.catch_warnings(action="error"):
         model.fit(burst[0], burst[1:].mean(axis=0))
 

@@ -43,7 +43,6 @@ _SHARED_DETAIL = 7.0  # Standard errors that the highest of all shifts' correlat
 _SWAPPED = (
     0.05  # The noisy image's share of the two images' noise, below which it is the clean one.
 )
-_SHARED_NOISE = 0.1  # The mean of eight frames holds an eighth of each one's noise variance.
 _USUAL_ERROR = 0.1  # Of the noise variance: about what a good denoiser leaves.
 _MOST_NAMED = 5  # Pairs that one warning lists.
 
@@ -53,7 +52,7 @@ _IS_COPY = "its reference is its noisy image itself"
 
 
 class PairWarning(UserWarning):
-    """A training pair was corrected or left out, or its reference holds the noise to be removed."""
+    """A training pair was corrected or left out, or has nothing to teach."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class PairDiagnosis:
     fault : why the pair is left out, if it is
     structured : whether more than noise is left between its images, however they are aligned
     difference : the mean squared difference that is left between its images
-    shared_noise : the share of the noisy image's noise that is in its reference too
+    copy : whether the reference is the noisy image, as in all other pairs of its set
     conversion : what was done to the reference beyond its ``correction``, in words
     weight : a factor on the pair's weight in training
     """
@@ -74,7 +73,7 @@ class PairDiagnosis:
     fault: str | None = None
     structured: bool = False
     difference: float = 0.0
-    shared_noise: float = 0.0
+    copy: bool = False
     conversion: str | None = None
     weight: float = 1.0
 
@@ -168,11 +167,11 @@ def compare(noisy: Array, reference: Array, *, may_drift: bool = True) -> PairDi
     shift, shared_detail = find_shift(noisy, reference) if may_drift else (None, np.inf)
     for correction, aligned, before in _candidates(noisy, reference, shift):
         if leaves_only_noise(noisy, aligned, before):
-            own, shared = np.mean(list(map(noise_shares, noisy, aligned)), axis=0)
+            own = np.mean(list(map(noise_shares, noisy, aligned)), axis=0)[0]
             if own < _SWAPPED:
                 return PairDiagnosis(fault=_IS_SWAPPED)
             difference = float(_squares(noisy, aligned).mean())
-            return PairDiagnosis(correction, difference=difference, shared_noise=float(shared))
+            return PairDiagnosis(correction, difference=difference)
     shows = min(max(map(own_structure, image)) for image in (noisy, reference))
     if shared_detail < _SHARED_DETAIL and shows > MOST_STRUCTURE / 2:
         return PairDiagnosis(fault=_IS_OTHER_SCENE)
@@ -223,7 +222,7 @@ def concluded(
         found |= dict.fromkeys(small, compare(*map(comparable, sides), may_drift=False))
     findings = [found[index] for index in range(len(noisy))]
     if all(finding.fault == _IS_COPY for finding in findings):
-        return [PairDiagnosis(shared_noise=1.0)] * len(findings)
+        return [PairDiagnosis(copy=True)] * len(findings)
     if 2 * sum(f.structured for f in findings) > len(findings):
         # Such a set shows a degradation. One of its pairs can pass or fail any test by chance.
         return [PairDiagnosis(structured=True)] * len(findings)
@@ -264,13 +263,10 @@ def tell(
         moved = any(finding.correction.shift is not None for finding in findings)
         kind = "misaligned " * moved
         messages.append(f"{len(changes)} {kind}pair(s) were changed. {_named(changes)}{way_out}")
-    shared = float(np.median([finding.shared_noise for finding in findings if not finding.fault]))
-    if shared > _SHARED_NOISE:
+    if all(finding.copy for finding in findings):
         messages.append(
-            f"The references hold about {shared:.0%} of their noisy images' own noise, as the mean "
-            "of a burst that includes the noisy frame does. The model will learn to keep that "
-            "noise, and its validation will not show it. Leave each noisy frame out of its "
-            "reference."
+            "The references are the noisy images themselves, so the model will learn to keep their "
+            "noise. Pass clean images or second shots, or set loss='self'."
         )
     for message in messages:
         warn(message, PairWarning)
