@@ -96,6 +96,7 @@ class NoiseEstimator:
     read_noise : a sensor's read noise and offset per channel, if only its gain is to be found
     bins_dim_pictures : whether :func:`binned_if_dim` is applied to grey pictures
     map_type : the class of its maps, which decides what counts as stripes
+    finds_alpha : whether a last channel of opacity is set aside, so that the colours stay together
     """
 
     model: str = "auto"
@@ -108,6 +109,7 @@ class NoiseEstimator:
     read_noise: tuple[Array, Array] | None = None
     bins_dim_pictures: bool = True
     map_type: type[NoiseMap] = NoiseMap
+    finds_alpha: bool = True
 
     @property
     def finds_level(self) -> bool:
@@ -157,7 +159,7 @@ class NoiseEstimator:
             return self._noise(samples)
         if self.channel_mode == "apart":
             return self._apart(samples)
-        for_any = self.given is None or self.given.channel(0) is self.given
+        for_any = self.finds_alpha and (self.given is None or self.given.channel(0) is self.given)
         if for_any and not samples.related and ends_in_alpha(samples.preview_blocks):
             colours = self._channels(samples.mapped(lambda image: image[:-1]))
             return WithAlpha((colours, Gaussian(0.0)))

@@ -144,7 +144,10 @@ class NoisePolicy:
         sensor = all(part.is_sensor for part in self.fitted.leaves())
         model = "auto" if network else "poisson-gaussian" if sensor else "gaussian"
         mosaic = self.fitted.is_mosaic or mosaic
-        return replace(self, estimator=NoiseEstimator(model, None, channel_mode, mosaic, network))
+        estimator = NoiseEstimator(model, None, channel_mode, mosaic, network)
+        # A model that was fitted on separate channels knows no others.
+        estimator = replace(estimator, finds_alpha=self.fitted.channel_mode != "apart")
+        return replace(self, estimator=estimator)
 
     @property
     def widest_stride(self) -> int:

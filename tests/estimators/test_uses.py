@@ -1,5 +1,6 @@
 """Searches, pipelines and training sets, in the forms that people have them."""
 
+import pickle
 import warnings
 from collections import deque
 
@@ -167,3 +168,13 @@ def test_exact_references_of_a_texture_get_no_warning(rng):
     clean = np.stack([data.grass()[top : top + 256 : 2, :256:2] for top in (0, 256)])
     with warnings.catch_warnings(action="error"):
         Bilevel(tol=1).fit(clean + rng.normal(0, 25, clean.shape), clean)
+
+
+def test_a_cascade_that_was_fitted_on_separate_channels_keeps_them_apart(pair):
+    rgba = np.dstack([pair[0], pair[0].T, pair[0][::-1], np.full((160, 160), 255)])
+    model = Cascade("fast", max_iter=0, channel_axis=-1, channel_mode="apart").fit(rgba)
+    before = model.transform(rgba)
+    model.model_params_["channel_mode"] = "auto"  # As earlier releases saved such a model.
+    colours = np.dstack([pair[0], pair[0] + pair[1], pair[0] / 2, rgba[..., 3]])
+    result = pickle.loads(pickle.dumps(model)).transform(colours)
+    np.testing.assert_allclose(result[..., 0], before[..., 0], atol=0.05)
