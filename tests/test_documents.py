@@ -148,8 +148,9 @@ def test_the_pipeline_example(example):
 @pytest.mark.slow
 def test_the_search_example(example):
     scores = [number for number in example("compare_methods") if number > 1]  # Not the values of h.
-    *others, paper, pretrained, fast, balanced = scores[:12]
-    assert paper < max(others[:6]) and max(others) < pretrained < fast < balanced
+    *others, fitted, paper, pretrained, fast, balanced = scores[:13]
+    assert paper < max(others[:6]) and max(others) < min(fitted, pretrained)
+    assert max(fitted, pretrained) < fast < balanced
 
 
 @pytest.mark.slow

@@ -122,6 +122,25 @@ class SquaredError:
         )
 
 
+class BalancedError(SquaredError):
+    """The same, but channels that are denoised apart count in units of their own noise.
+
+    Otherwise the channel with the largest values would decide the parameters of all.
+    """
+
+    def __call__(self, denoise: Denoiser, observation: Observation, seed: int) -> Assessment:
+        if observation.noise.channel_mode != "apart" or len(observation.noisy) == 1:
+            return super().__call__(denoise, observation, seed)
+        result, pullback = denoise(observation)
+        error = np.subtract(result, np.asarray(observation.target), dtype=float)
+        variance = observation.noise.variance(np.nan_to_num(as_data(observation.noisy, float)))
+        each = np.broadcast_to(variance, error.shape).mean(axis=(1, 2, 3), keepdims=True)
+        weighted = error * np.divide(each.mean(), each, out=np.ones_like(each), where=each > 0)
+        score = decibels(float(np.mean(error**2)), self.data_range)
+        value = float(np.mean(weighted * error))
+        return Assessment(value, score, lambda: pullback(weighted * (2 / error.size)))
+
+
 @dataclass(frozen=True)
 class Dissimilarity:
     """One minus the SSIM; its score is the SSIM."""

@@ -6,6 +6,7 @@ An image here is (channels, z, y, x): an array, a Dask array, or a :class:`Windo
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -17,9 +18,14 @@ from nlmlearn.noise.arrangement import mosaic_planes
 T = TypeVar("T")
 
 
+@lru_cache(maxsize=16)
+def _all_of(shape: tuple[int, ...]) -> Window:
+    return tuple(slice(0, n) for n in shape)
+
+
 def whole(image: Any) -> Window:
     """Return the (z, y, x) window of all of an image."""
-    return tuple(slice(0, n) for n in image.shape[1:])
+    return _all_of(tuple(image.shape[1:]))
 
 
 def window_shape(window: Window) -> Shape:

@@ -10,6 +10,7 @@ from nlmlearn.noise.sampling import sample
 from nlmlearn.noise.spectrum import SIDE, cosines
 
 _PILE_UP = 1e-3  # An extreme value that is this common was clipped.
+_AT_ONCE = 512  # Blocks that are transformed, which bounds the temporary arrays.
 
 
 class Blocks(NamedTuple):
@@ -45,17 +46,21 @@ def describe(pixels: Array) -> Blocks | None:
     (count, height, width), levels = pixels.shape, clipping_levels(pixels)
     mean = np.einsum("byx->b", pixels) / (height * width)
     unit = float(np.ptp(pixels[:: -(-count // 50)])) or 1.0
-    if (height, width) == (SIDE, SIDE):
-        spectrum = cosines(pixels[:, None] / unit)[:, 0] * np.float64(unit)
-    else:
-        spectrum = fft.dctn(pixels, axes=(1, 2), norm="ortho").reshape(count, -1)
     margin = np.full(count, np.inf)
     for level in levels:
         margin = np.minimum(margin, np.abs(mean - level))
     frequency = np.add.outer(np.arange(height) / height, np.arange(width) / width).ravel()
     low, high = np.array_split(np.argsort(frequency, kind="stable")[1:], 2)
-    energy = np.square(spectrum, out=spectrum)
-    return Blocks(mean, energy[:, low].mean(axis=1), energy[:, high], margin)
+    blocks = Blocks(mean, np.empty(count), np.empty((count, len(high))), margin)
+    for first in range(0, count, _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        if (height, width) == (SIDE, SIDE):
+            spectrum = cosines(pixels[part, None] / unit)[:, 0] * np.float64(unit)
+        else:
+            spectrum = fft.dctn(pixels[part], axes=(1, 2), norm="ortho").reshape(-1, len(frequency))
+        energy = np.square(spectrum, out=spectrum)
+        blocks.low[part], blocks.high[part] = energy[:, low].mean(axis=1), energy[:, high]
+    return blocks
 
 
 def roughness(image: Array) -> float:

@@ -149,4 +149,4 @@ def ends_in_alpha(blocks: Array) -> bool:
     last = blocks[~np.isnan(blocks[:, -1]).any(axis=(1, 2)), -1]
     flat = ~np.diff(np.diff(last, axis=1), axis=2).any(axis=(1, 2))
     shown = last.max(axis=(1, 2)) > last.min(initial=np.inf)
-    return bool(len(last)) and 2 * np.count_nonzero(flat & shown) >= np.count_nonzero(shown)
+    return bool(len(last) and 2 * np.count_nonzero(flat & shown) >= np.count_nonzero(shown))

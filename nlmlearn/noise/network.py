@@ -198,5 +198,7 @@ def read_noise(network: NoiseNetwork, sample: Sample, threads: int = 1) -> Noise
     excess = np.clip(deviations**2 / _line_under(knots, deviations**2), 1, 4)
     deviations /= excess ** ((chances["gaussian"] + chances["poisson-gaussian"]) / 2)
     kind = max(KINDS, key=chances.__getitem__)
-    noise = NoiseMap(knots[None], deviations[None], traits, limits[None], kind, *placed)
+    # Copies are smaller than views with their bases, and a training set keeps each image's.
+    knots, deviations, traits, limits = map(np.array, ([knots], [deviations], traits, [limits]))
+    noise = NoiseMap(knots, deviations, traits, limits, kind, *placed)
     return replace(noise, background=background) if kind == "rician" else noise

@@ -36,6 +36,11 @@ def _joined(channels: Sequence[Array]) -> Array:
     return channels[0] if len(channels) == 1 else np.concatenate(channels)
 
 
+@lru_cache(maxsize=32)  # A training set has a map for each image, and need not keep their tables.
+def _table(curve: bytes) -> Array:
+    return segments(*np.frombuffer(curve).reshape(2, -1))
+
+
 @lru_cache(maxsize=4)  # Several stages need the factors of one tile.
 def _factors(field: bytes, frame: tuple[float, ...], rows: int, columns: int) -> Array:
     logarithms = np.frombuffer(field, np.float32).reshape(GRID, GRID)
@@ -195,9 +200,10 @@ class NoiseMap(Noise):
         field = self.field.astype(np.float32).tobytes()
         return _factors(field, tuple(self.frame.ravel().tolist()), rows, columns)
 
-    @cached_property
+    @property
     def _tables(self) -> list[Array]:
-        return list(map(segments, self.knots, self.deviations))
+        curves = np.stack([self.knots, self.deviations], axis=1, dtype=float)
+        return [_table(curve.tobytes()) for curve in curves]
 
     def _parts(self, image: Array) -> list[Array]:
         return [image] if len(self.knots) == 1 else np.split(image, len(self.knots))

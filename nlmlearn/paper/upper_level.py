@@ -12,6 +12,7 @@ from nlmlearn._types import Array
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.estimated_score import Teacher
+from nlmlearn.learning.losses import BalancedError
 from nlmlearn.learning.objective import Objective
 from nlmlearn.learning.problem import TrainingProblem
 from nlmlearn.learning.self_supervision import with_blind_spots, with_neighbours
@@ -20,6 +21,7 @@ from nlmlearn.learning.training_set import in_planes
 from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
 from nlmlearn.optimize.problem import Bounds, Callback, Function
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
+from nlmlearn.paper.scales import MultiscaleModel
 from nlmlearn.paper.search import SearchSpace
 from nlmlearn.paper.sensitivity import WINDOWS, Sensitivity
 from nlmlearn.paper.stacking import in_stacks
@@ -231,9 +233,9 @@ def bilevel_steps(
             observations, regions = in_stacks(
                 model, observations, regions, method.budget.memory // problem.runs
             )
-        with Objective(
-            problem.loss_function(), observations, method.budget, problem.runs
-        ) as objective:
+        balanced = problem.loss == "mse" and isinstance(model, MultiscaleModel)
+        loss = BalancedError(problem.peak) if balanced else problem.loss_function()
+        with Objective(loss, observations, method.budget, problem.runs) as objective:
             images = [objective.cover(model, region.image, region.weight) for region in regions]
             upper = UpperLevel(
                 objective,

@@ -25,7 +25,11 @@ from nlmlearn import (
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn.baselines import FunctionDenoiser, NLMeansDenoiser, TVDenoiser
 from nlmlearn.datasets import add_camera_noise, make_synthetic_fingerprints
+from nlmlearn.execution.observation import Observation
+from nlmlearn.learning.losses import BalancedError
 from nlmlearn.metrics import psnr_scorer, ssim_scorer
+from nlmlearn.noise.arrangement import Apart
+from nlmlearn.noise.models import Gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training did no better")
 
@@ -178,3 +182,17 @@ def test_a_cascade_that_was_fitted_on_separate_channels_keeps_them_apart(pair):
     colours = np.dstack([pair[0], pair[0] + pair[1], pair[0] / 2, rgba[..., 3]])
     result = pickle.loads(pickle.dumps(model)).transform(colours)
     np.testing.assert_allclose(result[..., 0], before[..., 0], atol=0.05)
+
+
+def test_the_gradient_of_the_balanced_error(rng):
+    noisy, target, step = rng.normal(size=(3, 2, 1, 5, 6))
+    pair = Observation(noisy, Apart((Gaussian(1.0), Gaussian(30.0))), target=target)
+
+    def loss(result):
+        return BalancedError(1.0)(lambda _: (result, lambda by: by), pair, 0)
+
+    change = loss(noisy + 1e-4 * step).value - loss(noisy - 1e-4 * step).value
+    assert np.vdot(loss(noisy).gradient(), step) == pytest.approx(change / 2e-4)
+    assert loss(target + np.reshape([1, 0], (2, 1, 1, 1))).value == pytest.approx(
+        loss(target + np.reshape([0, 30], (2, 1, 1, 1))).value
+    )

@@ -149,7 +149,9 @@ def test_pairs_overrule_an_estimate_that_they_refute(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [Cascade("fast", max_iter=10, random_state=0), Bilevel()])
+@pytest.mark.parametrize(
+    "model", [Cascade("fast", max_iter=10, random_state=0), Bilevel(preset=None)]
+)
 def test_sure_gives_way_under_correlated_noise(model, grainy):
     with pytest.warns(UserWarning, match="SURE needs.*loss='self' is used.*second noisy shots"):
         fitted = clone(model).set_params(loss="sure").fit(grainy[0])

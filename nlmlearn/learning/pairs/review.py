@@ -12,7 +12,7 @@ and a pair is left out only if nothing can be learned from it. The test has thre
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ _MOST_NAMED = 5  # Pairs that one warning lists.
 _IS_SWAPPED = "its reference is far noisier than its noisy image, so the two seem to be swapped"
 _IS_OTHER_SCENE = "its two images show different scenes"
 _IS_COPY = "its reference is its noisy image itself"
+_UNCORRECTED = Correction()
 
 
 class PairWarning(UserWarning):
@@ -69,7 +70,7 @@ class PairDiagnosis:
     weight : a factor on the pair's weight in training
     """
 
-    correction: Correction = field(default_factory=Correction)
+    correction: Correction = _UNCORRECTED
     fault: str | None = None
     structured: bool = False
     difference: float = 0.0
@@ -155,7 +156,7 @@ def _candidates(
         yield both, exposed(moved, both), in_place
     if exposure.gain is not None:
         yield exposure, in_place, reference
-    yield Correction(), reference, None
+    yield _UNCORRECTED, reference, None
 
 
 def compare(noisy: Array, reference: Array, *, may_drift: bool = True) -> PairDiagnosis:
