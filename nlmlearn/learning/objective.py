@@ -13,7 +13,7 @@ from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.execution.tiles import Budget, denoise_observation, share_threads, split, tile_bytes
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.losses import Avoidable, Loss, assess, unavoidable_loss
-from nlmlearn.learning.windows import read_observation
+from nlmlearn.learning.windows import read_observation, whole
 from nlmlearn.learning.workers import Workers
 from nlmlearn.protocol import Model, Pullback, no_pullback
 from nlmlearn.runtime.threads import available_threads, thread_map
@@ -21,6 +21,7 @@ from nlmlearn.runtime.warm_starts import WarmStarts
 
 _WARM_SHARE = 32  # Warm starts may take max_memory divided by this.
 _SOLUTION_BYTES = 8  # Per value: a state and an adjoint in float32.
+_RECORD_BYTES = 2000  # Of that share go to each crop's noise and bookkeeping.
 _CROPS_PER_WORKER = 8  # Sent at once, which bounds the gradients that wait to be added.
 
 
@@ -75,7 +76,8 @@ class Objective:
         """
         other, values = copy.copy(self), len(self.observations[crops[0].image].noisy) * self._runs
         sizes = np.cumsum([_SOLUTION_BYTES * values * math.prod(crop.shape) for crop in crops])
-        other._kept = max(int(np.sum(sizes <= self.budget.memory // _WARM_SHARE)), len(crops) == 1)
+        room = self.budget.memory // _WARM_SHARE - _RECORD_BYTES * len(crops)
+        other._kept = max(int(np.sum(sizes <= room)), len(crops) == 1)
         other._guesses = [[] for _ in crops]
         return other
 
@@ -90,6 +92,8 @@ class Objective:
         """Cut an observation into crops that fit in memory; they share ``weight`` by area."""
         observation, memory = self.observations[index], self.budget.memory // self._runs
         tiles = split(model, observation, memory, halo=(0, 0, 0), differentiate=True)
+        if len(tiles) == 1:  # Images of one shape then share their window.
+            return [Crop(index, whole(observation.noisy), float(weight), seed=index)]
         crops = [Crop(index, tile.core, seed=index) for tile in tiles]
         return [
             t._replace(weight=weight * np.prod(t.shape) / np.prod(observation.shape)) for t in crops

@@ -56,7 +56,7 @@ class PairWarning(UserWarning):
     """A training pair was corrected or left out, or has nothing to teach."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class PairDiagnosis:
     """What the comparison of a pair showed.
 
