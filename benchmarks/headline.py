@@ -37,7 +37,7 @@ def summary() -> str:
         times, scores = zip(*(points[name] for name in names), strict=True)
         axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():
-        offset = (-12, 7) if name in PRESETS else (7, -3)  # The presets lie side by side.
+        offset = (-12, 7) if name in (*PRESETS, PRETRAINED) else (7, -3)  # Those lie side by side.
         axis.annotate(name, point, xytext=offset, textcoords="offset points")
     axis.set(
         xscale="log", xlabel="ms for 512 × 512 pixels, two cores", ylabel="dB on Set12, σ = 25"
