@@ -153,7 +153,7 @@ def test_frames_are_partners_only_if_they_show_the_same_with_other_noise(scenes,
 @pytest.mark.slow
 def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, scenes, rng):
     clean = np.repeat(scenes[:, None], 4, axis=1)
-    noise = ndimage.gaussian_filter(rng.normal(size=clean.shape), (0, 0, 0, 8))
+    noise = ndimage.gaussian_filter(rng.normal(size=clean.shape), (0, 0, 0, 4))
     noisy = clean + 15 * noise / noise.std()
     if spatial_ndim == 2:
         noisy, clean = noisy.reshape(-1, 112, 112), clean.reshape(-1, 112, 112)
