@@ -27,7 +27,7 @@ from training.scenes import Scenes, log_uniform
 from training.start import inherit, random_start
 from training.teacher import taught
 
-_CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 300, 16
+_CHECKPOINT_SECONDS, _VALIDATION_BATCHES = 300, 48
 _AVERAGE_EVERY, _AVERAGE_SHARE = 8, 0.04
 _ADAM_SHARE, _WEIGHT_DECAY = 0.4, 0.02
 # Scaling all of a graph's weights changes almost nothing, so without decay the small error of a

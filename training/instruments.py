@@ -166,7 +166,7 @@ def gaussian(rng: Generator, clean: Array, sigma: float) -> Shot:
 def photons(rng: Generator, clean: Array) -> Shot:
     """Count photons, from about one a pixel to linear data of 16 stops."""
     clean = np.maximum(clean, 0)
-    if rng.random() < 0.3:
+    if rng.random() < 0.4:
         # Over so many stops, a scene's finest grain outgrows the photons' noise in the lights.
         clean = clean + rng.uniform(0, 2) * blur(white(rng, clean), rng.uniform(0.2, 0.6))
         light = log_uniform(rng, 3, 100) * 2 ** (rng.uniform(5, 17) * clean / max(clean.max(), 1))

@@ -25,7 +25,7 @@ from training.tomography import tomogram
 
 #: The chances of each source of noise, for a denoiser.
 GREY = {
-    "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.125, "cells": 0.015,
+    "white": 0.37, "processed": 0.19, "mixed": 0.19, "photons": 0.145, "cells": 0.015,
     "speckle": 0.05, "magnitude": 0.03, "faint": 0.03, "compressed": 0.02, "tomogram": 0.045,
     "photomultiplier": 0.045, "radar": 0.02, "point_sources": 0.02, "crowded": 0.02,
     "rendered": 0.015, "doubled": 0.02,
