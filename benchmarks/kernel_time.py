@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from functools import partial, partialmethod
 from typing import Any
 from unittest import mock
 
@@ -18,7 +18,6 @@ from benchmarks.targets import at_most
 from benchmarks.timing import timed
 from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn.runtime import pointwise
-from nlmlearn.runtime.team import run_shared
 
 _ROUNDS = 7
 _DENOISE, _FIT = "`denoise`, 512 × 512, no settings", "Bilevel `fit`, ten prints"
@@ -34,14 +33,17 @@ def _seconds_by_module(job: Callable[[], object]) -> dict[str, float]:
         seconds[module] += time.perf_counter() - began  # type: ignore[assignment]
         return result
 
+    def timed_formula(formula: Any, call: Any, *arguments: Any, **options: Any) -> Any:
+        return timed_kernel(pointwise.__name__, partial(call, formula, **options), *arguments)
+
     with ExitStack() as patches:
         for module in [m for name, m in sys.modules.items() if name.startswith("nlmlearn.")]:
             for name, kernel in list(vars(module).items()):
                 if isinstance(kernel, Dispatcher):
                     wrapper = partial(timed_kernel, kernel.py_func.__module__, kernel)
                     patches.enter_context(mock.patch.object(module, name, wrapper))
-        formulas = partial(timed_kernel, pointwise.__name__, run_shared)
-        patches.enter_context(mock.patch.object(pointwise, "run_shared", formulas))
+        formulas = partialmethod(timed_formula, pointwise.Pointwise.__call__)
+        patches.enter_context(mock.patch.object(pointwise.Pointwise, "__call__", formulas))
         whole = timed(job)[0]
     return {**seconds, "all": whole}
 

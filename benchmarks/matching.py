@@ -2,7 +2,6 @@
 
 import io
 import itertools
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -21,7 +20,6 @@ from benchmarks.targets import at_least, at_most
 from benchmarks.timing import medians
 from nlmlearn import NonlocalCascadeRegressor, denoise
 from nlmlearn._types import Array
-from nlmlearn.cascade.design import Design
 from nlmlearn.datasets import load_fvc, make_degraded_fingerprints
 from nlmlearn.fingerprint.model import MID_GREY
 from nlmlearn.metrics import psnr
@@ -60,9 +58,8 @@ def scores_of(images: list[Array]) -> list[int]:
 
 def _without_solve(images: list[Array]) -> list[Array]:
     """Return the data that the network hands to the nonlocal problem: a graph with no edges."""
-    model = NonlocalCascadeRegressor("fingerprint", max_iter=0).fit(images[:1])
-    model.design_ = replace(Design.from_json(model.design_), search=(0, 0, 0)).to_json()
-    return list(model.transform(images))
+    model = NonlocalCascadeRegressor("fingerprint", max_iter=0, search_radius=0)
+    return list(model.fit(images[:1]).transform(images))
 
 
 @step

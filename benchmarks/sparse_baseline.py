@@ -14,7 +14,7 @@ from scipy.sparse.linalg import lgmres
 
 from nlmlearn import BilevelNonlocalRegressor
 from nlmlearn._types import Array
-from nlmlearn.estimators.regressor import Fit
+from nlmlearn.estimators.fitting import Fit
 from nlmlearn.execution.method import Method
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.parameters import PassParameters

@@ -30,7 +30,7 @@ from nlmlearn.metrics import psnr
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.paper.model import model_of
 from nlmlearn.protocol import Tile
-from nlmlearn.runtime.threads import thread_map
+from nlmlearn.stages.image_noise import Whole
 
 PAPER = "paper's model, ρ = 3, ε = 10"
 #: The arguments of ``BilevelNonlocalRegressor``, by the name in the tables.
@@ -132,16 +132,12 @@ def _read(words: Array) -> int:
 @step
 def product_seconds() -> dict[str, float]:
     """Time one product with the paper model's matrix, and one plain read of its weights."""
-    model = model_of(paper_model(25).method())
-    laplacian = model.first_kernel(
-        Tile(data.timing_pair()[0][None, None], level=25, threads=2)
-    ).laplacian
+    model = model_of(paper_model(25)._applied_method())
+    laplacian = model.first_kernel(Tile(data.timing_pair()[0][None, None], level=25)).laplacian
     vector, out = laplacian.grid.zeros(2, np.float32) + laplacian.degree
-    sums = np.empty(laplacian.chunks)
-    halves = np.array_split(laplacian.weights.reshape(-1).view(np.int64), 2)
     jobs: dict[str, Callable[[], object]] = {
-        "product": partial(laplacian.multiply, Product(laplacian.inside, vector, out, sums)),
-        "read": partial(thread_map, _read, halves, 2),
+        "product": partial(laplacian.multiply, Product(laplacian.inside, vector, out)),
+        "read": partial(_read, laplacian.weights.reshape(-1).view(np.int64)),
     }
     return medians(jobs, 101)
 
@@ -153,7 +149,7 @@ def shortcut_cost() -> float:
     quick = paper_model(25)
     exact = deepcopy(quick).set_params(solver_tol=1e-8, max_memory="2GB")
     costs = [exact.score(noisy, clean) - quick.score(noisy, clean)]
-    scene = Observation(noisy[None, None], Gaussian(25.0))
+    scene = Observation(noisy[None, None], Whole(Gaussian(25.0)))
     for preset in PRESETS:
         design, parameters = load_preset(preset, "grey")
         model = CascadeModel(replace(design, solver_tol=1e-8))

@@ -8,6 +8,7 @@ from nlmlearn._version import VERSION as __version__
 if TYPE_CHECKING:
     from nlmlearn import baselines, datasets, extensions, metrics, optimize
     from nlmlearn import io as io
+    from nlmlearn.analysis.policy import DataShiftWarning
     from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
     from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
     from nlmlearn.estimators.cascade_denoiser import NonlocalCascadeDenoiser
@@ -15,16 +16,17 @@ if TYPE_CHECKING:
     from nlmlearn.estimators.functions import denoise, estimate_noise
     from nlmlearn.estimators.loading import load_model
     from nlmlearn.learning.pairs.review import PairWarning
+    from nlmlearn.model_file import ModelFileError
     from nlmlearn.noise.description import FaintNoiseWarning, NoiseEstimate
-    from nlmlearn.noise.estimator import MosaicWarning
-    from nlmlearn.noise.policy import DataShiftWarning
+    from nlmlearn.stages.mosaic import MosaicWarning
 
 # Each name is imported on first use, because Numba and scikit-learn take seconds to load.
 _HOMES = {
     "BilevelNonlocalRegressor": "estimators.bilevel",
-    "DataShiftWarning": "noise.policy",
+    "DataShiftWarning": "analysis.policy",
     "FaintNoiseWarning": "noise.description",
-    "MosaicWarning": "noise.estimator",
+    "ModelFileError": "model_file",
+    "MosaicWarning": "stages.mosaic",
     "NoiseEstimate": "noise.description",
     "NonlocalCascadeDenoiser": "estimators.cascade_denoiser",
     "NonlocalCascadeRegressor": "estimators.cascade",
@@ -41,7 +43,6 @@ _MODULES = (
     "io",
     "metrics",
     "optimize",
-    "persistence",
     "torch",
 )
 
@@ -50,6 +51,7 @@ __all__ = [
     "BilevelNonlocalRegressor",
     "DataShiftWarning",
     "FaintNoiseWarning",
+    "ModelFileError",
     "MosaicWarning",
     "NoiseEstimate",
     "NonlocalCascadeDenoiser",

@@ -171,7 +171,7 @@ class Scorer:
         denoiser = [None, *_denoisers(estimator)][-1]
         options = Options.among({} if denoiser is None else denoiser.get_params(deep=False))
         if hasattr(denoiser, "guided_"):
-            denoiser.check_guide(guide)  # type: ignore[union-attr]
+            denoiser._check_guide(guide)  # type: ignore[union-attr]
         run = estimator.predict if hasattr(estimator, "predict") else estimator.transform
         result = run(X) if guide is None else run(X, guide=guide)
         clean, result = _paired(y, result, options.form)

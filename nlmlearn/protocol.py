@@ -90,8 +90,8 @@ class Model:
         """Denoise a tile."""
         raise NotImplementedError
 
-    def for_image(self, shape: Shape, noise: Any) -> "Model":
-        """Return the variant for an image's shape and noise; for None, the most demanding."""
+    def for_image(self, shape: Shape, noises: Sequence[Any] | None) -> "Model":
+        """Return the variant for an image's shape and noises; for None, the most demanding."""
         return self
 
     def warn_of(self, results: Sequence[Array]) -> None:

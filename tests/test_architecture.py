@@ -2,6 +2,9 @@
 
 import ast
 import re
+import subprocess
+import sys
+import traceback
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -11,9 +14,10 @@ import numpy as np
 import pytest
 
 from benchmarks.ablation.rules import RULES
-from nlmlearn import denoise
+from nlmlearn import BilevelNonlocalRegressor, denoise
 from nlmlearn.graph import assembly, iteration, laplacian
 from nlmlearn.noise.models import Noise
+from nlmlearn.paper import equations
 from nlmlearn.protocol import Model
 from nlmlearn.runtime import matmul, winograd
 
@@ -96,16 +100,30 @@ def test_no_package_tests_the_type_of_anothers_models_or_noise():
     assert [each for each in found if each[0] != each[1]] == []
 
 
-def test_the_way_to_the_adjoint_solve_is_short_and_plain():
-    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
-    files = re.findall(
-        r"^\| `([\w/]+)\.py` \|", page.split("to the adjoint solve")[1], re.MULTILINE
-    )
-    way = [file.replace("/", ".") for file in files[:5]]
-    assert (way[0], way[-1]) == ("estimators.bilevel", "paper.equations")
-    for place, module in enumerate(way):
-        assert not place or any(module in IMPORTS[earlier] for earlier in way[:place])
-        assert not {"film", "fingerprint", "noise"} & set(map(package_of, IMPORTS[module]))
+def test_the_way_from_fit_to_the_solves_is_short_and_plain(pairs, monkeypatch):
+    ways = {}
+
+    def traced(equation):
+        def solve(*arguments):
+            files = (Path(frame.filename) for frame in traceback.extract_stack())
+            ways[equation.__name__] = [file for file in files if PACKAGE in file.parents]
+            return equation(*arguments)
+
+        return solve
+
+    for equation in equations.state_equation, equations.adjoint_equation:
+        monkeypatch.setattr(equations, equation.__name__, traced(equation))
+    BilevelNonlocalRegressor(preset=None, n_threads=1).fit(*pairs)
+    assert len(ways["adjoint_equation"]) <= 20 and len(ways["state_equation"]) <= 30, ways
+    stages = {file.stem for way in ways.values() for file in way if file.parent.name == "stages"}
+    assert stages == {"image_noise", "sequence", "stabilisation"}
+
+
+def test_the_papers_classes_load_no_films_fingerprints_or_image_formats():
+    code = "import sys; from nlmlearn import BilevelNonlocalRegressor; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
+    packages = {name.split(".")[1] for name in loaded if name.startswith("nlmlearn.")}
+    assert "paper" in packages and not packages & {"film", "fingerprint", "io", "_compat"}
 
 
 @pytest.mark.parametrize(
@@ -113,7 +131,7 @@ def test_the_way_to_the_adjoint_solve_is_short_and_plain():
     [
         assembly._assemble,
         laplacian.multiply_range,
-        iteration._steps,
+        iteration._step,
         matmul._multiply,
         winograd._convolve,
     ],

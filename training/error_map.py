@@ -9,10 +9,10 @@ import numpy as np
 from scipy import optimize
 
 from nlmlearn._types import Array
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.cascade.family import CascadeFamily
 from nlmlearn.estimators.options import Options
 from nlmlearn.execution.observation import Observation, run_whole
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.protocol import Tile
 from nlmlearn.stages.base import NoisyTile
 from nlmlearn.stages.error_map import spread_and_noise
@@ -46,13 +46,13 @@ def evidence(noisy: Array, clean: Array) -> Array:
     """Return the rows of :class:`Evidence` for one (channels, 1, y, x) picture."""
     method = CascadeFamily("balanced").pretrained(NoiseEstimator(), Options(n_threads=1).budget)
     noise = method.observation(noisy).noise
-    model = method.model.for_image(noisy.shape[1:], noise)
+    model = method.model.for_image(noisy.shape[1:], noise.leaves())
 
     def inner(given: NoisyTile) -> tuple[Array, object]:
         observation = Observation(given.tile.image, noise, stages=method.stages)
         return run_whole(model, method.parameters, observation)
 
-    whole = NoisyTile(Tile(noisy), noise)
+    whole = NoisyTile(Tile(noisy), noise.leaves()[0])
     spread, level = (a.ravel() for a in spread_and_noise(inner, whole))  # type: ignore[arg-type]
     known = (spread > 0) & (level > 0)
     errors = (inner(whole)[0] - clean).ravel()

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.random import Generator
 
 from nlmlearn import NonlocalDenoiser
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.crops import Crop
@@ -26,7 +27,6 @@ from nlmlearn.learning.losses import Assessment, Denoiser
 from nlmlearn.learning.objective import Objective
 from nlmlearn.learning.trainer import Limits, Steps, Validator, train
 from nlmlearn.learning.windows import whole
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.paper.converter import passes_among
@@ -35,6 +35,7 @@ from nlmlearn.paper.model import fixed_space, model_of
 from nlmlearn.paper.parameters import PARAMETERS, RADII, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 from nlmlearn.paper.upper_level import UpperLevel
+from nlmlearn.stages.image_noise import Whole
 from training import shots
 from training.scenes import Scenes
 
@@ -86,7 +87,7 @@ def observations_of(
             shot = shots.volume_shot(rng, scenes, _SLICES, _VOLUME_SIDE, source)
         else:
             shot = shots.picture_shot(rng, scenes, _SEEN, 3 if kind == "colour" else 1, source)
-        given = Gaussian(float(np.std(shot.noisy - shot.clean))) if white else None
+        given = Whole(Gaussian(float(np.std(shot.noisy - shot.clean)))) if white else None
         noise = given or NoiseEstimator().estimate(NoiseSamples([shot.noisy], located=True))
         first = int(rng.integers(max(shot.noisy.shape[2] - _SIDE, 0) + 1))
         window = (whole(shot.noisy)[0], *[slice(first, first + _SIDE)] * 2)
@@ -125,7 +126,7 @@ def written(kind: str, passes: list[dict[str, Any]]) -> NonlocalDenoiser:
 
 def passes_of(model: NonlocalDenoiser, method: Method) -> list[dict[str, Any]]:
     """Return the parameters of each pass of a method as plain numbers, to four digits."""
-    first, *later = passes_among(model._family.attributes(method))
+    first, *later = passes_among(model._spec.family.attributes(method))
     first = {
         name: np.resize(getattr(model, f"{name}_"), model.spatial_ndim) for name in RADII
     } | first
@@ -157,7 +158,10 @@ def main() -> None:
         ONE_SCALE_FILE if options.one_scale else FILE,
     )
     model = written(kind, json.loads(file.read_text("utf-8"))[kind][options.passes])
-    method, stream = model.method(), observations_of(kind, scenes, white, np.random.default_rng())
+    method, stream = (
+        model._applied_method(),
+        observations_of(kind, scenes, white, np.random.default_rng()),
+    )
     unseen = observations_of(kind, held_out, white, np.random.default_rng(0))
     validation, crops = _objective(method, list(islice(unseen, _VALIDATION)))
     best = validation.score(method.model, np.empty(0), crops)

@@ -11,24 +11,15 @@ from nlmlearn._compat.noise.spectrum import Spectrum
 from nlmlearn._compat.spectral import SpectralCascade
 from nlmlearn._compat.staged.design import StagedDesign
 from nlmlearn._compat.staged.model import StagedCascade
-from nlmlearn._types import Array
+from nlmlearn.analysis.records import KINDS
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.execution.method import Method
-from nlmlearn.noise.noise_map import NoiseMap
-from nlmlearn.noise.stripes import Stripes, find_stripes, shared_offsets
 from nlmlearn.stages.point_flux import PointFlux
+from nlmlearn.stages.stripes.offsets import shared_offsets
 
-#: The classes that only the noise records of earlier formats name.
-NOISE_CLASSES = (Correlated, Rician, Spectrum)
-
-
-class PartlyStripedMap(NoiseMap):
-    """The map of formats 4 and 5, whose stripes need not run through the whole frame."""
-
-    @staticmethod
-    def stripes_in(image: Array, threads: int = 1) -> Stripes | None:
-        return find_stripes(image, threads, lambda plane: shared_offsets(plane, refinements=1))
+#: The classes that the noise records of any format name.
+NOISE_KINDS = KINDS | {"correlated": Correlated, "rician": Rician, "spectrum": Spectrum}
 
 
 def earlier_model(fitted: Mapping[str, Any]) -> Cascade | None:
@@ -48,8 +39,9 @@ def earlier_model(fitted: Mapping[str, Any]) -> Cascade | None:
 def as_it_ran(method: Method, fitted: Mapping[str, Any]) -> Method:
     """Give a method the noise estimation and the stages of the format that it was fitted in."""
     estimator = method.policy.estimator
-    if estimator is not None and not estimator.bins_dim_pictures:  # Both came with format 6.
-        estimator = replace(estimator, map_type=PartlyStripedMap)
+    if estimator is not None and not estimator.bins_dim_pictures:
+        # Before format 6, stripes did not have to run through the whole frame.
+        estimator = replace(estimator, offsets_of=shared_offsets)
     if estimator is not None and is_legacy(estimator.network):
         estimator = LegacyNoiseEstimator(**vars(estimator), spectral=fitted.get("spectral_", False))
     if estimator is not None and isinstance(method.model, StagedCascade):

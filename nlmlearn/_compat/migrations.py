@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nlmlearn.io.model_file import FORMAT_VERSION, ModelRecord
+from nlmlearn.model_file import FORMAT_VERSION, ModelRecord
 from nlmlearn.paper.parameters import EXTRAS, PassParameters
 
 _CASCADE, _BILEVEL, _DENOISER = (
@@ -75,6 +75,16 @@ def _on_one_scale(record: ModelRecord) -> ModelRecord:
     return record._replace(parameters=given, fitted=record.fitted | {"model_params_": fixed})
 
 
+def _without_stripes(value: Any) -> Any:
+    """Drop the fields that a record of a noise map had for stripes, which were always empty."""
+    if isinstance(value, tuple):
+        return tuple(map(_without_stripes, value))
+    if not isinstance(value, dict):
+        return value
+    gone = ("stripes", "keeps_stripes", "ripple")
+    return {name: _without_stripes(item) for name, item in value.items() if name not in gone}
+
+
 def migrated(record: ModelRecord) -> ModelRecord:
     """Return the record of a model file or of a pickle, fitted or not, in the current format."""
     nonlocal_model = record.kind in (_CASCADE, _BILEVEL, _DENOISER)
@@ -88,4 +98,10 @@ def migrated(record: ModelRecord) -> ModelRecord:
         record = record._replace(parameters=record.parameters | {"keep_flux": None})
     if record.version < 7 and record.kind in (_BILEVEL, _DENOISER):
         record = _on_one_scale(record)
+    if record.version < 7:
+        names = record.fitted.keys() & {"noise_record_", "shared_noise_"}
+        records = {name: _without_stripes(record.fitted[name]) for name in names}
+        removes = "Cascade" in record.kind and record.parameters.get("stripes", "auto") == "auto"
+        parameters = record.parameters | ({"stripes": "remove"} if removes else {})
+        record = record._replace(parameters=parameters, fitted=record.fitted | records)
     return record._replace(version=FORMAT_VERSION)

@@ -5,15 +5,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.grouping import shared_samples
+from nlmlearn.analysis.policy import warn_of_units
 from nlmlearn.baselines.tgv import minimise_tgv
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.images import Images
 from nlmlearn.estimators.rules import NON_NEGATIVE, NONE, RULES, Rule
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.grouping import shared_samples
 from nlmlearn.noise.models import Gaussian
-from nlmlearn.noise.policy import warn_of_units
+from nlmlearn.stages.image_noise import Whole
 
 _WEIGHT_PER_SIGMA = 0.7  # The automatic weight, in noise levels: near the best on photographs.
 
@@ -46,7 +47,7 @@ class WhiteNoiseDenoiser(ImageDenoiser):
             estimator = NoiseEstimator("gaussian", channel_mode="together")
             self.sigma_ = estimator.estimate(samples).level if self.sigma is None else self.sigma
             if self.sigma:
-                warn_of_units(Gaussian(self.sigma), samples)
+                warn_of_units(Whole(Gaussian(self.sigma)), samples)
             self._follow_level()
         return self
 

@@ -6,18 +6,13 @@ from nlmlearn._types import Array
 from nlmlearn.cascade.design import LARGEST_FEATURE
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.simd import NARROW_LANES, choose, element, load_narrow, store
-from nlmlearn.runtime.team import Work, share, work
 
 
 @kernel
-def _condition(
-    job: Work, features: Array, scales: Array, maps: Array, weights: Array, biases: Array
-) -> None:
-    """Process rows of cells, which are counted through all slices."""
-    low, high, _ = share(job)
+def _condition(features: Array, scales: Array, maps: Array, weights: Array, biases: Array) -> None:
     (_, _, rows, columns), depth, limit = maps.shape, features.shape[3], LARGEST_FEATURE
     size = len(features) * rows * columns
-    for row in range(low, high):
+    for row in range(len(features) * rows):
         z = row // rows
         first = ((row + 2 * z + 1) * (columns + 2) + 1) * depth
         for x in range(columns):
@@ -33,7 +28,7 @@ def _condition(
 
 
 def condition(
-    features: Array, scales: Array | None, maps: Array, weights: Array, biases: Array, threads: int
+    features: Array, scales: Array | None, maps: Array, weights: Array, biases: Array
 ) -> None:
     """Set framed features to ``clip(features · scales) + maps @ weights + biases``, in place.
 
@@ -42,7 +37,6 @@ def condition(
     """
     (slices, rows, columns, depth), dtype = features.shape, features.dtype
     _condition(
-        work(slices * (rows - 2), threads, features.size),
         features,
         np.ones(1, dtype) if scales is None else np.array(scales, dtype).reshape(-1),
         np.ascontiguousarray(maps, dtype).reshape(len(maps), slices, rows - 2, columns - 2),

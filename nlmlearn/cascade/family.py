@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.grouping import shared_samples
+from nlmlearn.analysis.policy import NoisePolicy, calibrate
 from nlmlearn.cascade.model import Cascade, PresetModel, shipped
 from nlmlearn.cascade.start import StartScorer, in_noisy_units
 from nlmlearn.cascade.tuning import Schedule, tuning_steps
@@ -16,14 +19,13 @@ from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.pairs.review import PairDiagnosis, review
 from nlmlearn.learning.problem import TrainingProblem
 from nlmlearn.learning.trainer import Steps
-from nlmlearn.learning.training_set import corrected
-from nlmlearn.noise.arrangement import commonest_part
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.grouping import shared_samples
+from nlmlearn.learning.training_set import reviewed
 from nlmlearn.noise.network import shipped_noise_network
-from nlmlearn.noise.policy import NoisePolicy, calibrate
+from nlmlearn.noise.noise_map import is_rgb
+from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.caller import warn
+from nlmlearn.stages.image_noise import Whole
 from nlmlearn.stages.local_means import LocalMeans
 from nlmlearn.stages.missing import MissingPixels
 from nlmlearn.stages.point_flux import PointFlux
@@ -82,7 +84,8 @@ class CascadeFamily:
 
     def pretrained(self, estimator: NoiseEstimator, budget: Budget) -> Method:
         """Return the method that needs no training, which ``denoise`` runs."""
-        policy = NoisePolicy(estimator, estimator.given, None if estimator.given else 1.0)
+        given = None if estimator.given is None else Whole(estimator.given)
+        policy = NoisePolicy(estimator, given, None if given else 1.0)
         model = PresetModel(self.preset, self.search)
         return Method(model, np.empty(0), self.stages(), policy, budget)
 
@@ -90,14 +93,14 @@ class CascadeFamily:
         self, images: Sequence[Array], references: Sequence[Array], budget: Budget
     ) -> tuple[list[PairDiagnosis], Sequence[Any]]:
         """Compare the pairs; return the findings, and the references as they will be learned."""
-        findings = review(images, references, budget.threads)
+        findings, targets = reviewed(images, references, budget)
         if all(finding.structured for finding in findings):
             warn(
                 "The images differ from their references by more than noise, so the pairs are "
                 "learned as given. To learn blur, contrast or specks too, set align=False "
                 "(--no-align).",
             )
-        return findings, corrected(references, findings)
+        return findings, targets
 
     def noise_estimator(self, estimator: NoiseEstimator) -> NoiseEstimator:
         """Adapt a noise estimator to this family's images."""
@@ -115,7 +118,7 @@ class CascadeFamily:
         policy = NoisePolicy.fitted_on(noisy, noise, samples, own.given)
         automatic, factor = own.model == "auto" and own.finds_level, None
         if own.finds_level:
-            factor = calibrate(replace(own, bayer=noise.is_mosaic), noisy, targets)
+            factor = calibrate(own.settled_by(noise), noisy, targets)
         network = dict(shipped_noise_network()) if automatic else None
         policy = policy.estimating(own.channel_mode, own.bayer, network).with_estimator(
             stripes=own.stripes
@@ -131,10 +134,21 @@ class CascadeFamily:
     def _commonest_part(
         self, images: Sequence[Array], policy: NoisePolicy
     ) -> tuple[int, bool, bool]:
+        """Return the channels of most parts of the images, and whether they are blind and RGB."""
         assert policy.estimator is not None and policy.fitted is not None
-        estimator = self.noise_estimator(replace(policy.estimator, bayer=policy.fitted.is_mosaic))
+        estimator = self.noise_estimator(policy.estimator.settled_by(policy.fitted))
         policy = replace(policy, estimator=estimator)
-        return commonest_part([(policy.noise_of(image), image) for image in spread_over(images, 8)])
+        parts = np.array(
+            [
+                (own.channels, part.noise.traits is not None, is_rgb(part.noise))
+                for image in spread_over(images, 8)
+                for part, own in policy.noise_of(image).sampled(NoiseSamples([image]))
+                if part.level or own.channels == len(image)
+            ]
+            or [(1, False, False)]
+        )
+        blind, rgb = parts[:, 1:].mean(axis=0) >= 0.4  # A blind network takes white noise too.
+        return int(np.bincount(parts[:, 0]).argmax()), bool(blind), bool(rgb)
 
     def start(self, problem: TrainingProblem, settings: FitSettings) -> Method:
         """Return the method that training starts from.
@@ -223,3 +237,9 @@ class CascadeFamily:
         trained = self.applied(replace(method, model=model.in_training())).configured(strength=1.0)
         crops = self.crops(model, schedule.crops, schedule.side)
         return tuning_steps(problem, trained, model, crops, schedule, teacher)
+
+
+def reference_method(budget: Budget) -> Method:
+    """Return the denoiser that predicts hidden pixels for scores without references."""
+    method = CascadeFamily("balanced").pretrained(NoiseEstimator(), budget)
+    return replace(method, stages=method.stages.without(PointFlux))

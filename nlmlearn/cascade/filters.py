@@ -261,9 +261,7 @@ def _as_cells(features: Array, images: Array) -> tuple[Array, Array]:
     return cells.transpose(0, 1, 3, 4, 5, 2), pixels.transpose(1, 2, 0, 3, 5, 4)
 
 
-def unfold(
-    features: Array, shape: Shape, threads: int = 1
-) -> tuple[Array, Callable[[Array], Array]]:
+def unfold(features: Array, shape: Shape) -> tuple[Array, Callable[[Array], Array]]:
     """Rearrange groups of four features into the 2 × 2 pixels of images of ``shape`` (z, y, x)."""
     cells = slices, rows, columns, count = features.shape
     full = (count // 4, slices, 2 * (rows - 2), 2 * (columns - 2))
@@ -274,7 +272,7 @@ def unfold(
 
     images = np.empty(full, features.dtype)
     source, target = _as_cells(features, images)
-    copied(source, out=target, threads=threads)
+    copied(source, out=target)
 
     def pullback(by_images: Array) -> Array:
         by_full, by_features = np.zeros(full, images.dtype), _framed(cells, images.dtype)

@@ -1,5 +1,6 @@
 """The cascade as a model: its network sets up one nonlocal problem, which is then solved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import iadd
@@ -8,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.cascade.design import CELL, SPANS, Design
 from nlmlearn.cascade.network import Neighbours, Network, whole_cells
 from nlmlearn.cascade.presets import load_preset
@@ -15,7 +17,6 @@ from nlmlearn.cascade.problem import Setting, solve_problem
 from nlmlearn.cascade.units import in_noise_units
 from nlmlearn.graph.grid import half_window
 from nlmlearn.noise.conditioning import DEPTH, Conditioning, trait_count
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.spectrum import OPPONENT, Context
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
@@ -240,9 +241,7 @@ class CascadeModel(Cascade):
                 inverse, change if design.views == 1 else change / design.views
             ), pullback
 
-        return in_noise_units(
-            denoise, tile.image, float(level), parameters, tile.axes, threads=tile.threads
-        )
+        return in_noise_units(denoise, tile.image, float(level), parameters, tile.axes)
 
 
 def shipped(
@@ -270,8 +269,8 @@ class PresetModel(Model):
     blind: bool = True
     film: bool = False
 
-    def for_image(self, shape: Shape, noise: Noise | None) -> "PresetModel":
-        blind = noise is None or any(part.needs_blind_network for part in noise.leaves())
+    def for_image(self, shape: Shape, noises: Sequence[Noise] | None) -> "PresetModel":
+        blind = noises is None or any(noise.traits is not None for noise in noises)
         return PresetModel(self.preset, self.search, shape[0] > 1, blind, self.film)
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:

@@ -146,7 +146,7 @@ class Network:
         else:
             numbers = np.atleast_2d(context.numbers)
             biases = np.einsum("zi,ij->zj", numbers.astype(dtype), p["spectrum"])
-            condition(features, scales, context.maps, p["context"][0, 0], biases, self.threads)
+            condition(features, scales, context.maps, p["context"][0, 0], biases)
 
         def pullback(by_features: Array, g: Named) -> None:
             if context is not None:
@@ -172,7 +172,7 @@ class Network:
             head = np.concatenate([head, self.p["gates"]], -1)
             bias = np.concatenate([bias, self.p["gates_bias"]])
         cells, back_head = convolve(features, head, bias, threads=self.threads)
-        maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]), self.threads)
+        maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
 
         def pullback(by_maps: Array, g: Named) -> None:
             by_features, by_head, by_bias = back_head(back_unfold(by_maps[None]))
@@ -225,9 +225,7 @@ class Network:
         gains, share = p["guide_gain"][..., None, None, None], 1.0 if local is None else local
         data, guides = (np.empty((n * channels, *shape), image.dtype) for n in (1, 2))
         outs = data, guides[:channels], guides[channels:]
-        _data_and_guides(
-            raw, first, second, share, start, image, *gains, out=outs, threads=self.threads
-        )
+        _data_and_guides(raw, first, second, share, start, image, *gains, out=outs)
 
         def pullback(by: Problem, g: Named) -> None:
             by_first, by_second = np.split(by.guides, 2)

@@ -123,12 +123,12 @@ def solve_problem(
     groups = len(data) // p["fidelity"].shape[1]
     offset, power, overshoot = np.tile(p["fidelity"], groups)[..., None, None, None]
     assembly, back_graph = _build_graph(p, problem.guides, setting, groups)
-    laplacian, grid, threads = assembly.laplacian, assembly.laplacian.grid, setting.threads
+    laplacian, grid = assembly.laplacian, assembly.laplacian.grid
     flat_data = grid.flatten(data, dtype)
     right = laplacian.times(flat_data)  # This pass over the weights also gives the degrees.
     degree = grid.image(laplacian.degree[None])
     terms = problem.log_fidelity, degree, offset, power
-    fidelity = _fidelity(*terms, threads=threads)
+    fidelity = _fidelity(*terms)
     system = System(laplacian, fidelity, setting.tol, _SOLVER_ITERATIONS, setting.separate)
     flat_change = system.solve(np.negative(right, out=right)).values
     change = grid.image(flat_change)
@@ -137,7 +137,7 @@ def solve_problem(
         flat_adjoint = system.solve(grid.flatten((1 + overshoot) * by_out, dtype)).values
         adjoint = grid.image(flat_adjoint)
         by_exponent, by_degree = np.empty((2, *data.shape), dtype)
-        _by_fidelity(adjoint, change, *terms, out=(by_exponent, by_degree), threads=threads)
+        _by_fidelity(adjoint, change, *terms, out=(by_exponent, by_degree))
         flat_degree = grid.flatten(by_degree.sum(axis=0, keepdims=True), dtype)[0]
         by_guides = back_graph(flat_data + flat_change, flat_adjoint, flat_degree, g)
         g["fidelity"][...] = [
@@ -146,4 +146,4 @@ def solve_problem(
         ]
         return Problem(fidelity * adjoint - overshoot * by_out, by_guides, by_exponent)
 
-    return moved(data, change, 1 + overshoot, threads=threads), pullback
+    return moved(data, change, 1 + overshoot), pullback

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.policy import typical_deviation
 from nlmlearn.cascade.descent import Descent
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.execution.method import Method
@@ -22,8 +23,7 @@ from nlmlearn.learning.self_supervision import both_ways, with_neighbours
 from nlmlearn.learning.trainer import Progress, Steps
 from nlmlearn.learning.training_set import in_planes
 from nlmlearn.learning.windows import centred, read_middle
-from nlmlearn.noise.blocks import roughness
-from nlmlearn.noise.policy import typical_deviation
+from nlmlearn.noise.sampling import roughness
 
 #: The steps of a run with no stated length.
 USUAL_STEPS = 300

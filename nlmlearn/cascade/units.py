@@ -20,7 +20,6 @@ def in_noise_units(
     axes: Shape = (1, 2, 3),
     dtype: type | None = None,
     step: float = 0.0,
-    threads: int = 1,
 ) -> tuple[Array, Pullback]:
     """Run ``denoise`` on the image divided by its noise level, and add the change that it returns.
 
@@ -45,10 +44,10 @@ def in_noise_units(
         np.divide(np.clip(centred, -reach, reach, out=centred), level, out=unit)
         del centred
     else:
-        standardised(image, middle, level, out=unit, threads=threads)
+        standardised(image, middle, level, out=unit)
     change, pullback = denoise(unit)
     result = np.empty(image.shape, np.result_type(image, precision))
-    moved(image, change, scale, out=result, threads=threads)
+    moved(image, change, scale, out=result)
 
     def pull_back(by_result: Array) -> Array:
         by_change = by_result * (scale / level)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.cli import comparison
 from nlmlearn.cli.console import for_each, printable, tell
 from nlmlearn.cli.documents import is_grey
@@ -25,7 +26,6 @@ from nlmlearn.io.formats import naming
 from nlmlearn.io.paged import PagedDataset
 from nlmlearn.io.provenance import noting
 from nlmlearn.io.series import Dataset, Series, Sink
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import atomic_file, check_writable
@@ -85,7 +85,7 @@ class _Batch:
 
     def _sentence(self, stream: Stream) -> str:
         if self.engine.restores_ridges:
-            dpi = RESOLUTION * zoom_of(stream.noise)
+            dpi = RESOLUTION * zoom_of(stream.noise.leaves() if stream.noise else None)
             return f"Restored the ridges of a print of about {dpi:.0f} dpi."
         if self.options.strength == 0:
             return "With a strength of 0, nothing is removed."

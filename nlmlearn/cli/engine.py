@@ -74,7 +74,7 @@ def _open_model(options: argparse.Namespace) -> Any:
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")
     if options.bayer is not None:
         flag = "--bayer" if options.bayer else "--no-bayer"
-        if options.bayer != model.method().policy.takes_mosaics:
+        if options.bayer != model._applied_method().policy.takes_mosaics:
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")
     if options.volume and model.spatial_ndim != 3:
         raise ValueError(
@@ -87,17 +87,9 @@ def _open_model(options: argparse.Namespace) -> Any:
                 "--sigma cannot change this model, whose noise is fitted. "
                 "Leave it out, or fit again."
             )
-        model.sigma_ = options.sigma
-        model.noise_calibration_ = model.noise_record_ = model.gain_ = None
-    if hasattr(model, "stripes"):
-        model.stripes = options.stripes or model.stripes
-    elif options.stripes not in (
-        None,
-        "auto" if noise_model == "auto" and model.scales_ else "keep",
-    ):
-        raise ValueError(
-            "--stripes cannot change the paper's model. Leave out --stripes or --model."
-        )
+        stated = dict.fromkeys(("noise_calibration_", "noise_record_", "gain_"))
+        model._restore(model._fitted_attributes() | stated | {"sigma_": options.sigma})
+    model.stripes = options.stripes or model.stripes
     if not hasattr(model, "keep_flux") and (
         "keep_flux" in options or getattr(options, "std", False)
     ):
@@ -107,7 +99,7 @@ def _open_model(options: argparse.Namespace) -> Any:
     if options.film:
         if not hasattr(model, "film"):
             raise ValueError("The paper's model takes no films. Leave out --film or --model.")
-        model.set_params(film=True).method()
+        model.set_params(film=True)._applied_method()
     return model.set_params(n_jobs=None, **_handling(options))
 
 
@@ -183,6 +175,5 @@ class Engine:
         images = Images(blank, "single", options.layout)
         if self.model is None:
             return pretrained(options, images, self._preset)
-        self.model.check_suits(images)
-        method: Method = self.model.method()
+        method: Method = self.model._method_for(images)
         return method

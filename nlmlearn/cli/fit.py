@@ -13,7 +13,7 @@ from nlmlearn.cli.engine import shared_settings
 from nlmlearn.cli.training_files import Files, PairReader
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
-from nlmlearn.estimators.regressor import UNSUPERVISED
+from nlmlearn.estimators.fitting import UNSUPERVISED
 from nlmlearn.learning.losses import sure_objection
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.atomic import check_writable

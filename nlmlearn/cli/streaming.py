@@ -7,21 +7,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
+from nlmlearn.analysis.grouping import shared_samples
+from nlmlearn.analysis.summary import summarise
 from nlmlearn.cli.frames import Frames
 from nlmlearn.estimators.images import check_finite
 from nlmlearn.execution.method import Method, noise_windows
-from nlmlearn.execution.observation import Observation
 from nlmlearn.io.picture import check_size
 from nlmlearn.io.series import Sink, blocks, grown
-from nlmlearn.noise.description import NoiseEstimate, summarise
-from nlmlearn.noise.grouping import shared_samples
-from nlmlearn.noise.models import Noise
-from nlmlearn.noise.policy import warn_of_units
+from nlmlearn.noise.description import NoiseEstimate
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.sampling import sample
 from nlmlearn.runtime.arrays import as_data, float_type, spread_over
 from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.tiling import TileBounds
+from nlmlearn.stages.image_noise import ImageNoise
 from nlmlearn.stages.restoration import Restoration
 
 _BLOCK = 1 << 24  # Values that are denoised at once.
@@ -71,7 +70,7 @@ class Stream:
     max_pixels: int
     watch: Callable[[int, tuple[Array, Array] | None], None]
     sums: bool = False
-    noise: Noise | None = None
+    noise: ImageNoise | None = None
     estimate: NoiseEstimate | None = None
     _squares: Array = field(default_factory=lambda: np.zeros(3))
     _sums: Array = field(default_factory=lambda: np.zeros(3))
@@ -128,38 +127,23 @@ class Stream:
             )
         self._warn_of_rounding()
 
-    def _found(self, noise: Noise, parts: list[Array]) -> None:
-        self.estimate = summarise(noise, NoiseSamples(parts))
-        if self.method.policy.roughness is not None:
-            self.method.policy.warn(noise, NoiseSamples(parts), 0)
-        else:
-            warn_of_units(noise, NoiseSamples(parts))
-        self.noise = noise
+    def _found(self, noise: ImageNoise, parts: list[Array]) -> None:
+        self.noise, self.estimate = noise, summarise(noise, samples := NoiseSamples(parts))
+        self.method.policy.warn(noise, samples, 0, of_faint=False)  # The estimate is printed.
 
-    def _noise_of(self, image: Array, tile: TileBounds, shared: Noise | None) -> Noise:
-        if shared is None:
-            return self.method.policy.noise_of(image)
-        noise = shared.crop(tile.padded)
-        return noise if self._striped else noise.with_stripes_of(image)
-
-    def _denoise(self, core: Window, tile: TileBounds, noise: Noise | None) -> None:
+    def _denoise(self, core: Window, tile: TileBounds, noise: ImageNoise | None) -> None:
         frames, method = self.frames, self.method
         padded, kept = list(core), [slice(None)] * len(core)
         for axis, wide, inner in zip(frames.roles[1:], tile.padded, tile.kept, strict=True):
             if axis is not None:
                 padded[axis], kept[axis] = wide, inner
         stored = frames.series.read(tuple(padded))
-        images, origin = frames.images(stored), tuple(part.start for part in tile.padded)
+        images = frames.images(stored)
         for image in images if method.stages.pixels.missing == "raise" else ():
             check_finite(image, "An image, as (channel, z, y, x),")
-        stages = method.stages
-        if stages.pixels.missing != "fill":  # The file's format writes them in its own way.
-            stages = stages.configured(missing="mark")
-        observations = [
-            Observation(image, self._noise_of(image, tile, noise), origin=origin, stages=stages)
-            for image in images
-        ]
-        observations = [observation.wanting(tile.kept[0]) for observation in observations]
+        if method.stages.pixels.missing != "fill":  # The file's format writes them in its own way.
+            method = method.configured(missing="mark")
+        observations = [method.block(image, tile, noise, self._striped) for image in images]
         exact = float_type(images[0])
         results = np.empty(stored.shape, exact)
         view = frames.inward(results)

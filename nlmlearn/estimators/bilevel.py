@@ -1,37 +1,35 @@
 """The paper's bilevel learning as an estimator."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn._types import Shape
-from nlmlearn.estimators.callbacks import with_callbacks
-from nlmlearn.estimators.denoiser import USUAL_RADII, NonlocalDenoiser
+from nlmlearn.estimators.callbacks import CallbackSupportMixin, with_callbacks
+from nlmlearn.estimators.denoiser import NEEDS_GUIDE, NonlocalDenoiser
 from nlmlearn.estimators.docstrings import fill_docstring
+from nlmlearn.estimators.fitting import Fit, Plan, fitting
+from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.images import Images, check_map_fits
-from nlmlearn.estimators.regressor import Fit, Regressor
+from nlmlearn.estimators.paper_specification import PaperSpecification
+from nlmlearn.estimators.rules import PAPER_RULES, Rule
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.problem import UNSUPERVISED
 from nlmlearn.learning.trainer import Limits
-from nlmlearn.learning.training_set import TrainingSet
+from nlmlearn.learning.training_set import reviewed
 from nlmlearn.optimize import Stop
-from nlmlearn.paper.converter import is_auto, passes_among
+from nlmlearn.paper.converter import passes_among
 from nlmlearn.paper.elements import Elements
-from nlmlearn.paper.parameters import learned_names
 from nlmlearn.paper.search import SearchSpace, search_space, starting_values
 from nlmlearn.paper.upper_level import Optimiser, bilevel_steps
 from nlmlearn.runtime.caller import warn
 
-_AUTO_RADII_LEARNING_ALL = (2, 5)  # Of patch and search, for a single pass that learns "all".
-# With metadata routing, these reach ``fit`` without being asked for.
-_ROUTED = {"guide": True, "groups": True}
-
 
 @fill_docstring
-class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
+class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
     """Learns the parameters of :class:`NonlocalDenoiser` from images, by bilevel optimisation.
 
     It minimises a loss between denoised and clean images over the fidelity λ and the kernel
@@ -129,9 +127,13 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
     True
     """
 
-    _saved_as: ClassVar[str] = "BilevelNonlocalRegressor"
-    _can_overfit = False
-    __metadata_request__fit = _ROUTED
+    _learns = True
+    _specification = PaperSpecification
+    _rules: ClassVar[dict[str, Rule]] = PAPER_RULES
+    # With metadata routing, a guide reaches every method that takes one without being asked for.
+    __metadata_request__fit = NEEDS_GUIDE | {"groups": True}
+    __metadata_request__score = NEEDS_GUIDE
+    __metadata_request__transform = __metadata_request__predict = NEEDS_GUIDE
 
     def __init__(
         self,
@@ -183,6 +185,7 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         missing: str = "raise",
         nodata: float | None = None,
         hot_pixels: str = "keep",
+        stripes: str = "auto",
         bayer: bool | str = "auto",
         channel_axis: int | None = None,
         channel_mode: str = "auto",
@@ -233,58 +236,76 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         if (guide_val is not None) != (guide is not None and X_val is not None):
             raise ValueError("guide_val is needed exactly when both guide and X_val are given.")
         training, validation = (X, y, guide), (X_val, y_val, guide_val)
-        with self._fitting(training, validation, sample_weight, groups, checkpoint) as fit:
-            problem, self.guided_ = fit.problem, guide is not None
-            start, search = self._start(fit)
-            optimiser = Optimiser(self.optimizer, self.tol, self.batch_size, self.map_penalty)
-            teacher = Teacher(problem.reference, problem.data.sample[0])
-            steps = bilevel_steps(problem, start, search, optimiser, teacher)
-            result = self._train(fit, start, steps)
-            self.optimality_residual_ = result.best["gradient_norm"]
-            if result.reason == Stop.MAX_ITER and self.max_iter:
-                self._warn_of_max_iter(optimiser.takes_batches(len(problem.regions)))
-        return self
-
-    def _limits(self, folds: int) -> Limits:
-        return Limits(self.max_iter, patience=self.n_iter_no_change)
-
-    @property
-    def _learned(self) -> set[str]:
-        names, problem = learned_names(self.learn, self._kernel_name), self._inverse_problem
-        asked = [self.learn] if isinstance(self.learn, str) else self.learn
-        return problem.learnable(names, asked) if problem else names
-
-    @property
-    def _aligns(self) -> bool:
-        # An operator may shift or scale an image, which a review of the pairs would undo.
-        return super()._aligns and self.forward is None
-
-    def _usable_loss(self, data: TrainingSet) -> Any:
         if self.forward is not None and self.loss in UNSUPERVISED:
             raise ValueError(
                 f"loss={self.loss!r} aims at the observed images, so it cannot learn to undo "
                 "forward. Pass the sharp images as y, with loss='mse'."
             )
-        return super()._usable_loss(data)
+        # An operator may shift or scale an image, which a review of the pairs would undo.
+        plan = Plan(
+            lambda folds: Limits(self.max_iter, patience=self.n_iter_no_change),
+            reviewed if self.forward is None else None,
+        )
+        with fitting(self, plan, training, validation, sample_weight, groups, checkpoint) as fit:
+            problem, self.guided_ = fit.problem, guide is not None
+            start, search = self._start(fit)
+            optimiser = Optimiser(self.optimizer, self.tol, self.batch_size, self.map_penalty)
+            teacher = Teacher(problem.reference, problem.data.sample[0])
+            steps = bilevel_steps(problem, start, search, optimiser, teacher)
+            result = fit.train(start, steps)
+            self.optimality_residual_ = result.best["gradient_norm"]
+            if result.reason == Stop.MAX_ITER and self.max_iter:
+                self._warn_of_max_iter(optimiser.takes_batches(len(problem.regions)))
+        return self
+
+    @fill_docstring
+    def transform(self, X: Any, *, guide: Any = None) -> Any:
+        """<transform>"""
+        return self._transform(X, guide)
+
+    def predict(self, X: Any, *, guide: Any = None) -> Any:
+        """Denoise, as :meth:`transform` does."""
+        return self.transform(X, guide=guide)
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and denoise ``X``; a ``guide`` serves both."""
+        return self.fit(X, y, **fit_params).transform(X, guide=fit_params.get("guide"))
+
+    @fill_docstring
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, guide: Any = None
+    ) -> float:
+        """<score>"""
+        return self._score(X, y, sample_weight, guide)
+
+    @fill_docstring
+    def operator(self, image: Any, *, sparse: bool = False) -> Any:
+        """<operator>"""
+        images = self._read(image, fitting=False)
+        return self._spec.operator(self._applied_method(), images, sparse)
+
+    @fill_docstring
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """<save>"""
+        self._save(path, BilevelNonlocalRegressor)
 
     @property
-    def _has_map(self) -> bool:
-        return super()._has_map or "fidelity_map" in learned_names(self.learn, "nlm")
-
-    @property
-    def _usual_radii(self) -> tuple[int, int]:
-        alone = "all" in self._learned and self.n_passes == 1 and self.spatial_ndim == 2
-        omitted = is_auto(self.patch_radius) and is_auto(self.search_radius)
-        wide = alone and omitted and not np.ndim(self.kernel_weight)
-        return _AUTO_RADII_LEARNING_ALL if wide else USUAL_RADII
+    def learned_params_(self) -> dict[str, Any]:
+        """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
+        learned: dict[str, Any] = self._spec.learned_params(self._method)
+        return {name: self._settings[name] for name in NonlocalDenoiser().get_params()} | learned
 
     def _start(self, fit: Fit) -> tuple[Method, SearchSpace]:
         """Return the method at the starting parameters, and the space around them."""
-        data, learn, options = fit.problem.data, self._learned, self._options
-        policy = self._fitted_policy(fit.images[0], *data.sample)
-        converter = self._starting_converter(policy, data.sample[0])
-        previous = passes_among(fit.previous._views()) if fit.previous else []
-        values = starting_values(converter, self._given_passes(), learn, previous)
+        noisy, references = fit.problem.data.sample
+        policy = self._spec.policy(fit.images[0], noisy, references)
+        self.patch_radius_, self.search_radius_ = self._spec.radii(policy)
+        spec, previous = (
+            self._spec,
+            passes_among(fit.previous._attributes()) if fit.previous else [],
+        )
+        converter, learn = spec.converter(policy, noisy), spec.learned
+        values = starting_values(converter, spec.passes(), learn, previous)
         for own in values:
             if own.fidelity.size > 1:
                 check_map_fits(own.fidelity, fit.images[0], "the fidelity map")
@@ -292,8 +313,8 @@ class BilevelNonlocalRegressor(Regressor, NonlocalDenoiser):
         search = search_space(
             converter, values, learn, self.kernel_weight, self.fidelity_bounds, elements
         )
-        method = self._family.method(search.space, search.start, policy, options.budget)
-        return method.configured(**options.stage_settings), search
+        method = spec.family.method(search.space, search.start, policy, spec.options.budget)
+        return method.configured(**spec.options.stage_settings), search
 
     def _elements(self, sets: list[Images]) -> Elements:
         """Return the finite elements of a fidelity map."""

@@ -1,36 +1,32 @@
 """The learned cascade as an estimator."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import os
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from nlmlearn._types import Array, Shape
-from nlmlearn.cascade.family import CascadeFamily, FitSettings, network_of
+from nlmlearn._types import Shape
+from nlmlearn.cascade.family import CascadeFamily, FitSettings
 from nlmlearn.cascade.tuning import (
     STEPS_OF_FOLDS,
     UNSUPERVISED_STEPS_OF_FOLDS,
     USUAL_STEPS,
     Schedule,
 )
-from nlmlearn.estimators.attributes import View, cascade_attributes
-from nlmlearn.estimators.callbacks import with_callbacks
+from nlmlearn.estimators.callbacks import CallbackSupportMixin, with_callbacks
+from nlmlearn.estimators.cascade_specification import CascadeSpecification
 from nlmlearn.estimators.docstrings import fill_docstring
-from nlmlearn.estimators.error_prediction import ErrorPredictor
 from nlmlearn.estimators.families import family_for
-from nlmlearn.estimators.images import Images
-from nlmlearn.estimators.options import errors
-from nlmlearn.estimators.regressor import Fit, Regressor
+from nlmlearn.estimators.fitting import Fit, Plan, fitting
+from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.rules import NONE, RULES, Rule, integer, one_of
 from nlmlearn.execution.method import Method
-from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.problem import UNSUPERVISED
 from nlmlearn.learning.trainer import Limits
 
 
 @fill_docstring
-class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
+class NonlocalCascadeRegressor(CallbackSupportMixin, ImageDenoiser):
     """A small convolutional network that sets up the nonlocal problem, fine-tuned on your images.
 
     ``fit`` starts from what :func:`denoise` does, and changes the preset only as far as held-out
@@ -76,7 +72,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     <warm_start verbose>
     <noise>
     <keep_flux>
-    <stripes film>
+    <film>
     <pixels>
     <axes>
     <data_range>
@@ -145,25 +141,13 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
     True
     """
 
-    _can_overfit = True
-    _saved_as: ClassVar[str] = "NonlocalCascadeRegressor"
+    _learns, _specification = True, CascadeSpecification
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "max_iter": integer(0) | NONE,
         "batch_size": integer(1),
         "validation_fraction": RULES["validation_fraction"] | one_of("auto"),
         "search_radius": RULES["search_radius"] | NONE,
     }
-
-    preset_ = View()
-    design_ = View()
-    parameters_ = View()
-    strength_ = View()
-    zoom_ = View()
-    noise_reader_ = View()
-    bins_dim_pictures_ = View()
-    exact_ = View()
-    hot_pixels_ = View()
-    restoration_ = View()
 
     def __init__(
         self,
@@ -235,20 +219,32 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
             The fitted estimator.
         """
         training, validation = (X, y, None), (X_val, y_val, None)
-        with self._fitting(training, validation, sample_weight, groups, checkpoint) as fit:
+        plan = Plan(
+            self._limits,
+            lambda *pairs: self._family.reviewed(*pairs),
+            can_overfit=True,
+            trains_nothing=np.array_equal(self.max_iter, 0),
+        )
+        with fitting(self, plan, training, validation, sample_weight, groups, checkpoint) as fit:
             problem, start = fit.problem, self._start(fit)
             rate = None if isinstance(self.learning_rate, str) else float(self.learning_rate)
             schedule = Schedule(self.batch_size, self.crop_size, rate)
-            choice = self._train(fit, start, self._family.steps(problem, start, schedule)).choice
+            choice = fit.train(start, self._family.steps(problem, start, schedule)).choice
             gain = problem.expected_gain(choice.result, self._pretrained(fit))
             self.expected_gain_, self.expected_gain_se_ = gain
-            methods = map(self._as_run(start).with_parameters, choice.parameters)
+            methods = map(self._spec.applied(start).with_parameters, choice.parameters)
             self.std_calibration_ = problem.error_calibration(list(methods))
         return self
 
-    def _errors(self, images: Images) -> Images:
-        self.check_suits(images)
-        return errors(self.method(), images, self.std_calibration_)
+    @fill_docstring
+    def predict(self, X: Any, *, return_std: bool = False) -> Any:
+        """<predict>"""
+        return self._predict(X, return_std)
+
+    @fill_docstring
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """<save>"""
+        self._save(path, NonlocalCascadeRegressor)
 
     @property
     def _family(self) -> CascadeFamily:
@@ -261,15 +257,6 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         steps = USUAL_STEPS if folds == 1 else shared // folds
         return Limits(steps if usual else self.max_iter, self.max_time)
 
-    @property
-    def _trains_nothing(self) -> bool:
-        return self.max_iter == 0
-
-    def _reviewed(
-        self, images: Sequence[Array], references: Sequence[Array]
-    ) -> tuple[list[PairDiagnosis], Sequence[Any]]:
-        return self._family.reviewed(images, references, self._options.budget)
-
     def _start(self, fit: Fit) -> Method:
         """Return the method that training starts from."""
         family, data, options = self._family, fit.problem.data, self._options
@@ -278,7 +265,7 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
             options.stage_settings,
             options.budget,
             exact=not self.align and data.targets is not None,
-            trains=not self._trains_nothing,
+            trains=not fit.plan.trains_nothing,
         )
         if fit.previous is None:
             return family.start(fit.problem, settings)
@@ -290,22 +277,3 @@ class NonlocalCascadeRegressor(Regressor, ErrorPredictor):
         estimator = options.noise_estimator(fit.images[0])
         method = self._family.pretrained(estimator, options.budget)
         return method.sharing_small(fit.problem.data.sample[0]).configured(**options.stage_settings)
-
-    def _applied(self, method: Method) -> Method:
-        policy = method.policy.with_estimator(stripes=self.stripes == "auto")
-        family = family_for(network_of(method).preset, self.film)
-        return family.applied(replace(method, policy=policy))
-
-    def _views(self) -> dict[str, Any]:
-        return super()._views() | cascade_attributes(self._method)
-
-    def _rebuilt(self, fitted: dict[str, Any]) -> Method:
-        from nlmlearn.estimators.restoring import cascade_method
-
-        return cascade_method(fitted, self._options)
-
-    def _check_whole(self) -> None:
-        size, parameters = network_of(self._method).design.size, self._method.parameters
-        if parameters.shape != (size,) or parameters.dtype != np.float32:
-            raise ValueError(f"parameters_ must be {size} float32 values for this design.")
-        super()._check_whole()

@@ -3,18 +3,18 @@
 from typing import Any, ClassVar, Self
 
 from nlmlearn._types import Shape
+from nlmlearn.analysis.records import from_record, to_record
 from nlmlearn.estimators.docstrings import fill_docstring
-from nlmlearn.estimators.error_prediction import ErrorPredictor
 from nlmlearn.estimators.families import pretrained
+from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.images import Images, check_not_table
-from nlmlearn.estimators.options import apply, check_channels, errors
+from nlmlearn.estimators.options import check_channels
 from nlmlearn.estimators.rules import NONE, RULES, Rule
 from nlmlearn.execution.method import Method
-from nlmlearn.noise.records import from_record, to_record
 
 
 @fill_docstring
-class NonlocalCascadeDenoiser(ErrorPredictor):
+class NonlocalCascadeDenoiser(ImageDenoiser):
     """:func:`denoise` as a transformer, for pipelines and searches. It never trains.
 
     Parameters
@@ -29,7 +29,6 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
     ----------------
     <noise>
     <keep_flux>
-    <stripes>
     <pixels>
     <axes>
     search_radius : int, one per spatial axis, or None, default=None
@@ -134,21 +133,9 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
         return self
 
     @fill_docstring
-    def transform(self, X: Any) -> Any:
-        """Denoise images.
-
-        Parameters
-        ----------
-        <X>
-
-        Returns
-        -------
-        <result>
-        """
-        return self._for_user(self._denoise(self._read(X, fitting=False, lazy=True)), X)
-
-    def _errors(self, images: Images) -> Images:
-        return errors(self._method_for(images), images)
+    def predict(self, X: Any, *, return_std: bool = False) -> Any:
+        """<predict>"""
+        return self._predict(X, return_std)
 
     def _pretrained(self, images: Images) -> Method:
         options = self._options
@@ -160,6 +147,3 @@ class NonlocalCascadeDenoiser(ErrorPredictor):
             check_channels(images, self.n_channels_, "the model was fitted on")
             method = method.with_policy(shared=shared)
         return method if images.lazy else method.sharing_small(images)
-
-    def _denoise(self, images: Images, guides: Images | None = None) -> Images:
-        return apply(self._method_for(images), images)

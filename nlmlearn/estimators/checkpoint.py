@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.io.model_file import MAX_BYTES, ModelRecord, read_model, write_model
 from nlmlearn.learning.windows import read
+from nlmlearn.model_file import MAX_BYTES, ModelRecord, read_model, write_model
 from nlmlearn.paper.forward import is_operator
 from nlmlearn.runtime.arrays import as_data
 from nlmlearn.runtime.atomic import check_writable

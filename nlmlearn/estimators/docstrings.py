@@ -36,9 +36,11 @@ nodata : float or None
     A value that marks missing pixels.
 hot_pixels : {"keep", "fill"}
     Whether isolated extreme pixels are kept, since they may be stars or molecules, or replaced.
-stripes : {"auto", "keep"}
-    Whether a sensor's offsets of whole rows or columns are removed or kept. They are removed only
-    when the noise is estimated automatically.
+stripes : {"auto", "remove", "keep"}
+    What happens to offsets of whole rows or columns, and to a film's ripple, when the noise is
+    estimated automatically. "auto" removes those that are too faint to be significant one by one,
+    and warns of stronger ones, which may be signal. "remove" and "keep" apply to all of them.
+    After a ``fit`` whose references lack the stripes, "auto" removes them all.
 film : bool
     Whether the images are consecutive frames of a video, which are then denoised jointly.
     ``channel_axis`` still counts the axes of one frame. With one more axis, the input is several
@@ -167,17 +169,76 @@ guide : images like ``X``, or None
 _ENTRIES = dict(re.findall(r"^(\w+) : (.*(?:\n    .*)+)", _PARAMETERS, re.MULTILINE))
 _BLOCKS = {
     "noise": "<noise_model gain camera_offset strength>",
-    "pixels": "<missing nodata hot_pixels bayer>",
+    "pixels": "<missing nodata hot_pixels stripes bayer>",
     "axes": "<channel_mode spatial_ndim image_shape>",
     "resources": "<max_memory n_threads n_jobs>",
     "problem": "<preset kernel data_term forward>",
     "solver": "<threshold boundary solver_tol solver_max_iter>",
     "extensions": "<n_passes later_passes offset_weights degree_power edge_power edge_blur"
     " guide_blur noisy_guide noisy_data noisy_result step scales>",
-    "result": """array or list of arrays
+    "transform": """Denoise images.
+
+Parameters
+----------
+<X guide?>
+
+Returns
+-------
+array or list of arrays
     The denoised images, in the form, shape and units of ``X``. They are neither rescaled nor
     clipped. The type is float64 for float64 input, and otherwise float32. For a Dask array the
     result is lazy.""",
+    "score": """Measure the quality of the denoised ``X``.
+
+Parameters
+----------
+<X>
+y : images, labels or None, default=None
+    The clean images. Without them the PSNR is estimated from ``X`` alone: by SURE if the
+    noise is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
+<sample_weight guide?>
+
+Returns
+-------
+float
+    The mean PSNR per image, in dB.""",
+    "predict": """Denoise images, as :meth:`transform` does.
+
+Parameters
+----------
+<X return_std>
+
+Returns
+-------
+result : array or list of arrays
+    In the form, shape and units of ``X``.
+std : array or list of arrays
+    The expected error of each pixel, in the same form. Only with ``return_std``.""",
+    "save": """Write the fitted model to a file that :func:`nlmlearn.load_model` reads.
+
+Parameters
+----------
+path : path
+    The file to write; no extension is added. It is a versioned ``.npz`` without pickles. An
+    existing file is replaced atomically.""",
+    "operator": """Build the first pass's matrix diag(λ) + diag(η) − Γ for one image, in float64.
+
+It is the matrix that :meth:`transform` solves with, so constant regions and hot pixels have
+no edges in it. With another ``data_term`` or with ``forward``, it has that problem's graph,
+and the λ of the data term on its diagonal. On several scales it is the finest one's,
+with the λ of luminance. It must fit in ``max_memory``.
+
+Parameters
+----------
+image : array
+    One noisy image.
+sparse : bool, default=False
+    Whether to return a sparse matrix instead of a matrix-free operator.
+
+Returns
+-------
+scipy.sparse.linalg.LinearOperator or scipy.sparse.csr_array
+    The matrix, with the pixels numbered in C order.""",
     "input attributes": """model_params_ : dict
     The values at the time of ``fit`` of the parameters that define the model, such as
     ``channel_mode``.
@@ -244,7 +305,10 @@ Preprint: https://arxiv.org/abs/1912.02347""",
 
 
 def fill_docstring(documented: T) -> T:
-    """Expand a docstring's lines like ``<sigma gain>``; each default comes from the signature."""
+    """Expand a docstring's lines like ``<sigma gain>``; each default comes from the signature.
+
+    A name with a question mark is left out if the signature lacks it.
+    """
     signature = inspect.signature(documented).parameters  # type: ignore[arg-type]
 
     def entry(name: str) -> str:
@@ -253,8 +317,12 @@ def fill_docstring(documented: T) -> T:
             kind += f", default={signature[name].default!r}".replace("'", '"')
         return f"{name} : {kind}\n{description}"
 
-    placeholder = re.compile(r"^<([\w ]+)>$", re.MULTILINE)
+    def entries(line: re.Match[str]) -> str:
+        names = (n.rstrip("?") for n in line[1].split() if n[-1] != "?" or n[:-1] in signature)
+        return "\n".join(map(entry, names))
+
+    placeholder = re.compile(r"^<([\w ?]+)>$", re.MULTILINE)
     text = inspect.cleandoc(documented.__doc__ or "")
     text = placeholder.sub(lambda line: _BLOCKS.get(line[1], line[0]), text)
-    documented.__doc__ = placeholder.sub(lambda line: "\n".join(map(entry, line[1].split())), text)
+    documented.__doc__ = placeholder.sub(entries, text)
     return documented

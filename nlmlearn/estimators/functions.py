@@ -3,12 +3,13 @@
 from typing import Any
 
 from nlmlearn._types import Shape
+from nlmlearn.analysis.summary import summarise
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.families import pretrained
 from nlmlearn.estimators.images import read_images
 from nlmlearn.estimators.options import Options, apply, errors
 from nlmlearn.estimators.rules import NONE, RULES, check_parameters
-from nlmlearn.noise.description import NoiseEstimate, summarise
+from nlmlearn.noise.description import NoiseEstimate
 
 _RULES = RULES | {"search_radius": RULES["search_radius"] | NONE}
 
@@ -65,7 +66,6 @@ def denoise(
     ----------------
     <noise>
     <keep_flux>
-    <stripes>
     <pixels>
     <axes>
     search_radius : int, one per spatial axis, or None, default=None

@@ -1,5 +1,6 @@
-"""The array conventions, scoring and scikit-learn tags that all denoisers share."""
+"""The base class of all estimators: array conventions, scoring, saving and scikit-learn's tags."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,11 +10,12 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import RegressorTags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nlmlearn._types import Array
+from nlmlearn.cascade.family import reference_method
 from nlmlearn.estimators.docstrings import fill_docstring
-from nlmlearn.estimators.families import reference_method
 from nlmlearn.estimators.images import (
     Form,
     Images,
@@ -24,14 +26,19 @@ from nlmlearn.estimators.images import (
     read_images,
     read_matching,
 )
-from nlmlearn.estimators.options import Options
+from nlmlearn.estimators.options import Options, apply, errors
 from nlmlearn.estimators.rules import RULES, Rule, check_parameters, check_weights
-from nlmlearn.io.model_file import FORMAT_VERSION
+from nlmlearn.estimators.specification import Specification
+from nlmlearn.execution.method import Method
 from nlmlearn.learning.estimated_score import EstimatedScore
 from nlmlearn.learning.pairs.review import review, tell
+from nlmlearn.learning.problem import UNSUPERVISED
 from nlmlearn.learning.quality import check_one_scale, infer_data_range, peak_snr, without_missing
 from nlmlearn.learning.windows import read
+from nlmlearn.model_file import FORMAT_VERSION, ModelRecord, write_model
 from nlmlearn.runtime.arrays import spread_over
+from nlmlearn.runtime.caller import warn
+from nlmlearn.stages.stripes.stage import are_noise
 
 _VERSION_KEY = "_nlmlearn_format"  # In a pickle's state.
 
@@ -45,12 +52,18 @@ def is_fitted_name(name: str) -> bool:
 class ImageDenoiser(
     OneToOneFeatureMixin, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
 ):  # type: ignore[call-arg]
-    """A transformer from noisy images to denoised ones of the same form."""
+    """A transformer from noisy images to denoised ones of the same form.
+
+    Those with a ``_specification`` fit a ``_method``, from which their fitted attributes are read.
+    """
 
     channel_axis: int | None
     spatial_ndim: int
     image_shape: tuple[int, ...] | None
     data_range: float | None
+    _method: Method
+    _specification: ClassVar[type[Specification]] = Specification
+    _learns: ClassVar[bool] = False
     _rules: ClassVar[dict[str, Rule]] = RULES
     # A search routes metadata by the estimator that holds a pipeline's place, so all must agree.
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": True}
@@ -70,6 +83,10 @@ class ImageDenoiser(
         tags.input_tags.three_d_array = True
         tags.input_tags.allow_nan = getattr(self, "missing", "raise") != "raise"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        if self._learns:
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.target_tags.required = vars(self)["loss"] not in UNSUPERVISED
+            tags.target_tags.multi_output = True
         return tags
 
     def set_output(self, *, transform: str | None = None) -> Self:
@@ -116,17 +133,57 @@ class ImageDenoiser(
             self.__dict__.pop(name, None)
 
     def _model_params(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._model_parameters if hasattr(self, name)}
+        given = {name: vars(self)[name] for name in self._model_parameters if name in vars(self)}
+        return given | self._specification(vars(self)).settled()
+
+    def _attributes(self) -> dict[str, Any]:
+        return self._spec.attributes(self._method) if "_method" in vars(self) else {}
+
+    def __getattr__(self, name: str) -> Any:
+        if is_fitted_name(name) and name in (attributes := self._attributes()):
+            return attributes[name]
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if is_fitted_name(name) and name not in vars(self) and name in self._attributes():
+            raise AttributeError(
+                f"{name} describes the fitted model, and cannot be set. Fit again."
+            )
+        super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._attributes()]
 
     def _fitted_attributes(self) -> dict[str, Any]:
         """Return what a model file or a pickle holds beside the parameters."""
-        return {name: value for name, value in vars(self).items() if is_fitted_name(name)}
+        own = {name: value for name, value in vars(self).items() if is_fitted_name(name)}
+        return own | (self._spec.saved(self._method) if "_method" in vars(self) else {})
 
     def _restore(self, fitted: dict[str, Any]) -> None:
         """Take on the result of :meth:`_fitted_attributes`."""
         if fitted:
             fixed = self._model_params() | fitted.get("model_params_", {})  # Old ones lack some.
             self.__dict__.update(fitted, model_params_=fixed)
+        if fitted and self._specification is not Specification:
+            self._method = self._spec.rebuilt(fitted)
+            for name in self._attributes():
+                self.__dict__.pop(name, None)
+
+    def _save(self, path: str | os.PathLike[str], kind: type["ImageDenoiser"]) -> None:
+        """Write a model file that opens as ``kind``, which is this class or its parent."""
+        check_is_fitted(self)
+        for settings in vars(self), self._settings:
+            self._specification(settings).check_storable()
+        parameters = {name: getattr(self, name) for name in kind().get_params()}
+        if callable(parameters.get("loss")):
+            warn(
+                "A loss function cannot be stored without pickle. The saved model gives the same "
+                "results, but opens with loss='mse': set the loss again before fitting it further."
+            )
+            parameters["loss"] = "mse"
+        if isinstance(parameters.get("random_state"), np.random.RandomState | np.random.Generator):
+            parameters["random_state"] = None
+        write_model(path, ModelRecord(kind.__name__, parameters, self._fitted_attributes()))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in super().__getstate__().items() if name != "_method"}
@@ -147,12 +204,24 @@ class ImageDenoiser(
         self._restore(fitted)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "sigma_")
+        return "_method" in vars(self) or "sigma_" in vars(self)
 
     @property
     def _settings(self) -> dict[str, Any]:
         """The parameters in effect. Those that define the model keep their values from ``fit``."""
-        return vars(self) | getattr(self, "model_params_", {})
+        settings = vars(self) | vars(self).get("model_params_", {})
+        removes = settings.get("stripes") == "auto" and settings.get("stripes_are_noise")
+        return settings | {"stripes": "remove"} if removes else settings
+
+    def _learn_stripes(self, noisy: Sequence[Array], references: Sequence[Array] | None) -> None:
+        """Let ``stripes="auto"`` remove strong stripes too, if the references lack them."""
+        blind = self._options.noise_model == "auto" and self._options.sigma is None
+        if blind and references is not None and are_noise(noisy, references):
+            self.model_params_["stripes_are_noise"] = True
+
+    @property
+    def _spec(self) -> Any:
+        return self._specification(self._settings)
 
     @property
     def _options(self) -> Options:
@@ -161,11 +230,6 @@ class ImageDenoiser(
     @property
     def _form(self) -> Form:
         return replace(self._options.form, takes_missing="missing" in vars(self))
-
-    @property
-    def _takes_any_shape(self) -> bool:
-        """Whether any image shape is accepted, which holds unless a parameter is a map."""
-        return not self._options.is_map(self._options.sigma)
 
     def _read(self, X: Any, *, fitting: bool, lazy: bool = False) -> Images:
         """Check the parameters and ``X``; outside ``fit``, also that the estimator is fitted."""
@@ -190,6 +254,8 @@ class ImageDenoiser(
         if is_labels(y, images):
             return images, None
         given = self._read_like(y, images, "y")
+        if self._settings.get("forward") is not None:  # A review would undo its shift or scale.
+            return spread_over(images), spread_over(given)
         findings = review(images, given)
         tell(findings, [f"Pair {i}" for i in range(len(images))], self.spatial_ndim, way_out="")
         used = spread_over([i for i, finding in enumerate(findings) if not finding.fault])
@@ -198,8 +264,36 @@ class ImageDenoiser(
     def _range(self, clean: Sequence[Array]) -> float:
         return self.data_range or infer_data_range(clean)
 
+    def _applied_method(self) -> Method:
+        """Return the fitted method, with the current settings of its stages and resources."""
+        method: Method = self._spec.applied(self._method)
+        return method
+
+    def _method_for(self, images: Images) -> Method:
+        self._spec.check_suits(self._method, images)
+        return self._applied_method()
+
     def _denoise(self, images: Images, guides: Images | None = None) -> Images:
-        raise NotImplementedError
+        return apply(self._method_for(images), images, guides)
+
+    def _given(self, X: Any, guide: Any, lazy: bool) -> tuple[Images, Images | None]:
+        """Read the images and the guides to which a fitted estimator is applied."""
+        images = self._read(X, fitting=False, lazy=lazy)
+        self._spec.check_images(images)
+        return images, None if guide is None else self._read_like(guide, images, "guide")
+
+    def _transform(self, X: Any, guide: Any = None) -> Any:
+        lazy = "max_memory" in vars(self)  # The baselines take whole images.
+        return self._for_user(self._denoise(*self._given(X, guide, lazy)), X)
+
+    def _predict(self, X: Any, return_std: bool) -> Any:
+        check_parameters({"return_std": return_std}, RULES)
+        if not return_std:
+            return self.transform(X)
+        images = self._read(X, fitting=False, lazy=True)
+        method = self._method_for(images)
+        std = errors(method, images, getattr(self, "std_calibration_", 1.0))
+        return self._for_user(apply(method, images), X), self._for_user(std, X)
 
     def _for_user(self, results: Images, X: Any) -> Any:
         result = results.for_user(self._options.missing == "fill")
@@ -213,19 +307,8 @@ class ImageDenoiser(
 
     @fill_docstring
     def transform(self, X: Any) -> Any:
-        """Denoise images.
-
-        Parameters
-        ----------
-        <X>
-
-        Returns
-        -------
-        array or list of arrays
-            In the form, shape and units of ``X``; neither rescaled nor clipped. It is float64 for
-            float64 input, and otherwise float32.
-        """
-        return self._for_user(self._denoise(self._read(X, fitting=False)), X)
+        """<transform>"""
+        return self._transform(X)
 
     def predict(self, X: Any) -> Any:
         """Denoise, as :meth:`transform` does."""
@@ -233,26 +316,20 @@ class ImageDenoiser(
 
     @fill_docstring
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Measure the quality of the denoised ``X``.
+        """<score>"""
+        return self._score(X, y, sample_weight)
 
-        Parameters
-        ----------
-        <X>
-        y : images, labels or None, default=None
-            The clean images. Without them the PSNR is estimated from ``X`` alone: by SURE if the
-            noise is white and Gaussian, and otherwise on pixels that are hidden from the denoiser.
-        <sample_weight>
+    def _check_guide(self, guide: Any) -> None:
+        """Warn if a model that was fitted with a guide is about to be scored without one."""
+        if vars(self).get("guided_") and guide is None:
+            warn(
+                "This model was fitted with a guide, but is scored without one. Pass guide; in "
+                "cross-validation, sklearn.set_config(enable_metadata_routing=True) passes it on."
+            )
 
-        Returns
-        -------
-        float
-            The mean PSNR per image, in dB.
-        """
-        return self._score(self._read(X, fitting=False), y, sample_weight)
-
-    def _score(
-        self, images: Images, y: Any, sample_weight: Any, guides: Images | None = None
-    ) -> float:
+    def _score(self, X: Any, y: Any, sample_weight: Any, guide: Any = None) -> float:
+        images, guides = self._given(X, guide, lazy=False)
+        self._check_guide(guide)
         weights = check_weights(sample_weight, len(images))
         if is_labels(y, images):
             return self._estimated_score(images, weights, guides)
@@ -266,6 +343,12 @@ class ImageDenoiser(
         return float(np.average(np.compress(weights > 0, scores), weights=weights[weights > 0]))
 
     def _estimated_score(self, images: Images, weights: Array, guides: Images | None) -> float:
+        if self._settings.get("forward") is not None:
+            raise ValueError(
+                "With forward, the result cannot be scored against the observed images alone. Pass "
+                "the sharp images as y."
+            )
+
         def single(image: Array) -> Images:
             return Images(images.layout.outward(image), "single", images.layout)
 
@@ -274,5 +357,5 @@ class ImageDenoiser(
             return np.asarray(self._denoise(single(noisy), guide)[0])
 
         reference = reference_method(self._options.budget)
-        may_slice = self._takes_any_shape and guides is None
+        may_slice = self._spec.takes_any_shape and guides is None
         return EstimatedScore(images, weights, self._range(images), reference, may_slice)(denoise)

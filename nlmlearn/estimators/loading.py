@@ -3,12 +3,15 @@
 import os
 from typing import Any
 
+from sklearn.utils.validation import check_is_fitted
+
 from nlmlearn.estimators import checkpoint
 from nlmlearn.estimators.bilevel import BilevelNonlocalRegressor
 from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
 from nlmlearn.estimators.denoiser import NonlocalDenoiser
 from nlmlearn.estimators.image_denoiser import is_fitted_name
-from nlmlearn.io.model_file import MAX_BYTES, ModelFileError, ModelRecord, read_model
+from nlmlearn.estimators.rules import check_parameters
+from nlmlearn.model_file import MAX_BYTES, ModelFileError, ModelRecord, read_model
 
 _CLASSES = (BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser)
 
@@ -16,14 +19,16 @@ _CLASSES = (BilevelNonlocalRegressor, NonlocalCascadeRegressor, NonlocalDenoiser
 def _build(record: ModelRecord) -> Any:
     if record.kind == checkpoint.KIND:
         raise ModelFileError("it is the checkpoint of an unfinished fit. Resume that fit")
-    kind = {cls._saved_as: cls for cls in _CLASSES}[record.kind]
+    kind = {cls.__name__: cls for cls in _CLASSES}[record.kind]
     from nlmlearn.estimators.restoring import migrated
 
     fitted = {name: value for name, value in record.fitted.items() if is_fitted_name(name)}
     record = migrated(record._replace(fitted=fitted))
     model = kind(**record.parameters)
     model._restore(record.fitted)
-    model._check_whole()
+    check_parameters(model.get_params(deep=False), model._rules)
+    check_is_fitted(model)
+    model._spec.check_whole(model._method)
     return model
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.estimators.images import Form, Images, check_finite, check_map_fits
 from nlmlearn.estimators.rules import memory_in_bytes
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.tiles import Budget
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian, level_map
 from nlmlearn.runtime.threads import available_threads
 
 
@@ -163,8 +163,8 @@ class Options:
         channels = len(images[0])
         check_channels(images, channels, "image 0 has")
         given = self.given_noise(channels)
-        if given is not None and given.level_map is not None:
-            check_map_fits(given.level_map, images, "the sigma map")
+        if (levels := level_map(given)) is not None:
+            check_map_fits(levels, images, "the sigma map")
         if self.mosaic:
             self.check_mosaics(images)
         lacks_gain = given is None and self.sigma is not None
@@ -173,7 +173,7 @@ class Options:
             given,
             self.channel_mode,
             self.mosaic,
-            stripes=self.stripes == "auto",
+            stripes=self.stripes,
             read_noise=self._read_noise(channels) if lacks_gain else None,
         )
 
@@ -185,18 +185,8 @@ class Options:
             bayer="auto" if self.mosaic is not False else False,
             keep_flux=None if self.keep_flux is None else "auto",
         )
-        for name in (
-            "sigma",
-            "gain",
-            "noise_model",
-            "strength",
-            "keep_flux",
-            "bayer",
-            "film",
-            "hot_pixels",
-            "stripes",
-            "spatial_ndim",
-        ):
+        of_noise = "sigma", "gain", "noise_model", "strength", "keep_flux", "hot_pixels", "stripes"
+        for name in *of_noise, "bayer", "film", "spatial_ndim":
             if not np.array_equal(getattr(self, name), getattr(plain, name)):
                 raise ValueError(
                     f"{name} does not apply to the fingerprint preset, which restores the ridges "

@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from nlmlearn._compat.cascades import NOISE_CLASSES, as_it_ran, earlier_model
+from nlmlearn._compat.cascades import NOISE_KINDS, as_it_ran, earlier_model
 from nlmlearn._compat.migrations import migrated, version_of_pickle
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.policy import NoisePolicy
+from nlmlearn.analysis.records import from_record
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import Cascade, CascadeModel
 from nlmlearn.estimators.families import family_for
 from nlmlearn.estimators.options import Options
 from nlmlearn.execution.method import Method
 from nlmlearn.fingerprint.model import RidgeModel
-from nlmlearn.io.model_file import FORMAT_VERSION, ModelRecord
-from nlmlearn.noise.estimator import NoiseEstimator
+from nlmlearn.model_file import FORMAT_VERSION, ModelRecord
 from nlmlearn.noise.models import PoissonGaussian
-from nlmlearn.noise.policy import NoisePolicy
-from nlmlearn.noise.records import from_record
 from nlmlearn.paper.converter import passes_among
 from nlmlearn.paper.family import PaperFamily, with_estimator_of
+from nlmlearn.stages.image_noise import Whole
 from nlmlearn.stages.restoration import Restoration
 
 __all__ = ["cascade_method", "migrated", "migrated_pickle", "paper_method"]
@@ -48,11 +49,11 @@ def migrated_pickle(estimator: Any, fitted: dict[str, Any], version: int | None)
 def _policy(fitted: Attributes, options: Options) -> NoisePolicy:
     sigma = fitted["sigma_"]
     if fitted["noise_record_"] is not None:
-        noise = from_record(fitted["noise_record_"], NOISE_CLASSES)
+        noise = from_record(fitted["noise_record_"], NOISE_KINDS)
     elif fitted["gain_"] is not None:
-        noise = PoissonGaussian(fitted["gain_"], np.asarray(fitted["variance_intercept_"]))
+        noise = Whole(PoissonGaussian(fitted["gain_"], np.asarray(fitted["variance_intercept_"])))
     else:
-        noise = options.gaussian(sigma)
+        noise = Whole(options.gaussian(sigma))
     return NoisePolicy(
         estimator=None,
         fitted=noise,

@@ -145,7 +145,7 @@ RULES: dict[str, Rule] = {
     "gain": POSITIVE | several(POSITIVE, "one per channel") | NONE,
     "guide_blur": _AUTO | NON_NEGATIVE,
     "hot_pixels": one_of("keep", "fill"),
-    "stripes": one_of("auto", "keep"),
+    "stripes": one_of("auto", "remove", "keep"),
     "image_shape": several(
         _LENGTH,
         "a tuple of positive integers, one of which may be -1",

@@ -19,13 +19,12 @@ from dask.highlevelgraph import HighLevelGraph
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.execution.method import Method, noise_windows
-from nlmlearn.execution.observation import Observation
 from nlmlearn.execution.overview import bin_sides, fill_from, overview_of, surfaces
-from nlmlearn.noise.models import Noise
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import result_dtype
 from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.tiling import TileBounds
+from nlmlearn.stages.image_noise import ImageNoise
 
 #: Refuses a (channels, z, y, x) part that starts at some (z, y, x), if it must.
 Check = Callable[[Array, Shape], None]
@@ -121,7 +120,7 @@ def _sharing(method: Method, *small: Array) -> Method:
     return method.sharing_small(small)
 
 
-def _noise_estimator(index: int, method: Method, *parts: Array) -> Noise | None:
+def _noise_estimator(index: int, method: Method, *parts: Array) -> ImageNoise | None:
     """Return the image's noise, or None if each chunk must estimate its own."""
     samples = NoiseSamples(parts, located=len(parts) == 1)
     noise = method.policy.noise_in(samples)
@@ -136,26 +135,22 @@ def _chunk(
     tile: TileBounds,
     estimated_whole: bool,
     method: Method,
-    found: Noise | None,
+    found: ImageNoise | None,
     overview: tuple[Shape, Array] | None,
     *images: Array,
 ) -> Array:
-    noisy, guide = images[0], images[1] if len(images) > 1 else None
-    origin = tuple(part.start for part in tile.padded)
     if check is not None:
-        check(noisy, origin)
-    noise = method.policy.noise_of(noisy) if found is None else found.crop(tile.padded)
-    if not estimated_whole:
-        noise = noise.with_stripes_of(noisy)
-    observation = Observation(noisy, noise, guide, origin=origin, stages=method.stages)
-    needs = method.footprint(observation.shape, noise)
+        check(images[0], tuple(part.start for part in tile.padded))
+    observation = method.block(images[0], tile, found, estimated_whole)
+    needs = method.footprint(observation.shape, observation.noise)
     inner = TileBounds.around(tile.kept, needs.halo, observation.shape, needs.cell)
-    observation = observation.wanting(tile.kept[0]).crop(inner.padded)
+    first = not any(observation.origin)
+    observation = replace(observation, guide=images[1] if images[1:] else None).crop(inner.padded)
     result = method.result(observation)
-    if not any(origin):
+    if first:
         method.warn_of_results([observation], [result])
     if overview is not None:
-        fill_from(overview, result, observation.noisy, observation.origin, noise.is_mosaic)
+        fill_from(overview, result, observation.noisy, observation.origin, observation.noise.period)
     return result[:, *inner.kept]
 
 

@@ -9,17 +9,17 @@ from typing import Any, Self
 from joblib import effective_n_jobs
 
 from nlmlearn._types import Array, Shape, Window
+from nlmlearn.analysis.policy import NoisePolicy
+from nlmlearn.analysis.summary import warn_of_specks
 from nlmlearn.execution.observation import Observation, widened
 from nlmlearn.execution.tiles import Budget, denoise_observation, denoise_observations
-from nlmlearn.noise.description import warn_of_specks
-from nlmlearn.noise.models import Noise
-from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.protocol import Footprint, Model
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.remote import run_remotely
-from nlmlearn.runtime.tiling import tiles
+from nlmlearn.runtime.tiling import TileBounds, tiles
 from nlmlearn.stages.error_map import ErrorMap
+from nlmlearn.stages.image_noise import ImageNoise
 from nlmlearn.stages.restoration import Restoration
 from nlmlearn.stages.sequence import Stages
 from nlmlearn.stages.strength import Blend
@@ -84,14 +84,14 @@ class Method:
         """Let images that are too small for an estimate of their own share one."""
         return replace(self, policy=self.policy.sharing_small(images))
 
-    def footprint(self, shape: Shape, noise: Noise | None) -> Footprint:
+    def footprint(self, shape: Shape, noise: ImageNoise | None) -> Footprint:
         """Return the needs of this image's tiles. For unknown noise, return an upper bound."""
         stride = self.policy.widest_stride if noise is None else noise.stride
-        own = self.model.for_image(shape, noise).footprint()
+        own = self.model.for_image(shape, None if noise is None else noise.leaves()).footprint()
         bounded = min(stride, _WIDEST_GUESS) if noise is None else stride
         return widened(own, self.stages, bounded)._replace(cell=own.cell * stride)
 
-    def noise_and_samples(self, image: Array) -> tuple[Noise, NoiseSamples]:
+    def noise_and_samples(self, image: Array) -> tuple[ImageNoise, NoiseSamples]:
         """Return an image's noise, and the parts in which it was found; lazy ones are computed."""
         lazy, parts = hasattr(image, "compute"), [image]
         if image[0].size > _ESTIMATED_WHOLE_PIXELS:
@@ -103,7 +103,21 @@ class Method:
             return noise, samples
         if not self.policy.is_shared(noise, samples):
             return self.policy.noise_of(image), NoiseSamples([image])
-        return noise.with_stripes_of(image), samples
+        return self.policy.with_stripes_of(noise, image), samples
+
+    def block(
+        self, image: Array, bounds: TileBounds, shared: ImageNoise | None, has_stripes: bool
+    ) -> Observation:
+        """Return the observation of one block of an image that is not in memory.
+
+        Without a ``shared`` noise, the block's own is estimated. That noise ``has_stripes`` if it
+        was found in all of this one image.
+        """
+        noise = self.policy.noise_of(image) if shared is None else shared.crop(bounds.padded)
+        if shared is not None and not has_stripes:
+            noise = self.policy.with_stripes_of(noise, image)
+        origin = tuple(part.start for part in bounds.padded)
+        return Observation(image, noise, origin=origin, stages=self.stages).wanting(bounds.kept[0])
 
     def observation(self, image: Array) -> Observation:
         """Give an image its noise."""
@@ -136,13 +150,13 @@ class Method:
 
     def result(self, observation: Observation) -> Array:
         """Denoise one image."""
-        model = self.model.for_image(observation.shape, observation.noise)
+        model = self.model.for_image(observation.shape, observation.noise.leaves())
         return denoise_observation(model, self.parameters, observation, self.budget)
 
     def run(self, observations: Sequence[Observation], outputs: Sequence[Array]) -> None:
         """Write each image's result to its output."""
         budget, jobs = self.budget, effective_n_jobs(self.budget.jobs)
-        models = [self.model.for_image(each.shape, each.noise) for each in observations]
+        models = [self.model.for_image(each.shape, each.noise.leaves()) for each in observations]
         if jobs > 1 and len(observations) > 1:
             budget = budget._replace(threads=budget.fixed_threads or max(1, budget.threads // jobs))
             calls = (

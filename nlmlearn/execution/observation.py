@@ -1,12 +1,13 @@
 """A noisy image with its noise model, and denoising it as a single tile."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.noise.models import Noise
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile, no_pullback
 from nlmlearn.runtime.arrays import as_floats
 from nlmlearn.stages.base import NoisyTile
+from nlmlearn.stages.image_noise import ImageNoise
 from nlmlearn.stages.sequence import Stages
 
 _USUAL_STAGES = Stages()
@@ -23,7 +24,7 @@ class Observation:
     """
 
     noisy: Array
-    noise: Noise
+    noise: ImageNoise
     guide: Array | None = None
     target: Array | None = None
     origin: Shape = (0, 0, 0)
@@ -91,4 +92,4 @@ def run_whole(
         separate=observation.separate,
         wanted=observation.wanted,
     )
-    return observation.stages.wrap(denoise)(NoisyTile(tile.mapped(as_floats), observation.noise))
+    return observation.noise.run(partial(observation.stages.run, denoise), tile.mapped(as_floats))

@@ -65,10 +65,13 @@ def surfaces(*parts: Overview) -> tuple[Shape, Array]:
 
 
 def fill_from(
-    found: tuple[Shape, Array], result: Array, noisy: Array, origin: Shape, mosaic: bool
+    found: tuple[Shape, Array], result: Array, noisy: Array, origin: Shape, step: int
 ) -> None:
-    """Fill the middle of a chunk's wide holes from the :func:`surfaces` of the whole image."""
-    (sides, means), step = found, 1 + mosaic
+    """Fill the middle of a chunk's wide holes from the :func:`surfaces` of the whole image.
+
+    ``step`` is 2 for a mosaic, whose planes are filled apart.
+    """
+    sides, means = found
     holes = np.isnan(as_data(noisy, result.dtype))
     for y, x in np.ndindex(step, step):
         plane, far = result[..., y::step, x::step], far_from_data(holes[..., y::step, x::step])
@@ -81,6 +84,6 @@ def fill_from(
             (first + every * place + 0.5) / side - 0.5
             for first, every, place, side in zip(firsts, steps, places, sides, strict=True)
         ]
-        surface = means[2 * (firsts[1] % 2) + firsts[2] % 2 if mosaic else 4]
+        surface = means[2 * (firsts[1] % 2) + firsts[2] % 2 if step > 1 else 4]
         plane[deep] = ndimage.map_coordinates(surface, [channel, *where], order=1, mode="nearest")
         plane[...] = interpolated(plane, far & ~deep)

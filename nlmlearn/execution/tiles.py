@@ -10,6 +10,7 @@ import numpy as np
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.batches import are_plain, batches_of, stacked
 from nlmlearn.execution.observation import Observation, run_whole, widened
+from nlmlearn.noise.models import level_map
 from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import as_data, is_measured, result_dtype
 from nlmlearn.runtime.caller import warn
@@ -21,6 +22,7 @@ from nlmlearn.stages.inpainting import far_from_data, interpolated
 _THREADED_BYTES = 1_500_000
 _BATCH = 100_000  # Pixels of small pictures that are denoised at once, and stay in the caches.
 _OWN_BYTES = 24  # Per value, for the stages' copies and masks.
+_RUNS_FOR_A_MAP = 8  # About how often a model runs under a map of σ.
 _WIDEST_GAP = 100  # Pixels between the rows of a grid: the largest radius that is allowed.
 
 
@@ -40,7 +42,8 @@ def tile_bytes(model: Model, observation: Observation, shape: Shape, differentia
     lengths = [n + min(rim // 2, _WIDEST_GAP) for n, rim in zip(shape, needs.halo, strict=True)]
     if needs.slab_depth:
         lengths[0] = max(shape[0], needs.slab_depth)
-    runs = max(noise.model_runs for noise in observation.noise.leaves()) if differentiate else 1
+    mapped = differentiate and level_map(observation.noise.leaves()[0]) is not None
+    runs = _RUNS_FOR_A_MAP if mapped else 1
     return runs * math.prod(lengths) * (needs.bytes_per_pixel + _OWN_BYTES * channels)
 
 
@@ -213,7 +216,7 @@ def _fill_wide_holes(observation: Observation, out: Array) -> None:
     if holes.all():
         out[...] = np.nan
         return
-    step = 2 if observation.noise.is_mosaic else 1
+    step = observation.noise.period
     for y, x in np.ndindex(step, step):
         plane, far = out[..., y::step, x::step], far_from_data(holes[..., y::step, x::step])
         if far.any():

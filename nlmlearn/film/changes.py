@@ -1,10 +1,17 @@
 """Changes along a film that matter to its noise: frames that repeat, and jumps of its level."""
 
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
+from typing import Self
+
 import numpy as np
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Window
 from nlmlearn.noise.models import Noise
+from nlmlearn.noise.samples import NoiseSamples
+from nlmlearn.protocol import Tile
 from nlmlearn.runtime.arrays import as_data
+from nlmlearn.stages.image_noise import Split, Whole
 
 _SIDE = 48  # Each frame is sampled at up to so many places along each axis.
 _MOST_CHANGE = 1.5  # The ratio of the highest level to the lowest within a segment.
@@ -60,6 +67,49 @@ def relative_levels(film: Array, noise: Noise) -> Array:
     between = _sizes(np.diff(grains, axis=1) / both)
     between[~_new_frames(own, between)[1:]] = np.inf
     return np.minimum(own, np.minimum(np.append(between, np.inf), np.append(np.inf, between)))
+
+
+@dataclass(frozen=True)
+class Segments(Split):
+    """Runs of slices that each have their own noise, and are denoised alone."""
+
+    lengths: tuple[int, ...] = ()
+
+    @property
+    def _firsts(self) -> list[int]:
+        return list(accumulate(self.lengths[:-1], initial=0))
+
+    def sampled(self, samples: NoiseSamples) -> list[tuple[Whole, NoiseSamples]]:
+        return self.parts[int(np.argmax(self.lengths))].sampled(samples)
+
+    def tiles(self, tile: Tile) -> list[Tile]:
+        pairs, (z, *across) = zip(super().tiles(tile), self._firsts, strict=True), tile.origin
+        return [own._replace(origin=(z + first, *across)) for own, first in pairs]
+
+    @property
+    def batch_key(self) -> None:
+        return None
+
+    def crop(self, window: Window) -> Self:
+        slices, owners = (
+            np.arange(sum(self.lengths)),
+            np.repeat(range(len(self.parts)), self.lengths),
+        )
+        parts, lengths = [], []
+        for owner, group in groupby(slices[window[0]].tolist(), lambda z: int(owners[z])):
+            own = np.subtract(list(group), self._firsts[owner]).tolist()
+            step = window[0].step or 1
+            stop = own[-1] + step if own[-1] + step >= 0 else None
+            parts.append(self.parts[owner].crop((slice(own[0], stop, step), *window[1:])))
+            lengths.append(len(own))
+        return replace(self, parts=tuple(parts), lengths=tuple(lengths))
+
+    def split(self, image: Array) -> list[Array]:
+        pairs = zip(self._firsts, self.lengths, strict=True)
+        return [image[:, first : first + length] for first, length in pairs]
+
+    def join(self, parts: list[Array], like: Array) -> Array:
+        return np.concatenate(parts, axis=1)
 
 
 def segment_lengths(levels: Array) -> list[int]:

@@ -8,17 +8,18 @@ import numpy as np
 from scipy import ndimage
 
 from nlmlearn._types import Array
-from nlmlearn.film.changes import distinct_frames, relative_levels, segment_lengths
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.film.changes import Segments, distinct_frames, relative_levels, segment_lengths
 from nlmlearn.film.flow import flow, pyramid
 from nlmlearn.film.patches import destinations
-from nlmlearn.noise.arrangement import Segments
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.models import Noise
-from nlmlearn.noise.ripple import find_ripple
+from nlmlearn.noise.noise_map import is_map, with_limits_of
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import constant_regions
 from nlmlearn.runtime.arrays import as_data, spread_over
+from nlmlearn.stages.image_noise import ImageNoise, Whole
+from nlmlearn.stages.stripes.ripple import find_ripple
+from nlmlearn.stages.stripes.stage import striped
 
 _PAIRS = (2, 32)  # The fewest and the most pairs of frames that are read.
 _PIXELS = 1 << 19  # About how many pixels those have in all.
@@ -83,28 +84,28 @@ def of_differences(films: NoiseSamples) -> NoiseSamples:
 class FilmNoiseEstimator(NoiseEstimator):
     """Finds the noise of films from the differences between their frames."""
 
-    def is_shared(self, noise: Noise, samples: NoiseSamples) -> bool:
+    def is_shared(self, noise: ImageNoise, samples: NoiseSamples) -> bool:
         if not super().is_shared(noise, samples) or any(map(find_ripple, samples.images)):
             return False
         own = noise.leaves()[0]
         levels = np.concatenate([relative_levels(film, own) for film in samples.images])
         return len(segment_lengths(levels)) == 1
 
-    def _noise(self, samples: NoiseSamples) -> Noise:
+    def _together(self, samples: NoiseSamples) -> ImageNoise:
         if self.given is not None or samples.references is not None or samples.counting:
-            return NoiseEstimator(**vars(self))._noise(samples)
+            return NoiseEstimator(**vars(self))._together(samples)
         noise = self._steady_noise(samples)
         if not (samples.located and len(samples.images) == 1 and noise.level):
             return noise
         (film,) = samples.images
-        lengths = segment_lengths(relative_levels(film, noise))
+        lengths = segment_lengths(relative_levels(film, noise.leaves()[0]))
         if len(lengths) > 1:
             ends = pairwise(np.cumsum([0, *lengths]).tolist())
             parts = (NoiseSamples([film[:, first:last]], located=True) for first, last in ends)
             noise = Segments(tuple(map(self._steady_noise, parts)), tuple(lengths))
-        return noise.with_stripes_of(film)
+        return self.with_stripes_of(noise, film)
 
-    def _steady_noise(self, samples: NoiseSamples) -> Noise:
+    def _steady_noise(self, samples: NoiseSamples) -> ImageNoise:
         alone, calm = samples.located and len(samples.images) == 1, samples
         ripple = find_ripple(samples.images[0]) if alone and self.model == "auto" else None
         if ripple is not None:
@@ -112,5 +113,8 @@ class FilmNoiseEstimator(NoiseEstimator):
             calm = replace(samples, images=[film - ripple.offsets(*film.shape[2:])])
         # Merged frames have far less noise than one, so they need no bins.
         single = replace(NoiseEstimator(**vars(self)), bins_dim_pictures=False)
-        noise = single._noise(of_differences(calm))
-        return noise.with_limits_of(samples.blocks[0]).with_ripple(ripple)
+        found = single._together(of_differences(calm))
+        if not (isinstance(found, Whole) and is_map(found.noise)):
+            return found
+        noise = with_limits_of(found.noise, samples.blocks[0])
+        return striped(noise, samples.images[0], self.stripes, None, ripple)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.policy import NoisePolicy
 from nlmlearn.cascade.family import CascadeFamily, network_of
 from nlmlearn.cascade.model import Cascade, CascadeModel, PresetModel, shipped
 from nlmlearn.execution.method import Method
@@ -12,8 +14,6 @@ from nlmlearn.execution.tiles import Budget
 from nlmlearn.film.differences import FilmNoiseEstimator
 from nlmlearn.film.footage import REACH
 from nlmlearn.film.model import Film
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.policy import NoisePolicy
 
 _PICTURES_PER_CLIP = 4  # A crop of a film counts as so many pictures; its frames are much alike.
 

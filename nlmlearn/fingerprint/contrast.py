@@ -6,6 +6,7 @@ from statistics import median_low
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.fingerprint.model import (
     Contrast,
     as_grey,
@@ -13,10 +14,10 @@ from nlmlearn.fingerprint.model import (
     ridge_contrast,
 )
 from nlmlearn.fingerprint.scale import found_zoom
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.runtime.arrays import as_data
+from nlmlearn.stages.image_noise import Whole
 from nlmlearn.stages.inpainting import interpolated
 
 
@@ -36,9 +37,10 @@ class ContrastEstimator(NoiseEstimator):
     zoom: float = 1.0
     rescales: bool = True
 
-    def estimate(self, samples: NoiseSamples) -> Contrast:
+    def estimate(self, samples: NoiseSamples) -> Whole:
         """Return the greatest contrast of the images, and their median zoom."""
         greys, zoom = [as_grey(_filled(image)) for image in samples.images], self.zoom
         if self.rescales:
             zoom = median_low(found_zoom(grey[0, 0], zoom) for grey in greys)
-        return Contrast(max(ridge_contrast(resampled(grey, 1 / zoom)) for grey in greys), zoom=zoom)
+        level = max(ridge_contrast(resampled(grey, 1 / zoom)) for grey in greys)
+        return Whole(Contrast(level, zoom=zoom))

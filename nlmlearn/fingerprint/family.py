@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.grouping import shared_samples
+from nlmlearn.analysis.policy import NoisePolicy
 from nlmlearn.cascade.family import CascadeFamily, FitSettings
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.cascade.start import StartScorer
@@ -17,9 +20,6 @@ from nlmlearn.fingerprint.references import as_ridge_pictures
 from nlmlearn.learning.pairs.review import PairDiagnosis
 from nlmlearn.learning.problem import UNSUPERVISED, TrainingProblem
 from nlmlearn.learning.trainer import Steps
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.grouping import shared_samples
-from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.stages.missing import MissingPixels
 from nlmlearn.stages.sequence import Stages
 from nlmlearn.stages.strength import Blend, RaisedLevel
@@ -53,8 +53,7 @@ class FingerprintFamily(CascadeFamily):
         # Each print has its own contrast, so the training prints' says nothing about it.
         model = method.model
         assert isinstance(model, RidgeModel)
-        # Training runs one model, without fading, and therefore has one scale.
-        contrasts = ContrastEstimator(zoom=model.zoom, rescales=model.rescales and model.fades)
+        contrasts = ContrastEstimator(zoom=model.zoom, rescales=model.rescales)
         return replace(method, policy=NoisePolicy(contrasts, calibration=1.0))
 
     def start(self, problem: TrainingProblem, settings: FitSettings) -> Method:
@@ -63,7 +62,7 @@ class FingerprintFamily(CascadeFamily):
             self.fitted_policy(problem, settings),
         )
         model, parameters = shipped_ridges(self.search)
-        model = replace(model, zoom=zoom_of(policy.fitted))
+        model = replace(model, zoom=zoom_of(policy.fitted.leaves() if policy.fitted else None))
         method = Method(model, parameters, stages, policy, settings.budget)
         if not settings.exact:
             return method

@@ -13,12 +13,12 @@ from scipy import ndimage
 
 from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.policy import DataShiftWarning
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import Cascade, CascadeModel, run_cascade
 from nlmlearn.cascade.network import whole_cells
 from nlmlearn.cascade.presets import load_preset
 from nlmlearn.noise.models import Gaussian, Noise
-from nlmlearn.noise.policy import DataShiftWarning
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.protocol import Footprint, Pullback, Tile
 from nlmlearn.runtime.caller import warn
@@ -144,9 +144,9 @@ class Contrast(Gaussian):
     zoom: float = 1.0
 
 
-def zoom_of(noise: Noise | None) -> float:
-    """Return the zoom that was found with a print's contrast, or else 1."""
-    return noise.zoom if isinstance(noise, Contrast) else 1.0
+def zoom_of(noises: Sequence[Noise] | None, otherwise: float = 1.0) -> float:
+    """Return the zoom that was found with a print's contrast, if one was."""
+    return noises[0].zoom if noises and isinstance(noises[0], Contrast) else otherwise
 
 
 @dataclass(frozen=True)
@@ -170,10 +170,10 @@ class RidgeModel(Cascade):
         return self.zoom if self.rescales else None
 
     def in_training(self) -> "RidgeModel":
-        return replace(self, fades=False)
+        return replace(self, fades=False, rescales=False)
 
-    def for_image(self, shape: Shape, noise: Noise | None) -> "RidgeModel":
-        return replace(self, zoom=noise.zoom) if isinstance(noise, Contrast) else self
+    def for_image(self, shape: Shape, noises: Sequence[Noise] | None) -> "RidgeModel":
+        return replace(self, zoom=zoom_of(noises, self.zoom))
 
     def warn_of(self, results: Sequence[Array]) -> None:
         blank = [i for i, image in enumerate(results) if not shows_ridges(image)]

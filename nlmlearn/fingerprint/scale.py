@@ -41,7 +41,7 @@ def found_zoom(grey: Array, expected: float) -> float:
     centre = _busiest_point(grey)
     if (there := _clarity(grey, centre, expected)) > _CLEAR:
         return expected
-    clarities = np.array([_clarity(grey, centre, zoom) for zoom in _ZOOMS])
+    clarities = np.array([there if z == expected else _clarity(grey, centre, z) for z in _ZOOMS])
     if clarities.max() < max(_VISIBLE, _CLEARER * there):
         return expected
     near = slice(max(clarities.argmax() - 1, 0), clarities.argmax() + 2)

@@ -32,7 +32,7 @@ from nlmlearn.runtime.simd import (
     total,
     zeros_like,
 )
-from nlmlearn.runtime.team import Work, share, work
+from nlmlearn.runtime.threads import Part, share_out
 
 _BLOCK = 8192  # Pixels assembled at once: their scratch rows stay in the L2 cache.
 _AHEAD = 1024  # Weights between the one in use and the one that is asked for.
@@ -105,7 +105,7 @@ class _Seeds(NamedTuple):
 
 @kernel
 def _assemble(
-    job: Work,
+    part: Part,
     guides: Array,
     inside: Array,
     edges: _Edges,
@@ -115,7 +115,7 @@ def _assemble(
     weights: Array,
 ) -> None:
     """Fill blocks of the weights. The last pass is applied where its result is needed."""
-    begin, end, thread = share(job)
+    begin, end, thread = part
     rows, rim, final = scratch[thread], element(passes.reach, 0, 0), len(passes.bounds) - 2
     first, last = element(passes.bounds, final, 0), element(passes.bounds, final, 1)
     for block in range(begin, end):
@@ -213,7 +213,7 @@ def _squares_adjoint(
 
 @kernel
 def _pull_back(
-    job: Work,
+    part: Part,
     graph: tuple[Array, Array],
     edges: _Edges,
     passes: Passes,
@@ -222,7 +222,7 @@ def _pull_back(
     results: tuple[Array, Array, Array],
 ) -> None:
     """Run the adjoint over blocks; an empty ``by_taps`` or ``by_guides`` is not wanted."""
-    (begin, end, thread), (guides, weights) = share(job), graph
+    (begin, end, thread), (guides, weights) = part, graph
     (blocks, scratch, mirrored), (sums, by_taps, by_guides) = space, results
     rows, back, reach = scratch[thread, 0], scratch[thread, 1], passes.reach[0]
     for block in range(begin, end):
@@ -279,8 +279,8 @@ class Assembly:
     def _weights(self, grid: Grid, storage: Any, threads: int) -> Array:
         weights = recycled((len(grid.shifts), grid.size), storage, threads)
         blocks, scratch = self._blocks, self._scratch(self._blocks[0], 2, threads)
-        job = work(len(blocks), threads, weights.size)
-        _assemble(job, self._guides, self.ends, self._edges, self._passes, blocks, scratch, weights)
+        given = self._guides, self.ends, self._edges, self._passes, blocks, scratch, weights
+        share_out(_assemble, len(blocks), threads, weights.size, *given)
         return weights
 
     def _scratch(self, block: Any, margins: int, *copies: int) -> Array:
@@ -321,8 +321,8 @@ class Assembly:
         threads = 1 if guides else laplacian.threads
         space = self._blocks, self._scratch(self._blocks[0], 4, threads, 2), -passes.shifts
         results = sums, by_taps if factors or guides else by_taps[:0], by_guides
-        job = work(count, threads, weights.size)
-        _pull_back(job, (self._guides, weights), edges, passes, seeds, space, results)
+        given = (self._guides, weights), edges, passes, seeds, space, results
+        share_out(_pull_back, count, threads, weights.size, *given)
         sums, by_taps = sums.sum(axis=0), by_taps.sum(axis=0)
         by_factors = zip(np.split(by_taps, passes.bounds[1:-1]), self._factors, strict=True)
         return AffinityGradient(

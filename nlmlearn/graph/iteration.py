@@ -1,18 +1,20 @@
-"""The steps of Jacobi-preconditioned conjugate gradients, on flat planes."""
+"""Jacobi-preconditioned conjugate gradients, on ranges of flat planes.
+
+Each range is a system of its own, with a row of ``states``.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.laplacian import Laplacian, Product, chunks_in, multiply_range, pixels_of
+from nlmlearn.graph.laplacian import CHUNK, Product, Span, multiply_pair, multiply_range
 from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.simd import LANES, load, store, total, zeros_like
-from nlmlearn.runtime.team import Work, share, work
 
-_UNINTERRUPTED = 16  # Steps in one call of a kernel, during which Ctrl-C has to wait.
-
-Span = tuple[int, int]
+#: The columns of a state: r · z and z · z for the residual r and z = inverse ∘ r; the z · z at
+#: which it has converged; and the steps so far. The energy is NaN if rounding left no curvature.
+ENERGY, SIZE, GOAL, STEPS = range(4)
 
 
 class Planes(NamedTuple):
@@ -27,170 +29,88 @@ class Planes(NamedTuple):
 
 
 @kernel
-def _step(job: Work, planes: Planes, span: Span, length: float, sums: Array) -> None:
-    """Update the residual r for a step. Put r·z and z·z in ``sums``, where z = inverse ∘ r."""
-    first, last, _ = share(job)
-    for chunk in range(first, last):
-        low, high = pixels_of(chunk, chunk + 1, span)
+def _step(planes: Planes, span: Span, length: float, state: Array) -> None:
+    """Update the residual and the state for a step."""
+    state[ENERGY] = state[SIZE] = 0.0
+    for low in range(span[0], span[1], CHUNK):
         energies = squares = zeros_like(load(planes.residual, low))
-        for x in range(low, high, LANES):
+        for x in range(low, min(low + CHUNK, span[1]), LANES):
             residual = load(planes.residual, x) - length * load(planes.product, x)
             store(planes.residual, x, residual)
             scaled = load(planes.inverse, x) * residual
             energies += scaled * residual
             squares += scaled * scaled
-        sums[0, chunk], sums[1, chunk] = total(energies), total(squares)
+        state[ENERGY] += total(energies)
+        state[SIZE] += total(squares)
 
 
 @kernel
-def _turn(job: Work, planes: Planes, span: Span, length: float, carry: float) -> None:
+def _turn(planes: Planes, span: Span, length: float, carry: float) -> None:
     """Take a step along the direction, and set the next direction."""
-    first, last, _ = share(job)
-    low, high = pixels_of(first, last, span)
-    for x in range(low, high, LANES):
+    for x in range(span[0], span[1], LANES):
         direction = load(planes.direction, x)
         store(planes.values, x, load(planes.values, x) + length * direction)
         scaled = load(planes.inverse, x) * load(planes.residual, x)
         store(planes.direction, x, scaled + carry * direction)
 
 
-@helper
-def _totals(sums: Array) -> tuple[float, float]:
-    first = second = 0.0
-    for chunk in range(sums.shape[1]):
-        first, second = first + sums[0, chunk], second + sums[1, chunk]
-    return first, second
-
-
 @kernel
-def _steps(
-    graph: tuple[Array, Array],
-    planes: Planes,
-    span: Span,
-    sums: Array,
-    energy: float,
-    goal: float,
-    most: int,
-) -> tuple[int, float, float]:
-    """Take up to ``most`` steps on one thread; return their count and :func:`_step`'s totals.
-
-    The energy is NaN if rounding has left no curvature.
-    """
-    job, size = (np.int64(0), np.int64(0), sums.shape[1], np.int64(0)), np.inf
-    product = Product(planes.fidelity, planes.direction, planes.product, sums[0])
-    for step in range(most):
-        multiply_range(job, graph, span, product, planes.product[:0])
-        curvature, previous = _totals(sums)[0], energy
-        if not curvature > 0:
-            return step, np.nan, size
-        _step(job, planes, span, previous / curvature, sums)
-        energy, size = _totals(sums)
-        _turn(job, planes, span, previous / curvature, energy / previous)
-        if size <= goal or energy == 0:
-            return step + 1, energy, size
-    return most, energy, size
-
-
-@kernel
-def _solve_slices(
-    job: Work,
-    graph: tuple[Array, Array],
-    planes: Planes,
-    spans: Array,
-    limits: tuple[float, int, bool],
-    scratch: Array,
-    counts: Array,
-) -> None:
-    """Do for each flat range what :class:`Iteration` does. A failure counts as -1 steps."""
-    (first, last, thread), (tol, most, warm) = share(job), limits
-    sums = scratch[thread]
-    alone = np.int64(0), np.int64(0), sums.shape[1], np.int64(0)
-    for index in range(first, last):
-        span = spans[index, 0], spans[index, 1]
-        _step(alone, planes, span, 0.0, sums)
-        goal, steps = tol**2 * _totals(sums)[1], 0
+def begin(planes: Planes, spans: Array, tol: float, warm: bool, states: Array) -> None:
+    """Set the first direction. If ``warm``, the product is that of the first guess."""
+    for index in range(len(spans)):
+        span, state = (spans[index, 0], spans[index, 1]), states[index]
+        _step(planes, span, 0.0, state)
+        state[GOAL], state[STEPS] = tol * tol * state[SIZE], 0.0
         if warm:
-            product = Product(planes.fidelity, planes.values, planes.product, sums[0])
-            multiply_range(alone, graph, span, product, planes.product[:0])
-            _step(alone, planes, span, 1.0, sums)
-        energy, size = _totals(sums)
-        _turn(alone, planes, span, 0.0, 0.0)
-        if size > goal and energy != 0:
-            steps, energy, size = _steps(graph, planes, span, sums, energy, goal, most)
-        counts[index] = -1 if size > goal and energy != 0 else steps
+            _step(planes, span, 1.0, state)
+        _turn(planes, span, 0.0, 0.0)
 
 
-def solve_slices(
-    laplacian: Laplacian, planes: Planes, spans: Array, tol: float, most: int, warm: bool
-) -> Array:
-    """Solve equally long flat ranges one by one; return each one's steps, or -1 if it failed."""
-    threads, counts = laplacian.threads, np.empty(len(spans), int)
-    scratch = np.zeros((threads, 2, chunks_in(spans[0])))
-    job = work(len(spans), threads, laplacian.weights.size)
-    _solve_slices(job, laplacian.graph, planes, spans, (tol, most, warm), scratch, counts)
-    return counts
+@kernel
+def advance(planes: Planes, span: Span, curvature: float, state: Array) -> None:
+    """Take one step, given the product with the direction and their inner product."""
+    previous = state[ENERGY]
+    if curvature > 0:
+        _step(planes, span, previous / curvature, state)
+        _turn(planes, span, previous / curvature, state[ENERGY] / previous)
+        state[STEPS] += 1
+    else:
+        state[ENERGY] = np.nan
 
 
-class Iteration:
-    """The iteration on one flat range, with the products left to its caller.
+def goes_on(state: Array, most: int) -> Array:
+    """Return whether another step is needed and possible; the state's columns come first."""
+    return (state[SIZE] > state[GOAL]) & (state[ENERGY] > 0) & (state[STEPS] < most)
 
-    It ends when the preconditioned residual has fallen by ``tol``, or after ``most`` steps.
-    """
 
-    def __init__(self, planes: Planes, span: Span, threads: int, tol: float, most: int) -> None:
-        self.planes, self._span, self._threads, self._most = planes, span, threads, most
-        self._sums = np.zeros((2, chunks_in(span)))
-        #: What must be computed before each :meth:`advance`.
-        self.product = Product(planes.fidelity, planes.direction, planes.product, self._sums[0])
-        self._step(0.0)
-        self.done, self._goal = 0, tol**2 * self._size
+_goes_on = helper(goes_on)
 
-    def _work(self) -> Work:
-        return work(self._sums.shape[1], self._threads, self._span[1] - self._span[0])
 
-    def _totals(self) -> list[float]:
-        return list(self._sums.cumsum(axis=1)[:, -1].tolist())  # In the order of the kernels.
+@helper
+def _product(planes: Planes) -> Product:
+    return Product(planes.fidelity, planes.direction, planes.product)
 
-    def _step(self, length: float) -> None:
-        _step(self._work(), self.planes, self._span, length, self._sums)
-        self._energy, self._size = self._totals()
 
-    def begin(self, warm: Laplacian | None = None) -> None:
-        """Set the first direction. Pass the Laplacian if the values are a first guess."""
-        if warm is not None:
-            warm.multiply(self.product._replace(vector=self.planes.values))
-            self._step(1.0)
-        _turn(self._work(), self.planes, self._span, 0.0, 0.0)
+@kernel
+def iterate(
+    graph: tuple[Array, Array], planes: Planes, spans: Array, most: int, states: Array
+) -> None:
+    """Iterate on each range until it has converged, or has taken ``most`` steps in all."""
+    for index in range(len(spans)):
+        span, state = (spans[index, 0], spans[index, 1]), states[index]
+        while _goes_on(state, most):
+            curvature = multiply_range(graph, span, _product(planes), planes.product[:0])
+            advance(planes, span, curvature, state)
 
-    @property
-    def converged(self) -> bool:
-        """Whether the residual is within the tolerance."""
-        return self._size <= self._goal or self._energy == 0
 
-    @property
-    def goes_on(self) -> bool:
-        """Whether another step is needed, and possible."""
-        return not self.converged and self._energy > 0 and self.done < self._most
-
-    def advance(self, curvature: float | None = None) -> None:
-        """Take one step. ``curvature`` is direction · product, unless :attr:`product` holds it."""
-        previous, curvature = self._energy, self._totals()[0] if curvature is None else curvature
-        if not curvature > 0:  # Only rounding does that.
-            self._energy = np.nan
-            return
-        self._step(previous / curvature)
-        _turn(self._work(), self.planes, self._span, previous / curvature, self._energy / previous)
-        self.done += 1
-
-    def finish(self, laplacian: Laplacian) -> None:
-        """Take the remaining steps. On one thread, many run without taking the GIL."""
-        while self.goes_on:
-            if self._threads > 1:
-                laplacian.multiply(self.product)
-                self.advance()
-                continue
-            most = min(self._most - self.done, _UNINTERRUPTED)
-            steps, self._energy, self._size = _steps(
-                laplacian.graph, self.planes, self._span, self._sums, self._energy, self._goal, most
-            )
-            self.done += steps
+@kernel
+def iterate_pair(
+    graph: tuple[Array, Array], one: Planes, two: Planes, spans: Array, most: int, states: Array
+) -> None:
+    """Take the steps of :func:`iterate` that two channels both need, with shared products."""
+    for index in range(len(spans)):
+        span, first, second = (spans[index, 0], spans[index, 1]), states[0, index], states[1, index]
+        while _goes_on(first, most) and _goes_on(second, most):
+            curvatures = multiply_pair(graph, span, _product(one), _product(two))
+            advance(one, span, curvatures[0], first)
+            advance(two, span, curvatures[1], second)

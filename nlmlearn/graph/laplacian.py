@@ -18,46 +18,34 @@ from nlmlearn.runtime.simd import (
     total,
     zeros_like,
 )
-from nlmlearn.runtime.team import Work, share, work
 
-#: Pixels. Threads take whole chunks, and sums are taken chunk by chunk, so no result depends on
-#: the number of threads.
+#: Pixels. Sums are taken in the planes' precision over so many, and beyond that in float64.
 CHUNK = 4096
-_RUN = 16  # Chunks that are multiplied at once. Long runs stream best.
+_RUN = 16 * CHUNK  # Pixels that are multiplied at once. Long runs stream best.
 _GROUP = 7  # Planes read side by side; more streams than this outrun the prefetcher.
 _AHEAD = 768  # Weights between the one in use and the one that is asked for.
 
 
-class Product(NamedTuple):
-    """Flat planes for ``out`` = (diag(diagonal) + diag(η) − Γ) ``vector``.
+#: A range of flat indices.
+Span = tuple[int, int]
 
-    ``sums`` receives each chunk's part of ``vector`` · ``out``.
-    """
+
+class Product(NamedTuple):
+    """Flat planes for ``out`` = (diag(diagonal) + diag(η) − Γ) ``vector``."""
 
     diagonal: Array
     vector: Array
     out: Array
-    sums: Array
-
-
-def chunks_in(span: tuple[int, int]) -> int:
-    """Count the chunks of a flat range."""
-    return -((span[0] - span[1]) // CHUNK)
 
 
 @helper
-def pixels_of(first: int, last: int, span: tuple[int, int]) -> tuple[int, int]:
-    """Return the flat range of some of the chunks of a flat range."""
-    return span[0] + first * CHUNK, min(span[0] + last * CHUNK, span[1])
-
-
-@helper
-def _sum_chunks(product: Product, first: int, low: int, high: int) -> None:
+def _plus_inner(before: float, product: Product, low: int, high: int) -> float:
     for start in range(low, high, CHUNK):
         sums = zeros_like(load(product.out, low))
         for x in range(start, min(start + CHUNK, high), LANES):
             sums += load(product.vector, x) * load(product.out, x)
-        product.sums[first + (start - low) // CHUNK] = total(sums)
+        before += total(sums)
+    return before
 
 
 @helper
@@ -72,13 +60,12 @@ def _edges(graph: tuple[Array, Array], k: int, vector: Array, x: int) -> tuple[A
 
 @kernel
 def multiply_range(
-    job: Work, graph: tuple[Array, Array], span: tuple[int, int], product: Product, degrees: Array
-) -> None:
-    """Compute chunks of a product. Unless ``degrees`` is empty, add η to it on the way."""
-    begin, end, _ = share(job)
-    shifts, (diagonal, vector, out, _) = graph[1], product
-    for chunk in range(begin, end, _RUN):
-        low, high = pixels_of(chunk, min(chunk + _RUN, end), span)
+    graph: tuple[Array, Array], span: Span, product: Product, degrees: Array
+) -> float:
+    """Compute a product, and return ``vector`` · ``out``. Add η to any ``degrees`` on the way."""
+    shifts, (diagonal, vector, out), inner = graph[1], product, 0.0
+    for low in range(span[0], span[1], _RUN):
+        high = min(low + _RUN, span[1])
         for first in range(0, max(len(shifts), 1), _GROUP):
             for x in range(low, high, LANES):
                 here = load(vector, x)
@@ -99,17 +86,18 @@ def multiply_range(
                         value += forward * (here - ahead)
                         other += backward * (here - behind)
                     store(out, x, value + other)
-        _sum_chunks(product, chunk, low, high)
+        inner = _plus_inner(inner, product, low, high)
+    return inner
 
 
 @kernel
-def _multiply_pair(
-    job: Work, graph: tuple[Array, Array], span: tuple[int, int], one: Product, two: Product
-) -> None:
-    """Like :func:`multiply_range` for two vectors, which share each load of a weight."""
-    (begin, end, _), (weights, shifts) = share(job), graph
-    for chunk in range(begin, end, _RUN):
-        low, high = pixels_of(chunk, min(chunk + _RUN, end), span)
+def multiply_pair(
+    graph: tuple[Array, Array], span: Span, one: Product, two: Product
+) -> tuple[float, float]:
+    """Like :func:`multiply_range` for two vectors. Sharing weights saves a fifth of the time."""
+    (weights, shifts), inner, other_inner = graph, 0.0, 0.0
+    for low in range(span[0], span[1], _RUN):
+        high = min(low + _RUN, span[1])
         for first in range(0, max(len(shifts), 1), _GROUP):
             for x in range(low, high, NARROW_LANES):
                 here, other_here = load_narrow(one.vector, x), load_narrow(two.vector, x)
@@ -129,8 +117,9 @@ def _multiply_pair(
                     other_behind += backward * (other_here - load_narrow(two.vector, x - shift))
                 store(one.out, x, value + behind)
                 store(two.out, x, other + other_behind)
-        _sum_chunks(one, chunk, low, high)
-        _sum_chunks(two, chunk, low, high)
+        inner = _plus_inner(inner, one, low, high)
+        other_inner = _plus_inner(other_inner, two, low, high)
+    return inner, other_inner
 
 
 class Laplacian:
@@ -143,7 +132,6 @@ class Laplacian:
         self.grid, self.weights, self.inside, self.threads = grid, weights, inside, threads
         self.dtype, self.graph = inside.dtype, (weights, grid.shifts)
         self.span = grid.start, grid.stop
-        self.chunks = chunks_in(self.span)
         self._degree: Array | None = None
 
     @property
@@ -153,28 +141,19 @@ class Laplacian:
             self.times(self.inside[None])
         return np.asarray(self._degree)
 
-    def _work(self) -> Work:
-        return work(self.chunks, self.threads, self.weights.size // _GROUP)
-
     def multiply(self, product: Product) -> None:
         """Compute a product. Outside the image its result means nothing."""
-        multiply_range(self._work(), self.graph, self.span, product, self.inside[:0])
-
-    def multiply_pair(self, one: Product, two: Product) -> None:
-        """Compute two products at once, which takes a fifth less time."""
-        _multiply_pair(self._work(), self.graph, self.span, one, two)
+        multiply_range(self.graph, self.span, product, self.inside[:0])
 
     def times(self, vectors: Array, diagonals: Array | None = None) -> Array:
         """Return the product with each flat plane, by diag(η) − Γ plus any diagonals."""
-        outs, sums = self.grid.zeros(len(vectors), self.dtype), np.empty(self.chunks)
-        planes = zip(outs if diagonals is None else diagonals, vectors, outs, strict=True)
-        products = [Product(*each, sums) for each in planes]
+        outs = self.grid.zeros(len(vectors), self.dtype)
+        products = list(map(Product, outs if diagonals is None else diagonals, vectors, outs))
         if self._degree is None:
-            degree = self.grid.zeros(1, self.dtype)[0]
-            multiply_range(self._work(), self.graph, self.span, products.pop(0), degree)
-            self._degree = degree
+            self._degree = self.grid.zeros(1, self.dtype)[0]
+            multiply_range(self.graph, self.span, products.pop(0), self._degree)
         while len(products) > 1:
-            self.multiply_pair(products.pop(), products.pop())
+            multiply_pair(self.graph, self.span, products.pop(), products.pop())
         if products:
             self.multiply(products[0])
         return outs

@@ -1,16 +1,21 @@
 """Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.iteration import Iteration, Planes, solve_slices
+from nlmlearn.graph import iteration
+from nlmlearn.graph.iteration import ENERGY, GOAL, SIZE, STEPS, Planes, goes_on
 from nlmlearn.graph.laplacian import Laplacian, Product
 from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.simd import round_up
+from nlmlearn.runtime.threads import thread_map
+
+_UNINTERRUPTED = 32  # Steps in one call of a kernel, during which Ctrl-C has to wait.
 
 
 class Solution(NamedTuple):
@@ -20,6 +25,12 @@ class Solution(NamedTuple):
     iterations: int
     converged: bool
     residual: Array
+
+    @classmethod
+    def of(cls, values: Array, states: Array, residual: Array) -> "Solution":
+        """Return the solution at which iterations have ended in some (ranges, columns) states."""
+        converged = (states[:, SIZE] <= states[:, GOAL]) | (states[:, ENERGY] == 0)
+        return cls(values, int(states[:, STEPS].max()), bool(converged.all()), residual)
 
 
 @Pointwise
@@ -59,7 +70,7 @@ class System:
         laplacian, grid = self.laplacian, self.laplacian.grid
         fidelity, inverse = (grid.zeros(len(self._fidelity), laplacian.dtype) for _ in range(2))
         given = np.asarray(self._fidelity, laplacian.dtype), grid.image(laplacian.degree[None])
-        _jacobi(*given, out=(grid.image(fidelity), grid.image(inverse)), threads=laplacian.threads)
+        _jacobi(*given, out=(grid.image(fidelity), grid.image(inverse)))
         return fidelity, inverse
 
     def correction(self, data: Array, start: Array | None = None) -> Solution:
@@ -75,44 +86,41 @@ class System:
         values = self.laplacian.grid.zeros(len(right), right.dtype)
         if start is not None:
             values[...] = start
-        several = self._separate and self.laplacian.grid.shape[0] > 1
-        solve, outcomes = self._solve_separately if several else self._solve, []
+        planes = [self._planes(c, right[c], values[c]) for c in range(len(right))]
         # Channels go in pairs from the last. The two of chroma need about equally many steps.
-        for last in range(len(right), 0, -2):
-            pair = [self._planes(c, right[c], values[c]) for c in range(max(last - 2, 0), last)]
-            outcomes += solve(pair, start is not None)
-        counts, converged = zip(*outcomes, strict=True)
-        return Solution(values, max(counts), all(converged), right)
+        pairs = [planes[max(last - 2, 0) : last] for last in range(len(planes), 0, -2)]
+        solve = partial(self._states, warm=start is not None)
+        states = thread_map(solve, pairs, self.laplacian.threads)
+        return Solution.of(values, np.concatenate(states), right)
 
     def _planes(self, channel: int, residual: Array, values: Array) -> Planes:
         fidelity, inverse = (planes[channel % len(planes)] for planes in self._diagonals)
         direction, product = self.laplacian.grid.zeros(2, residual.dtype)
         return Planes(fidelity, inverse, residual, values, direction, product)
 
-    def _solve(self, channels: list[Planes], warm: bool) -> list[tuple[int, bool]]:
-        """Iterate on one channel or two; return each one's steps, and whether it converged."""
-        laplacian, limits = self.laplacian, (self.tol, self.max_iter)
-        runs = [Iteration(each, laplacian.span, laplacian.threads, *limits) for each in channels]
-        for run in runs:
-            run.begin(laplacian if warm else None)
-        while len(runs) == 2 and all(run.goes_on for run in runs):
-            laplacian.multiply_pair(runs[0].product, runs[1].product)
-            for run in runs:
-                run.advance()
-        for run in runs:
-            run.finish(laplacian)
-        return [(run.done, run.converged) for run in runs]
-
-    def _solve_separately(self, channels: list[Planes], warm: bool) -> list[tuple[int, bool]]:
+    @cached_property
+    def _spans(self) -> Array:
         grid = self.laplacian.grid
-        starts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
+        if not self._separate:
+            return np.array([self.laplacian.span])
         length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
-        spans = starts[:, None] + [0, length]
-        steps = [
-            solve_slices(self.laplacian, planes, spans, self.tol, self.max_iter, warm)
-            for planes in channels
-        ]
-        return [(int(n.max()), True) if n.min() >= 0 else (self.max_iter, False) for n in steps]
+        return np.add.outer(grid.start + grid.strides[0] * np.arange(grid.shape[0]), [0, length])
+
+    def _states(self, channels: list[Planes], warm: bool) -> Array:
+        """Iterate on one channel or two, and return their last states."""
+        graph, spans, most = self.laplacian.graph, self._spans, 0
+        states = np.empty((len(channels), len(spans), STEPS + 1))
+        for planes, own in zip(channels, states, strict=True):
+            if warm:
+                self.laplacian.multiply(Product(planes.fidelity, planes.values, planes.product))
+            iteration.begin(planes, spans, self.tol, warm, own)
+        while goes_on(states.T, self.max_iter).any():
+            most = min(most + _UNINTERRUPTED, self.max_iter)
+            if len(channels) == 2:
+                iteration.iterate_pair(graph, *channels, spans, most, states)
+            for planes, own in zip(channels, states, strict=True):
+                iteration.iterate(graph, planes, spans, most, own)
+        return states.reshape(-1, STEPS + 1)
 
 
 class CoupledSystem:
@@ -149,12 +157,12 @@ class CoupledSystem:
         values, direction, product = (grid.zeros(len(right), right.dtype) for _ in range(3))
         flat = (each.ravel() for each in (right, values, direction, product))
         planes = Planes(self._diagonal.ravel(), self._inverse, *flat)
-        run = Iteration(planes, (0, right.size), self.laplacian.threads, self.tol, self.max_iter)
-        run.begin()
-        sums = np.empty(self.laplacian.chunks)  # Unused: they leave out the coupling.
-        while run.goes_on:
-            for diagonal, vector, out in zip(self._diagonal, direction, product, strict=True):
-                self.laplacian.multiply(Product(diagonal, vector, out, sums))
+        span, states = (0, right.size), np.empty((1, STEPS + 1))
+        iteration.begin(planes, np.array([span]), self.tol, False, states)
+        while goes_on(states[0], self.max_iter):
+            for each in map(Product, self._diagonal, direction, product):
+                self.laplacian.multiply(each)
             grid.image(product)[...] += self._coupling(grid.image(direction))
-            run.advance(float(np.einsum("cx,cx", direction, product, dtype=float)))
-        return Solution(values, run.done, run.converged, right)
+            curvature = float(np.einsum("cx,cx", direction, product, dtype=float))
+            iteration.advance(planes, span, curvature, states[0])
+        return Solution.of(values, states, right)

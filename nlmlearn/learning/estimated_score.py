@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.policy import NoisePolicy
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.blind_spots import PHASES, BlindSpots, Denoise, hide, noise_reach
@@ -14,12 +16,10 @@ from nlmlearn.learning.content import excerpt
 from nlmlearn.learning.losses import Sure, estimated_decibels, sure_objection
 from nlmlearn.learning.pairs.neighbours import neighbouring_frame, neighbouring_slices
 from nlmlearn.learning.windows import Mapped, read
-from nlmlearn.noise.estimator import NoiseEstimator
-from nlmlearn.noise.models import Noise
-from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_floats, spread_over
 from nlmlearn.runtime.properties import cached_property
+from nlmlearn.stages.image_noise import ImageNoise
 
 #: Denoises an image that stands in for the one with some index.
 Candidate = Callable[[int, Array], Array]
@@ -120,7 +120,7 @@ class EstimatedScore:
         self._used = np.flatnonzero(weights).tolist()
         self._images, self._weights, self._range = images, weights, data_range
         self._reference, self._may_slice = reference, may_slice
-        self._noises: dict[int, Noise] = {}
+        self._noises: dict[int, ImageNoise] = {}
 
     @cached_property
     def _policy(self) -> NoisePolicy:

@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.policy import correlation_against_sure
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.learning.blind_spots import PHASES, hide
 from nlmlearn.learning.quality import decibels, similarity
 from nlmlearn.noise.normality import departure_from_gaussian
-from nlmlearn.noise.policy import correlation_against_sure
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.white_and_sensor import variance_after_clipping
 from nlmlearn.protocol import Model, Pullback, no_pullback
@@ -234,8 +234,9 @@ class Sure:
         noisy = as_data(observation.noisy, float)
         still = unchanged(noisy, observation.noise, observation.stages.pixels)
         data = interpolated(noisy, still) if still.any() else noisy
-        variance = np.broadcast_to(observation.noise.variance(data), noisy.shape)
-        if not any(noise.includes_clipping for noise in observation.noise.leaves()):
+        variance = observation.noise.variance(data)
+        if all(n.kind == "gaussian" and n.traits is None for n in observation.noise.leaves()):
+            # A map includes clipping, and a sensor's many zeros are none.
             variance = variance_after_clipping(data, variance)
         typical = max(float(variance.mean()), 1e-20 * self.data_range**2)
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], noisy.shape) * ~still

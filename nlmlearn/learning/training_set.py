@@ -10,14 +10,16 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
+from nlmlearn.execution.tiles import Budget
 from nlmlearn.learning.content import excerpt
 from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.pairs.neighbours import neighbouring_frame
-from nlmlearn.learning.pairs.review import PairDiagnosis
+from nlmlearn.learning.pairs.review import PairDiagnosis, review
 from nlmlearn.learning.validation import Sides
 from nlmlearn.learning.windows import Mapped, MosaicPlanes, read, whole
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.properties import cached_property
+from nlmlearn.stages.mosaic import Mosaic
 
 _SAMPLED_IMAGES = (8, 32)  # The fewest and the most images on which the noise is measured.
 _SAMPLED_PIXELS = 1 << 19  # About how many pixels those have in all.
@@ -97,13 +99,21 @@ def in_planes(observations: Sequence[Observation]) -> Sequence[Observation]:
     """Turn each mosaic into its four planes, which any crop keeps apart."""
 
     def planes(index: int) -> Observation:
-        if not (given := observations[index]).noise.is_mosaic:
+        if not isinstance((given := observations[index]).noise, Mosaic):
             return given
         images = {"noisy": given.noisy, "guide": given.guide, "target": given.target}
         split: Any = {name: MosaicPlanes(a) for name, a in images.items() if a is not None}
         return replace(given, noise=given.noise.parts[0], **split)
 
     return Mapped(planes, len(observations))
+
+
+def reviewed(
+    images: Sequence[Array], references: Sequence[Array], budget: Budget
+) -> tuple[list[PairDiagnosis], Sequence[Any]]:
+    """Compare the pairs; return the findings, and the references as they will be learned."""
+    findings = review(images, references, budget.threads)
+    return findings, corrected(references, findings)
 
 
 def corrected(references: Sequence[Any], findings: Sequence[PairDiagnosis]) -> Sequence[Any]:

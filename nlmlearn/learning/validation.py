@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.analysis.policy import NoisePolicy
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.blind_spots import PHASES
@@ -20,12 +21,11 @@ from nlmlearn.learning.pairs.comparison import noise_shares
 from nlmlearn.learning.quality import decibels, infer_data_range, peak_snr, without_missing
 from nlmlearn.learning.selection import ValidationResult
 from nlmlearn.learning.windows import Mapped, read, read_middle, whole
-from nlmlearn.noise.models import Noise
-from nlmlearn.noise.policy import NoisePolicy
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_data, as_floats, result_dtype
 from nlmlearn.runtime.properties import cached_property
+from nlmlearn.stages.image_noise import ImageNoise
 
 _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
 _LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
@@ -91,7 +91,7 @@ class Validation:
         self._may_slice = may_slice and sides.guides is None
         self._noisy, self._reference = self._parts(sides.noisy), reference
         self._contents: dict[int, Content] = {}
-        self._noises: dict[int, tuple[NoisePolicy, Noise]] = {}
+        self._noises: dict[int, tuple[NoisePolicy, ImageNoise]] = {}
 
     @property
     def pixels(self) -> int:
@@ -128,13 +128,15 @@ class Validation:
             self._noisy, self._weights, self._range, self._reference, self._may_slice
         )
 
-    def _observation(self, method: Method, index: int, noisy: Array, noise: Noise) -> Observation:
+    def _observation(
+        self, method: Method, index: int, noisy: Array, noise: ImageNoise
+    ) -> Observation:
         window, guides = self._regions[index].window, self._sides.guides
         guide = None if guides is None else self._parts(guides)[index]
         origin = tuple(part.start for part in window)
         return Observation(noisy, noise, guide, origin=origin, stages=method.stages)
 
-    def _noise(self, method: Method, index: int) -> Noise:
+    def _noise(self, method: Method, index: int) -> ImageNoise:
         """Return a region's noise, which is found in its whole image, once for each policy."""
         image, window, *_ = self._regions[index]
         if image not in self._noises or self._noises[image][0] is not method.policy:

@@ -13,7 +13,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
 from nlmlearn.execution.observation import Observation
-from nlmlearn.noise.arrangement import mosaic_planes
+from nlmlearn.stages.mosaic import mosaic_planes
 
 T = TypeVar("T")
 

@@ -90,16 +90,7 @@ class FewCounts(PoissonGaussian):
 
     width: float = 4.0
     density: float = 0.2
-    record_name, stride, mirrors_holes = "few counts", _BINS[-1], False
-
-    @property
-    def batch_key(self) -> None:
-        return None
-
-    @property
-    def lowest_mean(self) -> Array:
-        """The value of no photons."""
-        return per_channel(-self.intercept / self.gain)
+    stride = _BINS[-1]
 
     def _dark_regions(self, image: Array) -> None:
         return None

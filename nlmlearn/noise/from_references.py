@@ -4,11 +4,10 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.noise.block_features import own_channel, place_weights, powers, spread_knots
-from nlmlearn.noise.blocks import clipping_levels
 from nlmlearn.noise.conditioning import ROWS
 from nlmlearn.noise.noise_map import GRID, NoiseMap, hats
 from nlmlearn.noise.spectrum import FAINTEST_BAND, SIDE, cosines, is_flat
-from nlmlearn.noise.white_and_sensor import fit_variance_line
+from nlmlearn.noise.white_and_sensor import clipping_levels, fit_variance_line
 
 _BINS = 24  # Of brightness, in the fit of variance against it.
 _FEWEST_BLOCKS = 100  # For a noise map to be fitted.

@@ -1,22 +1,18 @@
 """Sampling the blocks for the noise network on a lattice, including blank regions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.noise.noise_map import GRID
-from nlmlearn.noise.sampling import (
-    block_windows,
-    spread_indices,
-    usable_blocks,
-    without_fill_values,
-)
+from nlmlearn.noise.sampling import cut, spread_corners, usable_blocks, without_fill_values
 from nlmlearn.noise.spectrum import SIDE
-from nlmlearn.noise.stripes import Stripes
-from nlmlearn.runtime.arrays import as_data
+
+#: Returns what was added to each channel at some indices along z, y and x.
+OffsetsAt = Callable[[Array, Array, Array], Array]
 
 _BLOCKS = 1536  # That the network sees of an image.
 _FEWEST_PIXELS = 28 * 28  # The smallest picture that the noise network has learned from.
@@ -42,47 +38,37 @@ class Sample(NamedTuple):
     frame: Array | None = None
 
 
-def lattice(image: Array, count: int, companions: bool = False) -> Sample:
-    """Cut so many blocks from a (channels, z, y, x) array; ``companions`` are the next slice's."""
-    windows = block_windows(image, (SIDE, SIDE), True)[0]
-    z, y, x = np.unravel_index(
-        spread_indices(math.prod(windows.shape[:3]), count), windows.shape[:3]
-    )
+def lattice(
+    image: Array, count: int, companions: bool = False, offsets: OffsetsAt | None = None
+) -> Sample:
+    """Cut so many blocks from an image, less any ``offsets``. Companions are the next slice's."""
+    z, y, x = spread_corners(image.shape[1:], (SIDE, SIDE), count)
+
+    def blocks(z: Array) -> Array:
+        found = cut(image, (SIDE, SIDE), (z, y, x))
+        without_fill_values(found.swapaxes(0, 1))
+        if offsets is not None:
+            steps = np.arange(SIDE)
+            some = offsets(
+                z[:, None, None], (y[:, None] + steps)[..., None], x[:, None, None] + steps
+            )
+            found -= some.swapaxes(0, 1) * (np.ptp(found, axis=(2, 3), keepdims=True) > 0)
+        return found
+
     last = np.subtract(image.shape[2:], 1)
     return Sample(
-        windows[z, y, x],
+        blocks(z),
         (np.column_stack([y, x]) + (SIDE - 1) / 2) / last,
         math.prod(image.shape[1:]),
-        windows[np.where(z > 0, z - 1, 1), y, x] if companions else None,
+        blocks(np.where(z > 0, z - 1, 1)) if companions else None,
         np.column_stack([(0, 0), (GRID - 1) / last]),
     )
-
-
-def _of_data(image: Array, count: int, companions: bool, stripes: Stripes | None) -> Sample:
-    """Like :func:`lattice`, as floats with NaN where there is no data, and without stripes."""
-    found = lattice(np.ma.getdata(image), count, companions)
-    parts = [as_data(part, float) for part in (found.blocks, found.companions) if part is not None]
-
-    def cut(array: Array) -> list[Array]:
-        same = lattice(np.broadcast_to(array, image.shape), count, companions)
-        return [part for part in (same.blocks, same.companions) if part is not None]
-
-    if np.ma.is_masked(image):
-        for part, mask in zip(parts, cut(np.ma.getmaskarray(image)), strict=True):
-            part[mask] = np.nan
-    for part in parts:
-        without_fill_values(part.swapaxes(0, 1))
-    busy = [np.ptp(part, axis=(2, 3), keepdims=True) > 0 for part in parts] if stripes else []
-    for offsets in stripes or ():
-        for part, some, where in zip(parts, cut(offsets), busy, strict=True):
-            part -= some * where
-    return found._replace(blocks=parts[0], companions=parts[1] if companions else None)
 
 
 def sample_blocks(
     images: Sequence[Array],
     others: Sequence[Array] | None,
-    stripes: Sequence[Stripes | None],
+    offsets: Sequence[OffsetsAt | None],
     located: bool,
 ) -> Sample | None:
     """Sample grey or RGB images that share their noise; None if they are almost entirely blank.
@@ -94,11 +80,11 @@ def sample_blocks(
         return None
     deep = all(len(image) == 1 < image.shape[1] for image in images)
     count = math.ceil(min(_BLOCKS, pixels) / len(images))
-    found = [_of_data(a, count, deep, s) for a, s in zip(images, stripes, strict=True)]
+    found = [lattice(a, count, deep, own) for a, own in zip(images, offsets, strict=True)]
     blocks = np.concatenate([some.blocks for some in found])
     places = np.concatenate([some.places for some in found])
     beside = [some.companions for some in found if some.companions is not None]
-    beside = beside or [_of_data(other, count, False, None).blocks for other in others or ()]
+    beside = beside or [lattice(other, count).blocks for other in others or ()]
     companions = np.concatenate(beside) if beside else None
     whole = ~np.isnan(np.einsum("bcyx->b", blocks))
     busy = whole & (blocks != blocks[..., :1, :1]).any(axis=(1, 2, 3))

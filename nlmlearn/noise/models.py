@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from nlmlearn._types import Array, Window
 from nlmlearn.noise import validity
-from nlmlearn.noise.spectrum import neighbour_correlation
 from nlmlearn.protocol import Pullback, Tile, TileDenoiser
 
 _LEVEL_RATIO = 1.25  # Between the levels that serve a σ map.
@@ -23,150 +22,25 @@ def per_channel(values: Array) -> Array:
 
 
 class Noise:
-    """The base class of noise models. Callers use these members, and never test for a subclass.
+    """The base class of noise models. Other packages never test for a subclass.
 
     Attributes
     ----------
     level : the level that a model is told
     kind : the name under which users know it
-    record_name : the name under which model files hold it
-    stride : how many of the image's pixels one pixel of the model's may span
-    parts : the noise of each part, if the image is denoised in parts
-    keeps_stripes : whether the result keeps the :meth:`offsets`
-    is_mosaic : whether the image is a 2 × 2 colour mosaic
-    channel_mode : the argument with which an estimator would group the channels in the same way
-    is_sensor : whether :meth:`line` is exact, and has a gain
-    has_biased_mean : whether the image's own local means are not the scene's
-    lowest_mean : a value below which the scene cannot lie, for each channel; or None
-    is_rgb : whether its spectrum describes luminance and colour
-    needs_blind_network : whether it gives a network more than a level
-    includes_clipping : whether :meth:`variance` is that of the pixels as they are, after clipping
-    model_runs : about how many times :meth:`remove` runs the model on a whole tile
-    mirrors_holes : whether wide holes are patched with mirrored data, or only interpolated
+    traits : its spectrum and distribution, as :mod:`.conditioning` defines them; None if it is
+        white, and so needs no blind network
+    stride : how many pixels along each side :meth:`remove` may put in one bin
     """
 
     level: float
-    record_name: ClassVar[str]
+    kind: Any = "gaussian"
+    traits: Any
     stride = 1
-    parts: "tuple[Noise, ...]" = ()
-    keeps_stripes = is_mosaic = is_sensor = needs_blind_network = includes_clipping = False
-    model_runs, mirrors_holes, channel_mode = 1, True, "together"
 
-    @property
-    def kind(self) -> str:
-        return "gaussian"
-
-    @property
-    def is_rgb(self) -> bool:
-        return False
-
-    @property
-    def has_biased_mean(self) -> bool:
-        return False
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether it is white, of one level, and without heavy tails."""
-        return self.kind == "gaussian"
-
-    @property
-    def lowest_mean(self) -> Array | None:
-        return None
-
-    @property
-    def first_slices(self) -> Sequence[int]:
-        """The slice at which each part begins."""
-        return [0] * len(self.parts)
-
-    @property
-    def typical(self) -> "Noise":
-        """The noise of most of the slices."""
-        return self
-
-    def offsets(self, image: Array) -> Array | None:
-        """Return the stripes and the ripple that a sensor added to an image, if there are any."""
-        return None
-
-    def magnitude(self, image: Array) -> tuple[float, Array] | None:
-        """For a magnitude image, return its zero and the mean square that noise adds to a pixel."""
-        return None
-
-    @property
-    def spectrum_shape(self) -> Array | None:
-        """The shape of its spectrum, as :mod:`.spectrum` defines it; None for white noise."""
-        return None
-
-    @property
-    def correlation(self) -> float:
-        """The correlation between the noise of neighbouring pixels."""
-        return 0.0 if self.spectrum_shape is None else neighbour_correlation(self.spectrum_shape)
-
-    @property
-    def level_map(self) -> Array | None:
-        """The standard deviation at each pixel, if the user gave a map."""
-        return None
-
-    @property
-    def batch_key(self) -> Hashable | None:
-        """A key that is equal for pictures that may share a batch; None if each must go alone."""
-        return None
-
-    def leaves(self) -> "list[Noise]":
-        """List the noise models of the smallest parts."""
-        return [leaf for part in self.parts for leaf in part.leaves()] or [self]
-
-    def split(self, image: Array) -> list[Array]:
-        """Return the parts of an image."""
-        return [image]
-
-    def join(self, parts: list[Array], like: Array) -> Array:
-        """Make an image of its parts."""
-        return parts[0]
-
-    def part_channels(self, channels: int) -> int:
-        """Return how many channels the first of the parts has, given those of the image."""
-        return 4 if self.is_mosaic else 1
-
-    def join_adjoint(self, by_image: Array) -> list[Array]:
-        """Apply the adjoint of :meth:`join`."""
-        return self.split(by_image)
-
-    def deviation(self, channel: int, values: Array) -> float:
-        """Return the root mean square of the noise in a channel, given a sample of its values."""
-        return self.channel(channel).level
-
-    def constant_regions(self, image: Array) -> tuple[Array | None, Array | None]:
-        """Return the constant regions to keep, and those of them that this noise cannot explain."""
-        regions = validity.constant_regions(image)
-        return (None, None) if regions is None else (regions[None], regions[None])
-
-    def crop(self, window: Window) -> Self:
-        """Return the noise of a part of the image."""
-        return self
-
-    def channel(self, index: int) -> "Noise":
-        """Return the noise of one channel."""
-        return self
-
-    def with_stripes_of(self, image: Array) -> Self:
-        """Return the noise with an image's own stripes, if stripes are a part of it."""
-        return self
-
-    def with_ripple(self, ripple: Any) -> Self:
-        """Return the noise with a film's interference, if that can be a part of it."""
-        return self
-
-    def with_limits_of(self, blocks: Array) -> Self:
-        """Return the noise of an image whose extremes are those of (blocks, channels, y, x)."""
-        return self
-
-    def scaled(self, factor: float) -> Self:
-        """Return noise ``factor`` times as strong."""
-        raise NotImplementedError
-
-    def variance(self, image: Array) -> Array | float:
-        """Return the noise variance at each pixel; for a noisy image, an unbiased estimate."""
-        return self.level**2
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
+        """Return the variance at each pixel, in a ``unit``; for a noisy image, it is unbiased."""
+        return self.level**2 / unit
 
     def line(self) -> tuple[Array | float, Array | float]:
         """Return the gain and the intercept of a line that approximately bounds the variance."""
@@ -177,18 +51,31 @@ class Noise:
         """A variance that is typical of it, and that is the same for all parts of an image."""
         return self.level**2
 
-    def relative_variance(self, image: Array) -> Array:
-        """Return :meth:`variance` over :attr:`usual_variance`, in the shape and type of floats."""
-        relative = np.maximum(self.variance(image) / self.usual_variance, 0).astype(image.dtype)
-        return np.broadcast_to(relative, image.shape)
+    def constant_regions(self, image: Array) -> tuple[Array | None, Array | None]:
+        """Return the constant regions to keep, and those of them that this noise cannot explain."""
+        regions = validity.constant_regions(image)
+        return (None, None) if regions is None else (regions[None], regions[None])
 
-    def lines(self, channels: int) -> list[Array]:
-        """Return the gains and the intercepts of :meth:`line`, with one for each channel."""
-        return [np.full(channels, part, float) for part in self.line()]
+    def crop(self, window: Window) -> Self:
+        """Return the noise of a part of the image: itself, if the place does not matter."""
+        return self
+
+    def channel(self, index: int) -> "Noise":
+        """Return the noise of one channel."""
+        return self
+
+    def scaled(self, factor: float) -> Self:
+        """Return noise ``factor`` times as strong."""
+        raise NotImplementedError
 
     def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
-        """Apply ``denoise`` as this noise requires."""
+        """Stabilise a tile, apply ``denoise``, and undo the stabilisation."""
         return denoise(tile._replace(level=self.level))
+
+
+def lines(noise: Noise, channels: int) -> list[Array]:
+    """Return the gains and the intercepts of :meth:`Noise.line`, with one for each channel."""
+    return [np.full(channels, part, float) for part in noise.line()]
 
 
 @dataclass(frozen=True)
@@ -197,11 +84,7 @@ class Gaussian(Noise):
 
     level: float
     ratios: Array | None = None
-    record_name = "gaussian"
-
-    @property
-    def batch_key(self) -> Hashable | None:
-        return None if not self.level else self.level if self.ratios is None else id(self)
+    traits = None
 
     @classmethod
     def of_channels(cls, levels: Array) -> "Gaussian":
@@ -215,8 +98,8 @@ class Gaussian(Noise):
     def scaled(self, factor: float) -> Self:
         return replace(self, level=self.level * factor)
 
-    def variance(self, image: Array) -> Array | float:
-        return self.level**2 * (1 if self.ratios is None else per_channel(self.ratios) ** 2)
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
+        return self.level**2 / unit * (1 if self.ratios is None else per_channel(self.ratios) ** 2)
 
     def line(self) -> tuple[Array | float, Array | float]:
         return 0.0, self.level**2 * (1 if self.ratios is None else self.ratios**2)
@@ -245,14 +128,7 @@ class GaussianMap(Noise):
 
     sigma: Array
     level: float
-    record_name, model_runs = "map", 8
-
-    @property
-    def level_map(self) -> Array:
-        return self.sigma
-
-    def deviation(self, channel: int, values: Array) -> float:
-        return float(np.sqrt(np.mean(self.channel(channel).sigma ** 2.0)))
+    traits = None
 
     def crop(self, window: Window) -> Self:
         return replace(self, sigma=self.sigma[:, *window])
@@ -260,8 +136,8 @@ class GaussianMap(Noise):
     def channel(self, index: int) -> Self:
         return replace(self, sigma=self.sigma[index % len(self.sigma)][None])
 
-    def variance(self, image: Array) -> Array | float:
-        return np.square(self.sigma, dtype=float)
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
+        return np.square(self.sigma, dtype=float) / unit
 
     def line(self) -> tuple[Array | float, Array | float]:
         return 0.0, float(self.sigma.max()) ** 2
@@ -301,22 +177,7 @@ class PoissonGaussian(Noise):
 
     gain: Array
     intercept: Array
-    level, record_name = 1.0, "sensor"
-    is_sensor = includes_clipping = True  # Its many zeros are not clipping.
-
-    @property
-    def kind(self) -> str:
-        return "poisson-gaussian"
-
-    @property
-    def batch_key(self) -> Hashable | None:
-        return id(self)
-
-    def deviation(self, channel: int, values: Array) -> float:
-        if not len(values):
-            return self.level
-        variance = self.channel(channel).variance(values.mean(keepdims=True))
-        return float(np.sqrt(max(float(np.mean(variance)), 0)))
+    level, kind, traits = 1.0, "poisson-gaussian", None
 
     def constant_regions(self, image: Array) -> tuple[Array | None, Array | None]:
         if (regions := validity.constant_regions(image)) is None:
@@ -340,8 +201,8 @@ class PoissonGaussian(Noise):
     def scaled(self, factor: float) -> Self:
         return replace(self, gain=self.gain * factor**2, intercept=self.intercept * factor**2)
 
-    def variance(self, image: Array) -> Array | float:
-        return np.asarray(per_channel(self.gain) * image + per_channel(self.intercept))
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
+        return per_channel(self.gain / unit) * image + per_channel(self.intercept / unit)
 
     def line(self) -> tuple[Array | float, Array | float]:
         return self.gain, self.intercept
@@ -378,3 +239,22 @@ class PoissonGaussian(Noise):
         # Where there is no noise to remove there is no bias to undo.
         flat = image.min(axis=(1, 2, 3), keepdims=True) == image.max(axis=(1, 2, 3), keepdims=True)
         return np.where(flat, image, result), lambda by_result: pullback(by_result * slope * ~flat)
+
+
+def level_map(noise: Noise | None) -> Array | None:
+    """Return the standard deviation at each pixel, if the user gave a map."""
+    return noise.sigma if isinstance(noise, GaussianMap) else None
+
+
+def sensor_lines(noises: Sequence[Noise]) -> Array | None:
+    """Return the gains and the intercepts of all channels, if those describe the noise exactly."""
+    if not all(isinstance(noise, PoissonGaussian) for noise in noises):
+        return None
+    return np.concatenate([noise.line() for noise in noises], axis=1)
+
+
+def batch_key(noise: Noise) -> Hashable | None:
+    """Return a key that is equal for noises that act alike everywhere; None if it does not."""
+    if not noise.level or noise.stride > 1 or noise.crop((slice(0, 1),) * 3) is not noise:
+        return None
+    return noise.level if type(noise) is Gaussian and noise.ratios is None else id(noise)

@@ -7,7 +7,7 @@ curve and the field. ``training/`` in the repository makes its parameters.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -146,11 +146,11 @@ def outputs(
     return rounds
 
 
-def _multiply(left: Array, right: Array, threads: int) -> Array:
+def _multiply(left: Array, right: Array) -> Array:
     """Multiply matrices. A large result has Fortran order, so that later loops are long."""
     if len(left) == 1 or right.shape[1] == 1 or left.size * right.shape[1] <= _FEW_PRODUCTS:
         return np.asarray(np.einsum("ij,jk", left, right))
-    return product(right.T, left.T, threads).T
+    return product(right.T, left.T).T
 
 
 def _line_under(knots: Array, variances: Array) -> Array:
@@ -162,28 +162,26 @@ def _line_under(knots: Array, variances: Array) -> Array:
     return np.asarray(np.maximum(gain * knots + intercept, least) + 1e-300)
 
 
-def last_outputs(network: NoiseNetwork, seen: BlockFeatures, threads: int = 1) -> Outputs:
+def last_outputs(network: NoiseNetwork, seen: BlockFeatures) -> Outputs:
     """Run the network on the block features of a grey or an RGB image."""
     prefix = "grey/" if seen.channel.shape[1] == 1 else "colour/"
 
     def layer(name: str, inputs: Array) -> Array:
         weights = network[prefix + name]
-        result = _multiply(inputs, weights[:-1], threads)
+        result = _multiply(inputs, weights[:-1])
         result += weights[-1]
         return result
 
     # Pooling sums over the blocks, so it reads these by rows.
     by_brightness, by_place = map(np.ascontiguousarray, (seen.by_brightness, seen.by_place))
     seen = seen._replace(by_brightness=by_brightness, by_place=by_place)
-    return outputs(layer, seen, np, partial(_multiply, threads=threads))[-1]
+    return outputs(layer, seen, np, _multiply)[-1]
 
 
-def read_noise(network: NoiseNetwork, sample: Sample, threads: int = 1) -> NoiseMap:
+def read_noise(network: NoiseNetwork, sample: Sample) -> NoiseMap:
     """Read the noise of a grey or RGB image from blocks of it, which are not all constant."""
     seen, knots, limits = block_features(sample)
-    curve, field, traits, logits = (
-        a[:, 0].astype(float) for a in last_outputs(network, seen, threads)[:4]
-    )
+    curve, field, traits, logits = (a[:, 0].astype(float) for a in last_outputs(network, seen)[:4])
     chances = dict(zip(KINDS, special.softmax(logits), strict=True))
     even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
     factors = np.exp(np.einsum("bk,k->b", seen.by_place, field.astype(np.float32)), dtype=float)

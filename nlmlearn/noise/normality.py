@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import clipping_levels
 from nlmlearn.noise.sampling import sample, usable_blocks
+from nlmlearn.noise.white_and_sensor import clipping_levels
 from nlmlearn.runtime.arrays import spread_over
 
 _FEWEST_BLOCKS = 30  # For the third and fourth moments to be estimated.

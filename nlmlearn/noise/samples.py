@@ -77,6 +77,11 @@ class NoiseSamples:
         return blocks
 
     @cached_property
+    def values(self) -> list[Array]:
+        """Some measured values of each channel."""
+        return [channel[~np.isnan(channel)] for channel in self.preview_blocks.swapaxes(0, 1)]
+
+    @cached_property
     def counting(self) -> tuple[float, float] | None:
         """The gain and intercept, if the one channel holds scattered whole counts."""
         lowest = np.fmin.reduce(self.preview_blocks, None)

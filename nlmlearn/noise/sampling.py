@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
 from nlmlearn.noise.validity import constant_regions, fill_values, hot_pixels
 from nlmlearn.runtime.arrays import as_data
 from nlmlearn.runtime.quantiles import quantile
@@ -25,18 +25,8 @@ _SEARCH_PIXELS = 1 << 18  # In each tile of a search for usable blocks.
 _FEWEST_WHOLE = 200  # Blocks that such a search wants at least.
 # Holes are patched from this far away, so that white noise stays white.
 _DONORS = [
-    (0, 2),
-    (2, 0),
-    (1, -2),
-    (-2, -1),
-    (0, -2),
-    (-2, 0),
-    (-1, 2),
-    (2, 1),
-    (3, 0),
-    (0, 3),
-    (4, 4),
-]
+    (0, 2), (2, 0), (1, -2), (-2, -1), (0, -2), (-2, 0), (-1, 2), (2, 1), (3, 0), (0, 3), (4, 4)
+]  # fmt: skip
 
 
 def _block_shape(images: Sequence[Array]) -> tuple[int, int]:
@@ -44,37 +34,42 @@ def _block_shape(images: Sequence[Array]) -> tuple[int, int]:
     return height, min(max(_SIDE, 32 // height), *(image.shape[3] for image in images))
 
 
-def spread_indices(total: int, count: int) -> Array:
-    """Return a given number of evenly spread indices below ``total``."""
+def _spread_indices(total: int, count: int) -> Array:
     # A golden-ratio jitter keeps the lattice from lining up with periodic texture.
     steps = np.arange(count)
     return ((steps + steps * 0.6180339887 % 1) * (total / count)).astype(np.intp)
 
 
-def block_windows(image: Array, shape: tuple[int, int], together: bool) -> Array:
-    """View every block as (channels or 1, z, y, x, 1 or channels, height, width)."""
-    windows = sliding_window_view(image, shape, axis=(2, 3))[:, :, :, :, None]
-    return windows.swapaxes(0, 4) if together else windows
+def spread_corners(shape: Shape, block: tuple[int, int], count: int) -> tuple[Array, ...]:
+    """Return the indices of the first pixels of evenly spread blocks in an array of a shape."""
+    places = (*shape[:-2], *np.subtract(shape[-2:], block) + 1)
+    return np.unravel_index(_spread_indices(math.prod(places), count), places)
+
+
+def cut(image: Array, block: tuple[int, int], corners: Sequence[Array]) -> Array:
+    """Cut float64 (blocks, channels, y, x) from an image, with NaN where there is no data.
+
+    Corners are (z, y, x) for blocks with all channels, and (channel, z, y, x) for blocks with one.
+    """
+
+    def blocks(array: Array) -> Array:
+        windows = sliding_window_view(array, block, axis=(2, 3))[:, :, :, :, None]
+        return np.asarray((windows.swapaxes(0, 4)[0] if len(corners) == 3 else windows)[*corners])
+
+    found = as_data(blocks(np.ma.getdata(image)), float)
+    if np.ma.getmask(image) is not np.ma.nomask:
+        found[blocks(np.ma.getmaskarray(image))] = np.nan
+    return found
 
 
 def sample(images: Sequence[Array], most: int = MOST_BLOCKS, together: bool = False) -> Array:
-    """Cut evenly spread (blocks, channels, y, x) from (channels, z, y, x) images.
-
-    They are float64, with NaN where there is no data. Unless channels are kept ``together``, each
-    block has just one of them.
-    """
-    shape, parts = _block_shape(images), []
+    """:func:`cut` evenly spread blocks, with all channels ``together`` or with one each."""
+    block, parts = _block_shape(images), []
     for image in images:
-        windows = block_windows(np.ma.getdata(image), shape, together)
-        total = math.prod(windows.shape[:4])
+        shape = image.shape[together:]
+        total = math.prod((*shape[:-2], *np.subtract(shape[-2:], block) + 1))
         count = min(math.ceil(total / 4), math.ceil(most / len(images)))
-        where = np.unravel_index(spread_indices(total, count), windows.shape[:4])
-        blocks = windows[where]
-        if np.ma.getmask(image) is not np.ma.nomask:
-            blocks = np.ma.array(
-                blocks, mask=block_windows(np.ma.getmaskarray(image), shape, together)[where]
-            )
-        parts.append(as_data(blocks, float))
+        parts.append(cut(image, block, spread_corners(shape, block, count)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
@@ -152,9 +147,8 @@ def _candidates(
             good = np.flatnonzero(share <= limit + (1e-3 if limit < 1e-3 else 0.05))
             if len(good):
                 count = min(math.ceil(len(good) / 4), math.ceil(most / len(images)))
-                where = np.unravel_index(good[spread_indices(len(good), count)], share.shape)
-                blocks = block_windows(data, shape, True)[0][where]
-                yield blocks, share[where], np.full(count, len(good) / count)
+                where = np.unravel_index(good[_spread_indices(len(good), count)], share.shape)
+                yield cut(data, shape, where), share[where], np.full(count, len(good) / count)
 
 
 def _patched(blocks: Array) -> Array:
@@ -216,3 +210,10 @@ def usable_blocks(
         mark_spikes(found)
         blocks, good = found, usable(_patched(found))
     return blocks if good.all() else blocks[good]
+
+
+def roughness(image: Array) -> float:
+    """Return a quick measure that grows with both the noise and the scale of the values."""
+    pixels = sample([image], most=200)
+    steps = np.abs(np.diff(pixels.reshape(len(pixels), -1), axis=1))
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0

@@ -67,10 +67,10 @@ def _in_units(table: Array) -> tuple[list[list[float]], float]:
     return (table / [[unit], [1], [unit], [unit]]).tolist(), unit
 
 
-def stabilise(image: Array, table: Array, threads: int = 1) -> Array:
+def stabilise(image: Array, table: Array) -> Array:
     """Apply the transform of :func:`segments` to floats."""
     scaled, unit = _in_units(table)
-    return np.asarray(_forward(image, scaled, 1 / unit, threads=threads))
+    return np.asarray(_forward(image, scaled, 1 / unit))
 
 
 def relative_variance(
@@ -84,14 +84,12 @@ def relative_variance(
     return np.asarray(_variance(image, scaled, 1 / unit, unit**2 / reference, share))
 
 
-def restore(
-    stable: Array, table: Array, spread: Array | float, threads: int = 1
-) -> tuple[Array, Array]:
+def restore(stable: Array, table: Array, spread: Array | float) -> tuple[Array, Array]:
     """Return the unbiased inverse of a denoised transform, and its slope.
 
     It is the mean of the plain inverse one ``spread`` of the noise above and below, which is the
     expected value wherever the variance is a straight line.
     """
     out = np.empty(stable.shape, stable.dtype), np.empty(stable.shape, stable.dtype)
-    _inverse(stable, *_in_units(table), spread, out=out, threads=threads)
+    _inverse(stable, *_in_units(table), spread, out=out)
     return out

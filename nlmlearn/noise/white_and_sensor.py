@@ -1,18 +1,71 @@
-"""Noise parameters from noisy images alone."""
+"""The parameters of white and of sensor noise, from the flattest blocks of noisy images."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import fft, ndimage, special
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import Blocks, clipping_levels, describe
+from nlmlearn.noise.spectrum import SIDE, cosines
 from nlmlearn.runtime.quantiles import quantile
 
 _FEWEST_BLOCKS = 40  # From which a level is estimated.
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.
 _BINS = 16  # Of brightness, in the fit of variance against it.
 _COLLAPSE = 2.5  # Bright parts with this many times the line's variance refute it.
+_PILE_UP = 1e-3  # An extreme value that is this common was clipped.
+_AT_ONCE = 512  # Blocks that are transformed, which bounds the temporary arrays.
+
+
+class Blocks(NamedTuple):
+    """Per block: its mean, its energy at low frequencies, and that at each high frequency.
+
+    For white Gaussian noise the three are independent. So blocks can be chosen by the first two
+    without biasing the third, an idea from Ponomarenko et al. (2007).
+
+    ``margin`` is the mean's distance from a level at which the image is clipped.
+    """
+
+    mean: Array
+    low: Array
+    high: Array
+    margin: Array
+
+    def pick(self, which: Array) -> "Blocks":
+        """Return some of the blocks."""
+        return Blocks(*(field[which] for field in self))
+
+
+def clipping_levels(values: Array) -> list[float]:
+    """List the extremes of ``values`` that are too common to be anything but clipping."""
+    enough = max(_PILE_UP * values.size, 3)
+    return [v for v in (values.min(), values.max()) if np.count_nonzero(values == v) > enough]
+
+
+def _described(pixels: Array) -> Blocks | None:
+    """Describe (blocks, channels, y, x), each channel as a block; None if there are none."""
+    pixels = pixels.reshape(-1, *pixels.shape[2:])
+    if not len(pixels) or pixels[0].size < 3:
+        return None
+    (count, height, width), levels = pixels.shape, clipping_levels(pixels)
+    mean = np.einsum("byx->b", pixels) / (height * width)
+    unit = float(np.ptp(pixels[:: -(-count // 50)])) or 1.0
+    margin = np.full(count, np.inf)
+    for level in levels:
+        margin = np.minimum(margin, np.abs(mean - level))
+    frequency = np.add.outer(np.arange(height) / height, np.arange(width) / width).ravel()
+    low, high = np.array_split(np.argsort(frequency, kind="stable")[1:], 2)
+    blocks = Blocks(mean, np.empty(count), np.empty((count, len(high))), margin)
+    for first in range(0, count, _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        if (height, width) == (SIDE, SIDE):
+            spectrum = cosines(pixels[part, None] / unit)[:, 0] * np.float64(unit)
+        else:
+            spectrum = fft.dctn(pixels[part], axes=(1, 2), norm="ortho").reshape(-1, len(frequency))
+        energy = np.square(spectrum, out=spectrum)
+        blocks.low[part], blocks.high[part] = energy[:, low].mean(axis=1), energy[:, high]
+    return blocks
 
 
 def _lowest(values: Array, share: float) -> float:
@@ -60,7 +113,7 @@ def _unclipped(blocks: Blocks, deviation: Array | float) -> Blocks:
 
 def gaussian_level(pixels: Array) -> float:
     """Estimate one level of white noise from (blocks, channels, y, x); 0 if there are none."""
-    blocks = describe(pixels)
+    blocks = _described(pixels)
     if blocks is None:
         return 0.0
     level = np.sqrt(_variance(blocks, _flat_blocks(blocks, 0.03)))
@@ -122,7 +175,7 @@ def _line(blocks: Blocks) -> tuple[float, float]:
 
 def sensor_line(pixels: Array) -> tuple[float, float] | None:
     """Estimate one channel's gain and intercept from flat blocks of every brightness."""
-    blocks = describe(pixels)
+    blocks = _described(pixels)
     if blocks is None:
         return None
     gain, intercept = _line(blocks)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.grouping import shared_samples
+from nlmlearn.analysis.policy import NoisePolicy, calibrate
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.tiles import Budget
-from nlmlearn.noise.approximation import approximated
-from nlmlearn.noise.estimator import NoiseEstimator, looks_like_mosaic, warn_of_mosaic
-from nlmlearn.noise.grouping import shared_samples
-from nlmlearn.noise.models import Gaussian, Noise
-from nlmlearn.noise.policy import NoisePolicy, calibrate
-from nlmlearn.noise.samples import ENOUGH_PIXELS
+from nlmlearn.noise.models import Gaussian, level_map, sensor_lines
+from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
+from nlmlearn.paper.approximation import approximated
 from nlmlearn.paper.converter import ParameterConverter
 from nlmlearn.paper.defaults import Pretrained
 from nlmlearn.paper.inverse_problem import InverseProblem, middles
@@ -26,7 +26,9 @@ from nlmlearn.paper.parametrisation import JointParametrisation
 from nlmlearn.paper.scales import MultiscaleModel
 from nlmlearn.paper.variational import VariationalModel
 from nlmlearn.runtime.arrays import as_data, spread_over
+from nlmlearn.stages.image_noise import ImageNoise
 from nlmlearn.stages.missing import MissingPixels
+from nlmlearn.stages.mosaic import warn_of_mosaic
 from nlmlearn.stages.sequence import Stages
 
 _FAINTEST = 1e-6  # Of an image's roughness: the noise level assumed where none is found.
@@ -119,10 +121,8 @@ class PaperFamily:
 def graph_channels(policy: NoisePolicy) -> int:
     """Count the channels that share a graph under a fitted policy."""
     assert policy.fitted is not None and policy.channels
-    noise, channels = policy.fitted, policy.channels
-    while noise.parts:
-        noise, channels = noise.parts[0], noise.part_channels(channels)
-    return channels
+    blank = NoiseSamples([np.zeros((policy.channels, 1, 2, 2))])
+    return policy.fitted.sampled(blank)[0][1].channels
 
 
 def following_policy(
@@ -138,8 +138,7 @@ def following_policy(
     noise = estimator.estimate(samples)
     policy = NoisePolicy.fitted_on(images, noise, samples, estimator.given)
     follows = estimator.finds_level and (
-        estimator.model == "auto"
-        or calibrate(replace(estimator, bayer=noise.is_mosaic), images, references)
+        estimator.model == "auto" or calibrate(estimator.settled_by(noise), images, references)
     )
     return with_estimator_of(replace(policy, calibration=1.0 if follows else None), estimator)
 
@@ -147,6 +146,7 @@ def following_policy(
 def with_estimator_of(policy: NoisePolicy, given: NoiseEstimator) -> NoisePolicy:
     """Give a fitted policy the estimator that the user's arguments describe."""
     policy = policy.estimating(given.channel_mode, given.bayer, None)
+    policy = policy.with_estimator(stripes=given.stripes)
     return policy.with_estimator(model="auto") if given.model == "auto" else policy
 
 
@@ -163,7 +163,7 @@ def policy_for_problem(
             "With another data_term or with forward, the data term is the model of the noise. "
             "Leave out noise_model and bayer; for photon counts, use data_term='poisson'."
         )
-    if given is not None and (given.level_map is not None or np.ndim(given.line()[1])):
+    if given is not None and (level_map(given) is not None or np.ndim(given.line()[1])):
         raise ValueError(
             "With another data_term or with forward, sigma must be one number. For noise that "
             "varies, give a fidelity map."
@@ -189,21 +189,21 @@ def fitted_policy(
     A fidelity map serves one shape of image, so with it no pixels are binned.
     """
     samples, declared = shared_samples(images, references), estimator.bayer
-    if declared is None and looks_like_mosaic(samples):
-        warn_of_mosaic(treated=False)
+    if declared is None:
+        warn_of_mosaic(samples)
     estimator = replace(estimator, bayer=bool(declared), named=True)
     noise = approximated(estimator.estimate(samples), estimator, samples, binned=not has_map)
     return replace(NoisePolicy.fitted_on(images, noise, samples, estimator.given), mosaic=declared)
 
 
-def noise_arguments(noise: Noise, layout: Layout) -> dict[str, Any]:
+def noise_arguments(noise: ImageNoise, layout: Layout) -> dict[str, Any]:
     """Return the arguments of an estimator that state a fitted noise."""
     parts, mode = noise.leaves(), {"channel_mode": noise.channel_mode}
-    if all(part.is_sensor for part in parts):
-        gain, intercept = np.concatenate([part.line() for part in parts], axis=1)
+    if (line := sensor_lines(parts)) is not None:
+        gain, intercept = line
         camera = {"gain": _compact(gain), "camera_offset": _compact(-intercept / gain)}
         return mode | camera | {"noise_model": "poisson-gaussian", "sigma": 0.0}
-    if (levels := parts[0].level_map) is not None:
+    if (levels := level_map(parts[0])) is not None:
         sigma = layout.write_map(levels)
     else:
         sigma = _compact(np.concatenate([np.sqrt(np.ravel(part.line()[1])) for part in parts]))

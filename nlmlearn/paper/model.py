@@ -73,7 +73,7 @@ class PaperModel(Model):
             return size * float(spread.max()) * gradient
 
         result, scale = np.empty_like(noisy), spread.astype(noisy.dtype)
-        return moved(tile.image, change, scale, out=result, threads=tile.threads), pullback
+        return moved(tile.image, change, scale, out=result), pullback
 
     def _change(
         self, theta: Array, noisy: Array, spread: Array, tile: Tile

@@ -72,12 +72,12 @@ def _converted(builder: Any, value: Any, kind: Any) -> Any:
 
 
 def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, axes: int) -> str:
-    """Generate a job for :func:`.run_shared`, whose items are rows.
+    """Generate a function of a table's address and the number of rows.
 
-    Its arguments are words: the shape, each array's address and strides, and the address of the
+    The table holds words: the shape, each array's address and strides, and the address of the
     numbers. ``kinds`` has a :class:`Kind` for each array, and the shape of each other argument.
     """
-    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [_WORD] * 4), "rows")
+    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [_WORD] * 2), "rows")
     builder = ir.IRBuilder(function.append_basic_block())
     arrays = [kind for kind in kinds if isinstance(kind, Kind)]
     floats = ir.VectorType(
@@ -100,7 +100,7 @@ def loop_code(formula: Callable[..., Any], kinds: Sequence[Any], outputs: int, a
         return Traced(builder, repeated(builder, number, NARROW_LANES), floats)
 
     arguments = [None if isinstance(kind, Kind) else given(kind) for kind in kinds]
-    with cgutils.for_range_slice(builder, *function.args[1:3], _WORD(1)) as (rest, _):
+    with cgutils.for_range_slice(builder, _WORD(0), function.args[1], _WORD(1)) as (rest, _):
         indices, rows = {}, list[_Row]()
         for axis in reversed(range(axes - 1)):
             indices[axis], rest = builder.urem(rest, word(axis)), builder.udiv(rest, word(axis))

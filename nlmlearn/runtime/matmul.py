@@ -25,7 +25,7 @@ from nlmlearn.runtime.simd import (
     round_up,
     store,
 )
-from nlmlearn.runtime.team import Work, share, work
+from nlmlearn.runtime.threads import Part, share_out
 
 _ROWS = 6  # Six rows of two registers, and their operands, fill AVX2's sixteen registers.
 _PREFETCHED = 256  # Of each of the next rows, in and out. The processor follows longer runs itself.
@@ -88,7 +88,7 @@ def _finish(sums: Any, i: int, count: int, j: int, base: Array, rectify: bool, o
 
 @kernel
 def _multiply(
-    job: Work,
+    part: Part,
     left: Indexed,
     right: Rows,
     bias: Array,
@@ -97,7 +97,7 @@ def _multiply(
     out: Rows,
     wide: bool,
 ) -> None:
-    low, high, _ = share(job)
+    low, high, _ = part
     split = (out.width & -LANES) * wide
     for i in range(low * _ROWS, high * _ROWS, _ROWS):
         count = len(left.rows) - i
@@ -141,8 +141,8 @@ def multiply(
     left, right = _writeable(left), _writeable(right)
     bias = np.zeros(out.width, out.data.dtype) if bias is None else np.array(bias)
     flat, count = out.data[:0] if base is None else base.reshape(-1), len(left.rows)
-    job = work(-(-count // _ROWS), threads, count * len(left.columns) * out.width // LANES)
-    _multiply(job, left, right, bias, flat, rectify, out, wide)
+    values, given = count * len(left.columns) * out.width // LANES, (bias, flat, rectify, out, wide)
+    share_out(_multiply, -(-count // _ROWS), threads, values, left, right, *given)
 
 
 def _writeable(matrix: Any) -> Any:
@@ -158,8 +158,8 @@ def _flat(matrix: Array) -> Array:
     return np.ascontiguousarray(matrix, np.float32).reshape(-1)
 
 
-def product(left: Array, right: Array, threads: int = 1) -> Array:
-    """Return ``left @ right`` in float32. Unlike BLAS, this wakes no threads unless it is asked."""
+def product(left: Array, right: Array) -> Array:
+    """Return ``left @ right`` in float32. Unlike BLAS, this wakes no threads."""
     (count, depth), width = left.shape, right.shape[1]
     if left.flags.f_contiguous:  # It is read in place.
         rows = Indexed(_flat(left.T), _multiples(count, 1), _multiples(depth, count))
@@ -170,7 +170,7 @@ def product(left: Array, right: Array, threads: int = 1) -> Array:
         right, given = np.zeros((depth, whole), np.float32), right
         right[:, :width] = given
     out = np.empty((count, whole), np.float32)
-    multiply(rows, Rows(_flat(right), _multiples(depth, whole), whole), dense(out), threads=threads)
+    multiply(rows, Rows(_flat(right), _multiples(depth, whole), whole), dense(out))
     return out[:, :width]
 
 

@@ -26,8 +26,8 @@ def processor() -> tuple[str, str]:
     return binding.get_host_cpu_name() if name is None else name, features
 
 
-def compiled(code: str, *names: str) -> list[int]:
-    """Compile a module, or load it from the cache; return the addresses of some functions."""
+def compiled(code: str, function: str) -> int:
+    """Compile a module, or load it from the cache; return the address of a function."""
     (name, features), triple = processor(), binding.get_process_triple()
     file = file_name("native", (code, triple, name, features, binding.llvm_version_info))
     machine = binding.Target.from_triple(triple).create_target_machine(name, features, jit=True)
@@ -39,4 +39,4 @@ def compiled(code: str, *names: str) -> list[int]:
     engine.set_object_cache(lambda _, result: write_code(file, result), lambda _: cached)
     engine.finalize_object()
     _engines.append(engine)
-    return [engine.get_function_address(function) for function in names]
+    return int(engine.get_function_address(function))

@@ -1,4 +1,4 @@
-"""Fusing a NumPy formula into one pass over its arrays, without the GIL and on several threads.
+"""Fusing a NumPy formula into one pass over its arrays, without the GIL.
 
 The formula is traced once for each kind of arguments, and compiled without Numba. Its arguments
 are arrays of floats, which broadcast and may have any strides; numbers; and lists of numbers, which
@@ -6,6 +6,7 @@ may be nested. It computes in the widest type of its arrays, and returns floats 
 """
 
 import array
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,8 +16,8 @@ from nlmlearn._types import Array, Shape
 from nlmlearn.runtime.loops import CONSTANT, CONTIGUOUS, STRIDED, Kind, as_tuple, loop_code
 from nlmlearn.runtime.native import compiled
 from nlmlearn.runtime.simd import NARROW_LANES
-from nlmlearn.runtime.team import run_shared
 
+_Rows = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)  # A call releases the GIL.
 _LETTERS = {np.dtype(letter): letter for letter in "fd?"}
 
 
@@ -64,9 +65,9 @@ class Pointwise:
 
     def __init__(self, formula: Callable[..., Any]) -> None:
         self.formula, self.__doc__ = formula, formula.__doc__
-        self._functions: dict[Any, int] = {}
+        self._functions: dict[Any, Callable[[int, int], None]] = {}
 
-    def __call__(self, *arguments: Any, out: Any = None, threads: int = 1) -> Any:
+    def __call__(self, *arguments: Any, out: Any = None) -> Any:
         """Fill and return ``out``, an array or several; by default, one like the first argument.
 
         The outputs have one shape, and must not overlap the arguments.
@@ -82,10 +83,10 @@ class Pointwise:
         kinds, words, numbers = found
         key = tuple(kinds), len(outputs), len(shape)
         if key not in self._functions:
-            (self._functions[key],) = compiled(loop_code(self.formula, *key), "rows")
+            self._functions[key] = _Rows(compiled(loop_code(self.formula, *key), "rows"))
         doubles = array.array("d", numbers)
         table = array.array("q", [*words, doubles.buffer_info()[0]])
-        run_shared(self._functions[key], table.buffer_info()[0], size // shape[-1], threads, size)
+        self._functions[key](table.buffer_info()[0], size // shape[-1])
         return out
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 
@@ -15,6 +15,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 256
+_FEWEST_VALUES = 500_000  # In a pass, for each thread that shares it, to repay its waking.
+
+#: The first argument of a shared kernel: a range of items, and the number of its thread.
+Part = tuple[int, int, int]
 
 
 def available_threads() -> int:
@@ -33,11 +37,6 @@ def _cores(process: int) -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process: a forked child inherits its parent's pool, but not the threads."""
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="nlmlearn")
-
-
-def pool() -> ThreadPoolExecutor:
-    """Return this process's pool of threads."""
-    return _pool(os.getpid())
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
@@ -70,7 +69,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     helpers, deferred = [], list[Warning]()
     with suppress(RuntimeError):  # Once the main thread has ended, the caller works alone.
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(pool().submit(help_out))
+            helpers.append(_pool(os.getpid()).submit(help_out))
     try:
         work()
     finally:
@@ -81,3 +80,12 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     for helper in started:
         helper.result()
     return [results.pop(index) for index in range(len(items))]
+
+
+def share_out(
+    kernel: Callable[..., None], count: int, threads: int, values: int, *arguments: Any
+) -> None:
+    """Call a kernel on ``count`` items, which take as long as a pass over so many ``values``."""
+    parts = max(min(threads, count, values // _FEWEST_VALUES), 1)
+    ranges = [(count * n // parts, count * (n + 1) // parts, n) for n in range(parts)]
+    thread_map(lambda part: kernel(part, *arguments), ranges, parts)

@@ -27,7 +27,7 @@ from nlmlearn.runtime.simd import (
     store_strided,
     zeros_like,
 )
-from nlmlearn.runtime.team import Work, share, work
+from nlmlearn.runtime.threads import Part, share_out
 
 #: The side of the squares of outputs that are computed together.
 SIDE = 4
@@ -112,7 +112,7 @@ def _untransform(planes: Array, taps: Array) -> None:
 
 @kernel
 def _convolve(
-    job: Work,
+    part: Part,
     layer: _Layer,
     squares: Array,
     filters: Array,
@@ -121,7 +121,7 @@ def _convolve(
     scratch: Array,
 ) -> None:
     """Process batches of squares. Numba leaves the wide register tiles out if ``wide`` is None."""
-    low, high, thread = share(job)
+    low, high, thread = part
     slots = scratch[thread]
     data, out, width, depth, bias, base, rectify = layer
     count, (rows, vectors), steps = len(bias), tile, (_SLOT, _BLOCK)
@@ -271,5 +271,5 @@ def convolve_3x3(
         features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify
     )
     scratch = unfilled((threads, max(depth, count) // NARROW_LANES * _BLOCK), dtype)
-    job = work(-(-len(squares) // _SQUARES), threads, out.size * depth // NARROW_LANES)
-    _convolve(job, layer, squares, filters, tile, wide or None, scratch)
+    given = layer, squares, filters, tile, wide or None, scratch
+    share_out(_convolve, -(-len(squares) // _SQUARES), threads, out.size * depth // 16, *given)

@@ -23,14 +23,23 @@ class Holes(NamedTuple):
     grain: Array | float
 
 
+class Offsets(NamedTuple):
+    """What a sensor seems to have added to a tile, and the part of that which the result keeps."""
+
+    found: Array | float
+    kept: Array | float
+
+
 class NoisyTile(NamedTuple):
     """A tile on its way through the stages, with its noise model.
 
-    An outer stage may have found ``holes`` in it, and pixels that are ``kept`` unchanged.
+    An outer stage may have found ``offsets`` and ``holes`` in it, and pixels that are ``kept``
+    unchanged.
     """
 
     tile: Tile
     noise: Noise
+    offsets: Offsets | None = None
     holes: Holes | None = None
     kept: Array | None = None
 
@@ -61,6 +70,10 @@ class Stage:
     def reach(self) -> Shape:
         """The smallest total overlap that it needs, which it may share with the model."""
         return 0, 0, 0
+
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        """Return whether it has anything to do. If not, the tile passes it by."""
+        return True
 
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
         """Denoise a tile with ``inner``, which is the later stages and the model."""

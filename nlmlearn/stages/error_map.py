@@ -42,7 +42,7 @@ def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array]:
     The resampled noise is the residual with random signs. Its low frequencies and any stripes are
     not random noise, so they keep their signs.
     """
-    tile, noise, image = noisy.tile, noisy.noise, noisy.tile.image
+    tile, image = noisy.tile, noisy.tile.image
 
     def denoised(other: Array) -> Array:
         return inner(noisy._replace(tile=tile._replace(image=other, wanted=None)))[0]
@@ -50,8 +50,8 @@ def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array]:
     result = denoised(image)
     residual = image - result
     known = np.isfinite(residual) & (residual != 0)
-    if not noise.keeps_stripes and (offsets := noise.offsets(image)) is not None:
-        residual -= offsets
+    if noisy.offsets is not None:
+        residual -= noisy.offsets.found - noisy.offsets.kept
     residual = np.where(known, residual - _local_mean(residual, known, 2 * _NOISE_WIDTH), 0)
     unit = float(np.abs(residual).max()) or 1.0  # Squares must stay within the range of float32.
     draws = (denoised(image + (_signs(tile, draw) - 1) * residual) for draw in range(_DRAWS))

@@ -118,11 +118,13 @@ class Inpainting(Stage):
     written into the tile, so that the stages between this and the hiding see them too.
     """
 
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        return noisy.holes is not None and not noisy.tile.differentiate
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
-        (tile, noise, holes, _), (result, pullback) = noisy, inner(noisy)
-        if holes is None or tile.differentiate:
-            return result, pullback
-        many = noise.mirrors_holes and _scattered(holes.hidden) > _MANY
+        (result, pullback), tile, holes = inner(noisy), noisy.tile, noisy.holes
+        assert holes is not None
+        many = noisy.noise.stride == 1 and _scattered(holes.hidden) > _MANY
         if many or holes.filled is not None:
             result = inpainted(interpolated(result, holes.hidden), holes.hidden)
         if many:

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
+from nlmlearn.noise.conditioning import TAILS
 from nlmlearn.noise.models import Noise
+from nlmlearn.noise.noise_map import is_rgb, magnitude_of
 from nlmlearn.protocol import Pullback, Tile
 from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.separable import gaussian
@@ -21,6 +23,7 @@ _LEAST_REACH = 4.0  # The same for a window that reaches less far than a wide on
 _BINS_PER_WIDTH = 4  # A window is evaluated on bins, at least so many to its standard deviation.
 _LARGEST_BIN = 8  # Pixels. Tiles start on multiples of it, so they share their bins.
 _PILE_UP = 16  # With more pixels at an extreme value, an image counts as clipped there.
+_HEAVY_TAILS = 0.2  # Clipped Gaussian noise reads under 0.1, and a photomultiplier's over 0.4.
 _NEAR_CLIPPING = 1.5  # In noise levels. Further away, clipping moves the mean by under 0.03 of one.
 # Between the variances of neighbouring classes. Narrow classes bring back noise where they are
 # rare, but a magnitude image needs them to tell dim tissue from bright.
@@ -60,6 +63,15 @@ class _Window:
         return pixels[:, :, : like.shape[2], : like.shape[3]]
 
 
+def _is_gaussian(noise: Noise) -> bool:
+    return noise.kind == "gaussian" and (noise.traits is None or noise.traits[TAILS] < _HEAVY_TAILS)
+
+
+def _relative_variance(noise: Noise, image: Array) -> Array:
+    relative = np.maximum(noise.variance(image, noise.usual_variance), 0)
+    return np.broadcast_to(relative.astype(image.dtype, copy=False), image.shape)
+
+
 def _near_clipping(tile: Tile, result: Array, noise: Noise) -> Array | None:
     """Mark the pixels whose result is near an extreme at which values pile up; None if none is."""
     image, near = tile.image, None
@@ -69,7 +81,9 @@ def _near_clipping(tile: Tile, result: Array, noise: Noise) -> Array | None:
             continue
         piled = np.count_nonzero(at_end, tile.axes, keepdims=True) > _PILE_UP
         if piled.any():
-            own = piled & (np.abs(result - end) < _NEAR_CLIPPING * np.sqrt(noise.variance(end)))
+            own = piled & (
+                np.abs(result - end) < _NEAR_CLIPPING * np.sqrt(noise.variance(end.astype(float)))
+            )
             near = own if near is None else near | own
     return near
 
@@ -103,23 +117,23 @@ class LocalMeans(Stage):
         window = self._window
         return (0, 0, 0) if window is None else (0, window.reach, window.reach)
 
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        # A camera's clipping and tone curve bias the mean of its picture.
+        camera = is_rgb(noisy.noise) and noisy.noise.kind == "correlated"
+        return bool(
+            self._window and noisy.noise.level and not (camera and self.keep_flux == "auto")
+        )
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
-        (result, pullback), noise, window = inner(noisy), noisy.noise, self._window
-        if (
-            window is None
-            or not noise.level
-            or (self.keep_flux == "auto" and noise.has_biased_mean)
-        ):
-            return result, pullback
-        image = noisy.tile.image
-        if not noise.keeps_stripes and (offsets := noise.offsets(image)) is not None:
-            image = image - offsets
+        (result, pullback), noise, image = inner(noisy), noisy.noise, noisy.tile.image
+        window = self._window
+        assert window is not None
         left = None
-        if self.keep_flux == "auto" and noise.is_gaussian:
+        if self.keep_flux == "auto" and _is_gaussian(noise):
             left = _near_clipping(noisy.tile, result, noise)  # Clipping biases such noise's mean.
         masks = [m for m in (noisy.holes and noisy.holes.hidden, noisy.kept, left) if m is not None]
         counted = ~reduce(np.logical_or, masks) if masks else None
-        keep = _keep_means if noise.magnitude(image) is None else _keep_power
+        keep = _keep_means if magnitude_of(noise, image) is None else _keep_power
         kept, back = keep(window, noise, image, result, counted)
         if left is None:
             return kept, lambda by: pullback(back(by))
@@ -195,7 +209,7 @@ def _shared_among_like(
 def _keep_means(
     window: _Window, noise: Noise, image: Array, result: Array, counted: Array | None
 ) -> tuple[Array, Pullback]:
-    unit, variance = noise.usual_variance, noise.relative_variance
+    unit, variance = noise.usual_variance, partial(_relative_variance, noise)
     share, back = _shared_among_like(
         window, image - result, variance(result), counted, _MEAN_CLASSES
     )
@@ -206,9 +220,10 @@ def _keep_means(
         slope = (variance(values + step) - variance(values - step)) / (2 * step)
         return np.asarray(by_result - by_residual + by_variance * slope, by_result.dtype)
 
-    kept, lowest = result + share, noise.lowest_mean
-    if lowest is None:
+    kept, (gains, intercepts) = result + share, noise.line()
+    if noise.stride == 1:
         return kept, pullback
+    lowest = np.reshape(-intercepts / gains, (-1, 1, 1, 1))  # Binned photons cannot go below none.
     return np.maximum(kept, lowest.astype(kept.dtype)), lambda by: pullback(by * (kept > lowest))
 
 
@@ -219,7 +234,7 @@ def _keep_power(
 
     The variance of f² is P (2 u² + P).
     """
-    zero, power = noise.magnitude(image) or (0.0, 1.0)
+    zero, power = magnitude_of(noise, image) or (0.0, 1.0)
     unit = np.sqrt(power, dtype=result.dtype)
     signal, seen = np.maximum(result - zero, 0) / unit, (image - zero) / unit
     scale = np.square(unit / np.max(unit))  # The squares are in units of the greatest power.

@@ -12,9 +12,10 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.noise import validity
-from nlmlearn.noise.models import Noise
+from nlmlearn.noise.models import Noise, lines
 from nlmlearn.protocol import Pullback, Tile
 from nlmlearn.stages.base import Denoiser, Holes, NoisyTile, Stage
+from nlmlearn.stages.image_noise import ImageNoise
 from nlmlearn.stages.inpainting import interpolated
 
 _WILD = 1e5  # Values this many spreads from the median would exhaust float32.
@@ -64,7 +65,7 @@ def find_gaps(image: Array, noise: Noise, stage: "MissingPixels") -> Gaps:
     """Mark the pixels of an image that need care; missing ones are NaN in it."""
     missing = np.isnan(image) if np.isnan(image.min()) else None
     filled = missing if stage.missing == "fill" else None
-    gains, intercepts = noise.lines(len(image))
+    gains, intercepts = lines(noise, len(image))
     if stage.exact:
         hot = None
         if stage.fills_hot_pixels and noise.level:
@@ -90,22 +91,23 @@ def find_gaps(image: Array, noise: Noise, stage: "MissingPixels") -> Gaps:
     return Gaps(_either(missing, foreign, extreme), kept, filled)
 
 
-def unchanged(image: Array, noise: Noise, stage: "MissingPixels") -> Array:
+def unchanged(image: Array, noise: ImageNoise, stage: "MissingPixels") -> Array:
     """Mark the pixels that are not denoised, and so have no noise to account for."""
-    if noise.parts:
-        pairs = zip(noise.parts, noise.split(image), strict=True)
-        marks = [unchanged(part, kind, stage).astype(float) for kind, part in pairs]
-        return noise.join(marks, np.zeros(image.shape)) > 0
-    marked = _either(*find_gaps(image, noise, stage))
-    return np.broadcast_to(False if marked is None else marked, image.shape)
+
+    def marks(own: Noise, part: Array) -> Array | bool:
+        return False if (found := _either(*find_gaps(part, own, stage))) is None else found
+
+    return noise.marked(marks, image) > 0
 
 
-def plain_slices(image: Array, noise: Noise, stage: "MissingPixels") -> Array:
+def plain_slices(image: Array, noise: ImageNoise, stage: "MissingPixels") -> Array:
     """Mark the slices in which, each taken alone, :func:`find_gaps` would surely find nothing."""
-    if noise.parts:
-        pairs = zip(noise.parts, noise.split(image), strict=True)
-        return np.asarray(np.all([plain_slices(part, n, stage) for n, part in pairs], axis=0))
-    gains, intercepts = noise.lines(len(image))
+    marks = noise.marked(lambda own, part: _plain(part, own, stage)[:, None, None], image)
+    return np.asarray(marks[..., : noise.period, : noise.period].all(axis=(0, 2, 3)))
+
+
+def _plain(image: Array, noise: Noise, stage: "MissingPixels") -> Array:
+    gains, intercepts = lines(noise, len(image))
     deviations = np.sqrt(np.maximum(intercepts, 0) + gains**2)[:, None]
     low, high = image.min(axis=(2, 3), keepdims=True), image.max(axis=(2, 3), keepdims=True)
     spans = (high.astype(float) - low)[..., 0, 0]
@@ -140,7 +142,7 @@ def _grain(tile: Tile, noise: Noise, hidden: Array) -> Array | float:
     A denoiser then finds noise and texture there, as it does beyond the border of an image.
     """
     wide = ~_eroded(~_eroded(hidden))
-    if not (noise.mirrors_holes and wide.any()):
+    if not (noise.stride == 1 and wide.any()):
         return 0.0
     grain, last = np.zeros_like(tile.image), np.subtract(hidden.shape[1:], 1)[:, None]
     for image, holes, own, out in zip(tile.image, hidden, wide, grain, strict=True):
@@ -190,16 +192,19 @@ class MissingPixels(Stage):
         """Whether hot pixels come back unchanged."""
         return not (self.exact or self.fills_hot_pixels)
 
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        return not noisy.tile.separate
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
         tile, noise, image = noisy.tile, noisy.noise, noisy.tile.image
-        hidden, kept, filled = (None,) * 3 if tile.separate else find_gaps(image, noise, self)
+        hidden, kept, filled = find_gaps(image, noise, self)
         if hidden is None and tile.guide is not None and np.isnan(tile.guide.min()):
             hidden = np.zeros(image.shape, bool)
         if hidden is not None:
             hidden = np.broadcast_to(hidden, image.shape)
             tile = _patched(tile, hidden)
             holes = Holes(hidden, filled, _grain(tile, noise, hidden))
-            noisy = NoisyTile(tile._replace(image=tile.image + holes.grain), noise, holes)
+            noisy = noisy._replace(tile=tile, holes=holes).with_image(tile.image + holes.grain)
         result, pullback = inner(noisy._replace(kept=kept))
         still = _either(kept, hidden if hidden is None or filled is None else hidden & ~filled)
         if still is None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.noise.models import lines
 from nlmlearn.protocol import Pullback
 from nlmlearn.runtime.jit import kernel
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
@@ -72,5 +73,5 @@ class PointFlux(Stage):
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
         (tile, noise, *_), (result, pullback) = noisy, inner(noisy)
         if noise.level and not tile.differentiate:
-            result = with_flux_kept(tile.image, result, *noise.lines(len(result)))
+            result = with_flux_kept(tile.image, result, *lines(noise, len(result)))
         return result, pullback

@@ -5,19 +5,19 @@ from functools import partial
 from operator import is_
 from typing import Any, Self, TypeVar
 
-from nlmlearn._types import Shape
+from nlmlearn._types import Array, Shape
+from nlmlearn.protocol import Pullback
 from nlmlearn.runtime.properties import cached_property
-from nlmlearn.stages.base import Denoiser, Stage
+from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 from nlmlearn.stages.error_map import ErrorMap
 from nlmlearn.stages.inpainting import Inpainting
 from nlmlearn.stages.local_means import LocalMeans
 from nlmlearn.stages.missing import MissingPixels
-from nlmlearn.stages.parts import Parts
 from nlmlearn.stages.point_flux import PointFlux
 from nlmlearn.stages.restoration import Restoration
 from nlmlearn.stages.stabilisation import Stabilisation
 from nlmlearn.stages.strength import Blend, RaisedLevel
-from nlmlearn.stages.stripes import Destriping
+from nlmlearn.stages.stripes.stage import Destriping
 
 S = TypeVar("S", bound=Stage)
 
@@ -25,14 +25,13 @@ S = TypeVar("S", bound=Stage)
 #: default.
 ORDER: dict[type[Stage], bool] = {
     Restoration: False,
-    Parts: True,
     ErrorMap: False,
     MissingPixels: True,
     Blend: True,
+    Destriping: True,
     LocalMeans: False,
     PointFlux: False,
     Inpainting: True,
-    Destriping: True,
     Stabilisation: True,
     RaisedLevel: True,
 }
@@ -90,8 +89,9 @@ class Stages:
         """Whether all of them can take ``separate`` slices."""
         return all(stage.separable for stage in self.items)
 
-    def wrap(self, inner: Denoiser) -> Denoiser:
-        """Return a denoiser that runs ``inner`` within all the stages."""
-        for stage in reversed(self.items):
-            inner = partial(stage.run, inner)
-        return inner
+    def run(self, model: Denoiser, noisy: NoisyTile, first: int = 0) -> tuple[Array, Pullback]:
+        """Run a model within those of the stages, from the ``first``, that act on a tile."""
+        for after, stage in enumerate(self.items[first:], first + 1):
+            if stage.acts_on(noisy):
+                return stage.run(partial(self.run, model, first=after), noisy)
+        return model(noisy)

@@ -15,10 +15,11 @@ class Blend(Stage):
 
     strength: float = 1.0
 
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        return self.strength < 1
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
         result, pullback = inner(noisy)
-        if self.strength >= 1:
-            return result, pullback
         image, filled = noisy.tile.image, noisy.holes and noisy.holes.filled
         blend = image + self.strength * (result - image)
         return blend if filled is None else np.where(filled, result, blend), pullback
@@ -30,6 +31,9 @@ class RaisedLevel(Stage):
 
     strength: float = 1.0
 
+    def acts_on(self, noisy: NoisyTile) -> bool:
+        return self.strength > 1
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
         tile = noisy.tile
-        return inner(noisy._replace(tile=tile._replace(level=tile.level * max(self.strength, 1.0))))
+        return inner(noisy._replace(tile=tile._replace(level=tile.level * self.strength)))

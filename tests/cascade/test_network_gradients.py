@@ -20,6 +20,7 @@ from nlmlearn.noise.conditioning import trait_count
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.spectrum import context_sizes
+from nlmlearn.stages.image_noise import Whole
 
 
 def bordered(rng, shape):
@@ -144,7 +145,7 @@ def test_every_cascade_parameter(changes, shape, rng):
     def run(vector):
         model = (SpectralCascade if isinstance(noise, Correlated) else CascadeModel)(design)
         model = Film(model) if design.film else model
-        return run_whole(model, vector, Observation(image, noise), True)
+        return run_whole(model, vector, Observation(image, Whole(noise)), True)
 
     by_parameters = run(parameters)[1](probe)
     for places in design.unpack(np.arange(design.size)).values():

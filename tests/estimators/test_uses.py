@@ -28,8 +28,9 @@ from nlmlearn.datasets import add_camera_noise, make_synthetic_fingerprints
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.losses import BalancedError
 from nlmlearn.metrics import psnr_scorer, ssim_scorer
-from nlmlearn.noise.arrangement import Apart
 from nlmlearn.noise.models import Gaussian
+from nlmlearn.stages.channel_groups import Apart
+from nlmlearn.stages.image_noise import Whole
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training did no better")
 
@@ -186,7 +187,7 @@ def test_a_cascade_that_was_fitted_on_separate_channels_keeps_them_apart(pair):
 
 def test_the_gradient_of_the_balanced_error(rng):
     noisy, target, step = rng.normal(size=(3, 2, 1, 5, 6))
-    pair = Observation(noisy, Apart((Gaussian(1.0), Gaussian(30.0))), target=target)
+    pair = Observation(noisy, Apart((Whole(Gaussian(1.0)), Whole(Gaussian(30.0)))), target=target)
 
     def loss(result):
         return BalancedError(1.0)(lambda _: (result, lambda by: by), pair, 0)

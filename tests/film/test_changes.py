@@ -8,9 +8,10 @@ from skimage import data
 
 from nlmlearn import denoise, estimate_noise
 from nlmlearn.execution import method
-from nlmlearn.noise.arrangement import Segments
+from nlmlearn.film.changes import Segments
 from nlmlearn.noise.models import Gaussian
-from nlmlearn.noise.ripple import find_ripple
+from nlmlearn.stages.image_noise import Whole
+from nlmlearn.stages.stripes.ripple import find_ripple
 
 SCENE = data.camera()[::2, ::2].astype(float)
 Y, X = np.mgrid[:64, :64]
@@ -88,7 +89,7 @@ def test_a_scenes_own_gratings_are_no_ripple(rng):
 
 @pytest.mark.parametrize("frames", [slice(1, 5), slice(3, 4), slice(5, 0, -1), slice(4, None, -1)])
 def test_segments_follow_a_crop(frames):
-    noise = Segments((Gaussian(1.0), Gaussian(2.0), Gaussian(3.0)), (2, 1, 3))
+    noise = Segments(tuple(Whole(Gaussian(level)) for level in (1.0, 2.0, 3.0)), (2, 1, 3))
     film, cropped = np.zeros((1, 6, 2, 2)), noise.crop((frames, slice(0, 2), slice(0, 2)))
     np.testing.assert_array_equal(
         cropped.variance(film[:, frames]), noise.variance(film)[:, frames]

@@ -67,7 +67,9 @@ def test_fit_trains_at_the_scale_of_its_prints_and_keeps_it(tmp_path):
     assert 0.25 < model.zoom_ == load_model(tmp_path / "model.npz").zoom_ < 0.5
     assert alike(model.transform(scans[0]), ridges[0]) > 0.8
     assert alike(model.transform(SCANS[0]), RIDGES[0]) > 0.8
-    model.zoom_ = None  # As in a model of an earlier release.
+    model._restore(
+        model._fitted_attributes() | {"zoom_": None}
+    )  # As in a model of an earlier release.
     with pytest.warns(DataShiftWarning, match="No ridges"):
         model.transform(at(140, SCANS[0]))
 

@@ -14,8 +14,7 @@ from sklearn.exceptions import NotFittedError
 from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import DataShiftWarning, NonlocalDenoiser, load_model
 from nlmlearn import NonlocalCascadeRegressor as Cascade
-from nlmlearn.io.model_file import FORMAT_VERSION
-from nlmlearn.persistence import ModelFileError
+from nlmlearn.model_file import FORMAT_VERSION, ModelFileError
 
 FIXTURES = Path(__file__).parents[1] / "models"
 
@@ -88,7 +87,8 @@ def test_pickles_of_every_release_keep_their_results(release, tmp_path):
 def test_an_older_model_for_white_noise_warns_of_other_noise(pair):
     grainy = ndimage.gaussian_filter(2 * (pair[0] - pair[1]), 0.8) + pair[1]
     model = load_model(FIXTURES / "v3-NonlocalCascadeRegressor.npz")
-    model.noise_calibration_ = 1.0  # As in a model that estimates each image's noise.
+    # As in a model that estimates each image's noise.
+    model._restore(model._fitted_attributes() | {"noise_calibration_": 1.0})
     with pytest.warns(DataShiftWarning, match="correlated noise"):
         model.transform(grainy)
 

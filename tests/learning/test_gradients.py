@@ -10,15 +10,17 @@ from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.learning.losses import Dissimilarity, SquaredError, Sure, UserLoss, assess
 from nlmlearn.learning.quality import similarity
-from nlmlearn.noise.arrangement import Apart, Mosaic
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.models import Gaussian, GaussianMap, PoissonGaussian
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
 from nlmlearn.paper.defaults import suggested_pass
 from nlmlearn.paper.elements import Elements
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import PaperModel
 from nlmlearn.paper.parameters import EXTRAS, PassParameters, moved_by, ready_to_learn
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.stages.channel_groups import Apart
+from nlmlearn.stages.image_noise import Whole
+from nlmlearn.stages.mosaic import Mosaic
 
 SHAPE, PATCH = (1, 13, 11), (0, 1, 1)
 MIXING = moved_by(["mixing"])
@@ -31,6 +33,7 @@ def check_paper_model(
     learn=BOTH, loss=MSE, noise=None, boundary="free", centre=0.0, nodes=None, passes=1, holes=0.0
 ):
     rng, noise = np.random.default_rng(0), noise or Gaussian(15.0)
+    noise = Whole(noise) if isinstance(noise, Noise) else noise
     clean = ndimage.gaussian_filter(rng.uniform(0, 255, (2, *SHAPE)), 1)
     noisy = np.where(rng.random(SHAPE) < holes, np.nan, clean + rng.normal(0, 15, clean.shape))
     scene, weight = Observation(noisy, noise, target=clean), 0.03 / noise.level**2
@@ -93,8 +96,8 @@ def test_losses(loss, options):
         Gaussian(15.0, np.array([0.6, 1.3])),
         Rician(15.0, 90.0),
         FewCounts(np.array([300.0, 900.0]), np.array([0.0, 0.0])),
-        Apart((Gaussian(10.0), Gaussian(20.0))),
-        Mosaic((Gaussian(15.0),)),
+        Apart((Whole(Gaussian(10.0)), Whole(Gaussian(20.0)))),
+        Mosaic((Whole(Gaussian(15.0)),)),
     ],
 )
 def test_noise_models(noise):

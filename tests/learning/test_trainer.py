@@ -26,7 +26,7 @@ from nlmlearn.learning.trainer import (
     Validator,
 )
 from nlmlearn.metrics import ssim
-from nlmlearn.persistence import ModelFileError
+from nlmlearn.model_file import ModelFileError
 
 CASCADE = Cascade("fast", max_iter=8, crop_size=32, validation_fraction=0.25, random_state=0)
 BATCHED = Bilevel(fidelity=30.0, batch_size=2, validation_fraction=0.25, random_state=0)

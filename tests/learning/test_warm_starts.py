@@ -16,6 +16,7 @@ from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel
 from nlmlearn.paper.parameters import PassParameters
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.stages.image_noise import Whole
 
 START = PassParameters(np.full((1, 1, 1, 1), 0.5), np.full((1, 1, 1), 2e-4))._replace(
     patch_radius=(0, 1, 1), search_radius=(0, 3, 3)
@@ -27,7 +28,7 @@ MODEL = PaperModel(SPACE, KernelOptions(), 20.0, 1e-3, 1000)
 def objective_of(pair, loss):
     noisy, clean = (image[None, None] for image in pair)
     objective = Objective(
-        loss, [Observation(noisy, Gaussian(20.0), target=clean)], Budget(10**9, 1)
+        loss, [Observation(noisy, Whole(Gaussian(20.0)), target=clean)], Budget(10**9, 1)
     )
     return objective, objective.cover(MODEL, 0, 1.0)
 

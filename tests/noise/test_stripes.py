@@ -8,7 +8,7 @@ from skimage import data
 
 from nlmlearn import NonlocalCascadeRegressor, denoise, estimate_noise
 from nlmlearn.cli import main
-from nlmlearn.noise.stripes import find_stripes
+from nlmlearn.stages.stripes.offsets import find_stripes
 
 PHOTO = data.camera()[::2, ::2].astype(float)
 X = np.indices(PHOTO.shape)[1]

@@ -29,6 +29,7 @@ from nlmlearn.paper.model import PaperModel
 from nlmlearn.paper.parameters import EXTRAS, PassParameters, ready_to_learn
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 from nlmlearn.paper.variational import VariationalModel
+from nlmlearn.stages.image_noise import Whole
 
 SHAPE = (9, 8)
 PSF = np.array([[0.05, 0.1, 0.0, 0.05], [0.1, 0.4, 0.1, 0.0], [0.0, 0.15, 0.05, 0.0]])
@@ -223,7 +224,7 @@ def test_gradients(options, rng):
     if "term" in options:
         forward = forward_of(option("forward"), Layout(2, 0), boundary)
         model = VariationalModel(*parts, term=data_term_of(options["term"]), forward=forward)
-    scene = Observation(noisy, Gaussian(level), target=clean)
+    scene = Observation(noisy, Whole(Gaussian(level)), target=clean)
 
     def assessed(theta):
         return assess(

@@ -24,6 +24,7 @@ from nlmlearn.paper import pyramid
 from nlmlearn.paper.defaults import FILE
 from nlmlearn.paper.parameters import EFFECTS, PARAMETERS, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.stages.image_noise import Whole
 
 COLOUR = astronaut()[60:140, 180:260].astype(float)
 KINDS = {
@@ -252,12 +253,12 @@ def test_gradients_go_through_the_scales(channels, n_passes, learn, more, rng):
     estimator.set_params(
         preset="pretrained", channel_mode="together", kernel=more.get("kernel", "nlm")
     )
-    model = estimator.fit(clean[:, 0]).method().model
+    model = estimator.fit(clean[:, 0])._applied_method().model
     table = PARAMETERS | {"scales": PARAMETERS["scales"]._replace(free=effective_entries)}
     names = learned_names(learn, "nlm")
     space = JointParametrisation([LogParametrisation(v, names, None, table) for v in model.starts])
     model = replace(model, space=space, tol=1e-13)
-    scene = Observation(noisy, noise, clean if more.get("guided") else None, clean)
+    scene = Observation(noisy, Whole(noise), clean if more.get("guided") else None, clean)
 
     def assessed(theta):
         return assess(SquaredError(255), lambda part: run_whole(model, theta, part, True), scene, 0)

@@ -13,7 +13,7 @@ from nlmlearn.cascade.design import LARGEST_FEATURE
 from nlmlearn.cascade.filters import unfold
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
-from nlmlearn.graph.laplacian import Product
+from nlmlearn.graph.laplacian import Product, multiply_pair, multiply_range
 from nlmlearn.learning.pairs.comparison import block_means, blocks
 from nlmlearn.noise import validity
 from nlmlearn.noise.stabiliser import relative_variance, segments
@@ -32,7 +32,7 @@ def test_conditioning_scales_clips_and_adds_maps(shape, scaled, by_slice):
         rng.uniform(0.5, 2, shape) if scaled else np.ones(shape),
         np.pad(inner, border),
     )
-    condition(features, scales if scaled else None, maps, weights, biases, 1)
+    condition(features, scales if scaled else None, maps, weights, biases)
     expected = np.clip(inner * scales[..., None], -LARGEST_FEATURE, LARGEST_FEATURE)
     expected += np.einsum("mzyx,mk->zyxk", maps, weights) + biases[:, None, None]
     np.testing.assert_allclose(features, np.pad(expected, border), atol=1e-12)
@@ -53,14 +53,12 @@ def test_a_paired_product_is_two_single_ones(shape):
     affinity = Affinity([np.ones((1, 1, 1))])
     laplacian = Assembly(grid, rng.normal(size=(1, *shape)), affinity, np.float64).laplacian
     (a, b, u, v), outs = grid.flatten(rng.normal(size=(4, *shape)), float), grid.zeros(4, float)
-    sums = np.empty((4, laplacian.chunks))
-    products = list(map(Product, [a, b, a, b], [u, v, u, v], outs, sums))
-    laplacian.multiply_pair(*products[:2])
-    laplacian.multiply(products[2])
-    laplacian.multiply(products[3])
+    products = list(map(Product, [a, b, a, b], [u, v, u, v], outs))
+    sums = [*multiply_pair(laplacian.graph, laplacian.span, *products[:2])]
+    sums += [multiply_range(laplacian.graph, laplacian.span, each, a[:0]) for each in products[2:]]
     assert outs[2:].any()
     np.testing.assert_allclose(outs[:2], outs[2:], atol=1e-13)
-    np.testing.assert_allclose(sums.sum(axis=1), (outs * [u, v, u, v]).sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(sums, (outs * [u, v, u, v]).sum(axis=1), atol=1e-9)
 
 
 @given(SIDES, st.integers(0, 30))

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from nlmlearn._compat.noise.models import Correlated, Rician
 from nlmlearn._compat.noise.network import NoiseNetwork, Reading, read_noise
 from nlmlearn._types import Array
-from nlmlearn.noise.arrangement import Apart
-from nlmlearn.noise.estimator import NoiseEstimator, is_two_tone, sensor_noise
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.noise.estimates import is_two_tone, sensor_noise, white_noise
 from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import is_usable
 from nlmlearn.noise.spectrum import SIDE, is_flat
 from nlmlearn.noise.white_and_sensor import gaussian_level
 from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.stages.channel_groups import Apart
+from nlmlearn.stages.image_noise import ImageNoise, Whole
 
 _READABLE_PIXELS, _READABLE_BLOCKS, _FEWEST_BLOCKS = 40 * 40, 90, 40
 _LIKELY_ENOUGH = 0.2
@@ -59,21 +61,25 @@ class LegacyNoiseEstimator(NoiseEstimator):
             return None
         return read_noise(self.network, blocks, pixels)
 
-    def _automatic(self, samples: NoiseSamples) -> Noise:
+    def _automatic(self, samples: NoiseSamples) -> ImageNoise:
         if samples.references is not None:
             return super()._automatic(samples)
-        if samples.channels not in (1, 3):
-            parts = self._apart(samples).parts
-            names = {part.record_name for part in parts}
-            if names == {"gaussian"}:
-                return self._gaussian(samples, lambda: samples.blocks)
-            if names <= {"gaussian", "sensor"}:
-                return sensor_noise(samples)
-            return Apart(parts)
+        if samples.channels in (1, 3):
+            return Whole(self._sorted(samples))
+        apart = Apart.of(samples, self._alone)
+        if any(part.kind in ("rician", "correlated") or part.stride > 1 for part in apart.leaves()):
+            return apart
+        white = all(part.kind == "gaussian" for part in apart.leaves())
+        return Whole(self._white(samples) if white else sensor_noise(samples))
+
+    def _white(self, samples: NoiseSamples) -> Noise:
+        return white_noise(samples, self.channel_mode == "auto")
+
+    def _sorted(self, samples: NoiseSamples) -> Noise:
         if is_two_tone(samples.blocks[0]):
             return Gaussian(0.0)
         if (reading := self._reading(samples)) is None:
-            return self._gaussian(samples, lambda: samples.blocks)
+            return self._white(samples)
         chances, spectrum = reading.chances, reading.spectrum
         kind = max(chances, key=chances.__getitem__)
         if self.spectral:
@@ -92,4 +98,4 @@ class LegacyNoiseEstimator(NoiseEstimator):
             return Correlated(spectrum)
         if kind == "poisson-gaussian":
             return sensor_noise(samples)
-        return self._gaussian(samples, lambda: samples.blocks)
+        return self._white(samples)

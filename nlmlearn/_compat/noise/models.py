@@ -32,18 +32,14 @@ class Rician(Noise):
 
     level: float
     zero: float
-    record_name = "rician"
-
-    @property
-    def kind(self) -> str:
-        return "rician"
+    kind, traits = "rician", None
 
     def scaled(self, factor: float) -> Self:
         return replace(self, level=self.level * factor)
 
-    def variance(self, image: Array) -> Array | float:
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
         _, mean, variance = _rician_moments()
-        return self.level**2 * np.interp((image - self.zero) / self.level, mean, variance)
+        return self.level**2 / unit * np.interp((image - self.zero) / self.level, mean, variance)
 
     def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
         denoised, pullback = super().remove(denoise, tile)
@@ -65,11 +61,7 @@ class Correlated(Noise):
     """Noise with an arbitrary spectrum, for networks that were trained to receive one."""
 
     spectrum: Spectrum
-    record_name, includes_clipping = "correlated", True
-
-    @property
-    def kind(self) -> str:
-        return "correlated"
+    kind = "correlated"
 
     @property
     def level(self) -> float:  # type: ignore[override]
@@ -77,12 +69,8 @@ class Correlated(Noise):
         return self.spectrum.level
 
     @property
-    def spectrum_shape(self) -> Array:
+    def traits(self) -> Array:
         return self.spectrum.shape
-
-    def deviation(self, channel: int, values: Array) -> float:
-        shape = self.spectrum.shape
-        return self.level * float(np.exp(shape[channel - 3]) if len(shape) > 7 else 1)
 
     def constant_regions(self, image: Array) -> tuple[Array | None, Array | None]:
         limits = np.array([[self.spectrum.floor, self.spectrum.ceiling]])
@@ -91,9 +79,9 @@ class Correlated(Noise):
     def scaled(self, factor: float) -> Self:
         return replace(self, spectrum=replace(self.spectrum, level=self.level * factor))
 
-    def variance(self, image: Array) -> Array | float:
+    def variance(self, image: Array, unit: float = 1.0) -> Array | float:
         share = np.interp(image.mean(axis=0), self.spectrum.knots, self.spectrum.curve)
-        return np.asarray(self.level * share[None]) ** 2
+        return np.asarray(self.level * share[None]) ** 2 / unit
 
     def line(self) -> tuple[Array | float, Array | float]:
         return 0.0, float(self.level * self.spectrum.curve.max()) ** 2

@@ -29,7 +29,6 @@ class Spectrum:
     shape: Array
     floor: float
     ceiling: float
-    record_name = "spectrum"
 
     @classmethod
     def white(cls, level: float, image: Array) -> "Spectrum":

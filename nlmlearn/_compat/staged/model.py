@@ -9,11 +9,11 @@ from scipy import ndimage
 from nlmlearn._compat.staged.design import StagedDesign
 from nlmlearn._compat.staged.stage import predict_maps, solve_stage
 from nlmlearn._types import Array
+from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.cascade.problem import Setting
 from nlmlearn.cascade.units import in_noise_units
 from nlmlearn.graph.grid import half_window
-from nlmlearn.noise.estimator import NoiseEstimator
 from nlmlearn.noise.spectrum import OPPONENT
 from nlmlearn.protocol import Footprint, Pullback, Tile
 

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.blocks import roughness
+from nlmlearn.analysis.estimator import NoiseEstimator
+from nlmlearn.analysis.grouping import finest_level, groups_of
+from nlmlearn.analysis.summary import channel_levels, warn_if_faint
 from nlmlearn.noise.counts import FewCounts
-from nlmlearn.noise.description import channel_levels, warn_if_faint
-from nlmlearn.noise.estimator import NoiseEstimator, looks_like_mosaic, warn_of_mosaic
-from nlmlearn.noise.grouping import finest_level, groups_of
-from nlmlearn.noise.models import Gaussian, GaussianMap, Noise
+from nlmlearn.noise.description import correlation_of
+from nlmlearn.noise.models import Noise, level_map, sensor_lines
 from nlmlearn.noise.network import NoiseNetwork
-from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.noise_map import is_map
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
-from nlmlearn.noise.spectrum import BANDS, neighbour_correlation
+from nlmlearn.noise.sampling import roughness
+from nlmlearn.noise.spectrum import BANDS
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.caller import warn
+from nlmlearn.stages.image_noise import ImageNoise, Whole
+from nlmlearn.stages.mosaic import warn_of_mosaic
+from nlmlearn.stages.stripes.stage import warn_of_kept
 
 _WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not as assumed.
 _SHIFT_RATIO = 2.0  # Roughness that is off the fitted range by this factor is warned of.
@@ -30,9 +34,15 @@ class DataShiftWarning(UserWarning):
     """An image's scale or noise is far from what the model was fitted on."""
 
 
-def typical_deviation(noise: Noise, images: Sequence[Array]) -> float:
+def _is_white(noise: ImageNoise) -> bool:
+    return (
+        isinstance(noise, Whole) and noise.noise.kind == "gaussian" and noise.noise.traits is None
+    )
+
+
+def typical_deviation(noise: ImageNoise, images: Sequence[Array]) -> float:
     """Return the noise's root mean square over the images, in their units."""
-    if isinstance(noise, Gaussian | GaussianMap):
+    if _is_white(noise):
         return noise.level
     return float(np.sqrt(np.mean(np.square(channel_levels(noise, NoiseSamples(images))))))
 
@@ -59,10 +69,10 @@ def correlation_against_sure(images: Sequence[Array]) -> float | None:
         [samples] if samples.channels == 3 else map(samples.channel, range(samples.channels))
     ):
         for noise in NoiseEstimator(channel_mode="together").estimate(part).leaves():
-            if isinstance(noise, NoiseMap) and noise.name == "correlated":
+            if is_map(noise) and noise.name == "correlated":
                 visible = noise.deviations.mean() > np.ptp(noise.limits) / 200
                 if visible and np.ptp(noise.traits[1:BANDS]) > _COLOURED:
-                    found.append(neighbour_correlation(noise.traits))
+                    found.append(correlation_of(noise))
     return max(found, default=None)
 
 
@@ -80,9 +90,9 @@ def warn_of_mixed_scales(images: Iterable[tuple[int, Array]]) -> None:
         )
 
 
-def warn_of_units(noise: Noise, samples: NoiseSamples) -> bool:
+def warn_of_units(noise: ImageNoise, samples: NoiseSamples) -> bool:
     """Warn if a stated noise level is more than images could hold; return whether it is."""
-    if type(noise) is not Gaussian:
+    if not _is_white(noise) or level_map(noise.leaves()[0]) is not None:
         return False
     sigma, values = noise.level, samples.preview_blocks[np.isfinite(samples.preview_blocks)]
     spread = float(np.ptp(values)) if values.size else 0.0
@@ -118,21 +128,21 @@ class NoisePolicy:
     """
 
     estimator: NoiseEstimator | None
-    fitted: Noise | None = None
+    fitted: ImageNoise | None = None
     calibration: float | None = None
     roughness: Array | None = None
     sigma: Array | float | None = None
     channels: int | None = None
     white: bool = False
     mosaic: bool | None = None
-    shared: tuple[tuple[float, Noise], ...] = ()
+    shared: tuple[tuple[float, ImageNoise], ...] = ()
 
     @classmethod
     def fitted_on(
-        cls, images: Sequence[Array], noise: Noise, samples: NoiseSamples, given: Noise | None
+        cls, images: Sequence[Array], noise: ImageNoise, samples: NoiseSamples, given: Noise | None
     ) -> "NoisePolicy":
         """Return the policy that reuses the ``noise`` found in some ``samples`` of the images."""
-        levels = None if given is None else given.level_map
+        levels = level_map(given)
         sigma = typical_deviation(noise, samples.images) if levels is None else np.array(levels)
         return cls(None, noise, None, roughness_range(images), sigma, len(images[0]))
 
@@ -141,9 +151,9 @@ class NoisePolicy:
     ) -> "NoisePolicy":
         """Give a fitted policy an estimator: a noise ``network``, or one of the fitted kind."""
         assert self.fitted is not None
-        sensor = all(part.is_sensor for part in self.fitted.leaves())
+        sensor = sensor_lines(self.fitted.leaves()) is not None
         model = "auto" if network else "poisson-gaussian" if sensor else "gaussian"
-        mosaic = self.fitted.is_mosaic or mosaic
+        mosaic = self.takes_mosaics or mosaic
         estimator = NoiseEstimator(model, None, channel_mode, mosaic, network)
         # A model that was fitted on separate channels knows no others.
         estimator = replace(estimator, finds_alpha=self.fitted.channel_mode != "apart")
@@ -163,7 +173,7 @@ class NoisePolicy:
     @property
     def takes_mosaics(self) -> bool:
         """Whether it was fitted on mosaics."""
-        return self.fitted is not None and self.fitted.is_mosaic
+        return self.fitted is not None and self.fitted.period > 1
 
     def with_estimator(self, **changes: Any) -> "NoisePolicy":
         """Change some fields of the estimator, if there is one."""
@@ -193,21 +203,21 @@ class NoisePolicy:
         shared = ((level, estimate(NoiseSamples(some))) for level, some in groups_of(small))
         return replace(self, shared=tuple(shared))
 
-    def _shared_noise(self, image: Array) -> Noise:
+    def _shared_noise(self, image: Array) -> ImageNoise:
         level = finest_level(image) if len(self.shared) > 1 else 0.0
         return next((noise for most, noise in self.shared if level <= most), self.shared[-1][1])
 
-    def is_shared(self, noise: Noise, samples: NoiseSamples) -> bool:
+    def is_shared(self, noise: ImageNoise, samples: NoiseSamples) -> bool:
         """Return whether the noise that was found in some parts of an image can serve all of it."""
         if self.estimator is None or self.calibration is None:
             return noise.level > 0
         return self.estimator.is_shared(noise, samples)
 
-    def noise_of(self, *parts: Array) -> Noise:
+    def noise_of(self, *parts: Array) -> ImageNoise:
         """Return the noise of one image, given whole or as some of its parts."""
         return self.noise_in(NoiseSamples(parts, located=len(parts) == 1))
 
-    def noise_in(self, samples: NoiseSamples) -> Noise:
+    def noise_in(self, samples: NoiseSamples) -> ImageNoise:
         """Like :meth:`noise_of`; ``samples`` keep their blocks for later use."""
         fitted, small = self.fitted, samples.images[0].size < ENOUGH_PIXELS
         if small and self.shared:
@@ -215,22 +225,26 @@ class NoisePolicy:
         if self.estimator is not None and self.calibration is not None and not (small and fitted):
             return self.estimator.estimate(samples).scaled(self.calibration)
         assert fitted is not None
-        if self.estimator is None or fitted.parts or fitted.spectrum_shape is not None:
+        whole = isinstance(fitted, Whole) and fitted.noise.traits is None
+        if self.estimator is None or not whole:
             return fitted
-        if (
-            small
-            and samples.channels == 1
-            and not self.estimator.bayer
-            and type(fitted) is not FewCounts
-        ):
+        if small and samples.channels == 1 and not self.estimator.bayer and fitted.stride == 1:
             return fitted  # There is nothing to arrange.
-        return replace(self.estimator, given=fitted).estimate(samples)
+        return replace(self.estimator, given=fitted.leaves()[0]).estimate(samples)
 
-    def warn(self, noise: Noise, samples: NoiseSamples, index: int) -> bool:
+    def with_stripes_of(self, noise: ImageNoise, image: Array) -> ImageNoise:
+        """Give noise that was found elsewhere the stripes of an image."""
+        return self.estimator.with_stripes_of(noise, image) if self.estimator else noise
+
+    def warn(
+        self, noise: ImageNoise, samples: NoiseSamples, index: int, of_faint: bool = True
+    ) -> bool:
         """Issue any warning about an image's noise, and return whether there was one."""
         parts = samples.images
         if parts[0].size < ENOUGH_PIXELS / 2:
             return False
+        if self.estimator and self.estimator.stripes == "auto" and warn_of_kept(noise, samples):
+            return True
         stated = self.estimator is None or self.estimator.given or self.calibration is None
         if self.roughness is None:
             if stated and warn_of_units(noise, samples):
@@ -238,14 +252,9 @@ class NoisePolicy:
             automatic = (
                 self.estimator and self.estimator.model == "auto" and self.calibration is not None
             )
-            return bool(automatic) and warn_if_faint(noise, samples)
-        if (
-            self.estimator is None
-            and self.mosaic is None
-            and not noise.is_mosaic
-            and looks_like_mosaic(samples)
-        ):
-            warn_of_mosaic(treated=False)
+            return bool(automatic and of_faint) and warn_if_faint(noise, samples)
+        unsaid = self.estimator is None and self.mosaic is None and noise.period == 1
+        if unsaid and warn_of_mosaic(samples):
             return True
         value, (least, most) = roughness(parts[len(parts) // 2]), self.roughness
         if value and not least / _SHIFT_RATIO <= value <= most * _SHIFT_RATIO:
@@ -253,7 +262,7 @@ class NoisePolicy:
                 "a scale or noise level far from the fitted one: its neighbouring pixels typically "
                 f"differ by {value:.3g}, against {least:.3g} to {most:.3g} in fit. Rescale it, or"
             )
-        elif self.white and any(part.correlation > 0.25 for part in noise.leaves()):
+        elif self.white and any(correlation_of(part) > 0.25 for part in noise.leaves()):
             cause = "correlated noise, but the model was fitted on white noise. Use denoise(), or"
         else:
             return bool(stated) and warn_of_units(noise, samples)

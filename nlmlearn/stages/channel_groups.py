@@ -1,21 +1,70 @@
-"""Whether an image's channels belong together, and whether it is a colour mosaic."""
+"""Which channels of an image are denoised together."""
 
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.noise.models import Gaussian, Noise, level_map
+from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
-from nlmlearn.runtime.matmul import product
-from nlmlearn.runtime.pointwise import standardised
 from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.stages.image_noise import ImageNoise, Split, Whole
 
 _FEWEST_BLOCKS = 30  # With fewer, channels are not compared.
 _MOST_BLOCKS = 800  # More would only take time.
 _STRUCTURE = 5.0  # A block with this many times the energy of flat ones shows the scene.
 _SHARED_NOISE_CORRELATION = 0.25  # Between channels; above it they share their noise.
-_MOSAIC_ENERGY_RATIO = 8.0  # Of a 2 × 2 pattern's frequencies over those beside them.
-_MOSAIC_SHARE = 0.01  # Of a typical block's variance. Resampling can leave a fainter pattern.
+_RGB_LIKENESS = 0.14  # Three channels with a lower ``likeness`` are denoised apart.
+_OTHER_LIKENESS = 0.7  # The same for other counts, which are seldom colours.
+_MOST_LEVEL_RATIO = 1.9  # Colours whose noise differs by more are denoised apart.
+_MOST_SPAN_RATIO = 6.0  # And so are channels whose local ranges differ by more.
+_FAR_CONTRASTS = 2.3  # A mixture of channels is denoised as little as the clearest of them.
+
+
+class Apart(Split):
+    """Channels that each have their own noise, and are denoised alone."""
+
+    arrangement = "apart"
+
+    @classmethod
+    def of(cls, samples: NoiseSamples, alone: Callable[[NoiseSamples, int], ImageNoise]) -> "Apart":
+        """Return the noise of each channel of some images."""
+        return cls(tuple(alone(samples, index) for index in range(samples.channels)))
+
+    def split(self, image: Array) -> list[Array]:
+        return [image[channel : channel + 1] for channel in range(len(image))]
+
+
+class WithAlpha(Split):
+    """Colours, and a last channel whose noise is 0, so that it passes through."""
+
+    channel_mode = "auto"
+
+    def leaves(self) -> list[Noise]:
+        return self.parts[0].leaves()
+
+    def split(self, image: Array) -> list[Array]:
+        return [image[:-1], image[-1:]]
+
+
+class Repeated(Split):
+    """One channel stored several times. Denoised jointly, its noise would look like detail."""
+
+    arrangement = "grey"
+
+    def sampled(self, samples: NoiseSamples) -> list[tuple[Whole, NoiseSamples]]:
+        return super().sampled(samples) * samples.channels
+
+    def split(self, image: Array) -> list[Array]:
+        return [image[:1]]
+
+    def join(self, parts: list[Array], like: Array) -> Array:
+        # The channels were equal where they were sampled; any difference elsewhere is kept.
+        return np.asarray(parts[0] + np.nan_to_num(like - like[:1]))
+
+    def join_adjoint(self, by_image: Array) -> list[Array]:
+        return [by_image.sum(axis=0, keepdims=True)]
 
 
 def is_repeated(blocks: Array) -> bool:
@@ -105,40 +154,6 @@ def likeness(blocks: Array) -> float:
     return float(np.sort(known)[(len(known) - 1) // 2])
 
 
-@cache
-def _patterns() -> Array:
-    """Return the (64, 9) products of a constant, a steady and a turned alternation along each axis.
-
-    Their squared sums over a block are variances per pixel. The alternations ignore ramps.
-    """
-    steady, turned = (np.convolve([1, -1, 1, s, -s, s], [1, -2, 1]) for s in (-1, 1))
-    lines = np.array([np.ones(SIDE), steady, turned])
-    lines /= np.sqrt(SIDE * np.sum(lines**2, axis=1, keepdims=True))
-    return np.kron(lines, lines).T
-
-
-def is_mosaic(blocks: Array) -> bool:
-    """Return whether (blocks, 1, 8, 8) alternate from pixel to pixel, as a mosaic does.
-
-    A mosaic's alternation keeps its sign across a block. Noise and texture are as strong with the
-    sign turned in half of the block.
-    """
-    if blocks.shape[1:] != (1, SIDE, SIDE) or len(blocks) < _FEWEST_BLOCKS:
-        return False
-    flat = blocks.reshape(len(blocks), -1)
-    span = float(np.ptp(flat)) or 1.0
-    centred = standardised(flat, flat[:, :1], span, out=np.empty(flat.shape, np.float32))
-    sums = product(centred, _patterns()).T.astype(float)
-    variances = np.einsum("bk,bk->b", centred, centred) / SIDE**2 - sums[0] ** 2
-    energy = np.median(sums**2, axis=1).reshape(3, 3)
-    least = _MOSAIC_SHARE * np.median(variances) + 1e-12
-    rows, columns, both = (
-        energy[mine] > max(_MOSAIC_ENERGY_RATIO * energy[other], least)
-        for mine, other in (((0, 1), (0, 2)), ((1, 0), (2, 0)), ((1, 1), (2, 2)))
-    )
-    return bool(both or (rows and columns))
-
-
 def ends_in_alpha(blocks: Array) -> bool:
     """Return whether the last of two or four channels is opacity: flat wherever it is not clear.
 
@@ -150,3 +165,50 @@ def ends_in_alpha(blocks: Array) -> bool:
     flat = ~np.diff(np.diff(last, axis=1), axis=2).any(axis=(1, 2))
     shown = last.max(axis=(1, 2)) > last.min(initial=np.inf)
     return bool(len(last) and 2 * np.count_nonzero(flat & shown) >= np.count_nonzero(shown))
+
+
+def grouped(
+    samples: NoiseSamples,
+    together: Callable[[NoiseSamples], ImageNoise],
+    alone: Callable[[NoiseSamples, int], ImageNoise],
+    finds_alpha: bool,
+) -> ImageNoise:
+    """Decide which channels belong together, given the noise of all of them or of one alone."""
+    rgb = samples.channels == 3
+    if samples.channels == 1:
+        return together(samples)
+    if finds_alpha and not samples.related and ends_in_alpha(samples.preview_blocks):
+        colours = grouped(samples.mapped(lambda image: image[:-1]), together, alone, True)
+        return WithAlpha((colours, Whole(Gaussian(0.0))))
+    if is_repeated(samples.preview_blocks) and samples.pixels > 1:
+        return Repeated((alone(samples, 0),))
+    if samples.pixels < ENOUGH_PIXELS:
+        return together(samples) if rgb else Apart.of(samples, alone)
+    if _are_related(samples.blocks[0]) and _are_alike(noise := together(samples), samples):
+        return noise
+    return Apart.of(samples, alone)
+
+
+def _spans(blocks: Array) -> Array:
+    return np.asarray(np.ptp(blocks[:: -(-len(blocks) // 500)], axis=(2, 3)).mean(axis=0))
+
+
+def _are_related(blocks: Array) -> bool:
+    if not len(blocks):
+        return False
+    spans, alike = _spans(blocks), likeness(blocks)
+    related = not alike < _RGB_LIKENESS if len(spans) == 3 else alike > _OTHER_LIKENESS
+    return bool(related and not spans.max() > _MOST_SPAN_RATIO * spans.min())
+
+
+def _are_alike(noise: ImageNoise, samples: NoiseSamples) -> bool:
+    """Return whether channels' noise is of similar strength. A map of RGB allows for any."""
+    blocks, rgb = samples.blocks[0], samples.channels == 3
+    if not isinstance(noise, Whole):
+        return True
+    own, means = noise.noise, blocks.mean(axis=(0, 2, 3)).reshape(-1, 1, 1, 1)
+    if level_map(own) is not None or (rgb and own.traits is not None):
+        return rgb or bool(_spans(blocks).max() <= _FAR_CONTRASTS * _spans(blocks).min())
+    levels = np.sqrt(np.maximum(np.ravel(own.variance(means)), 1e-300))
+    contrasts = levels if rgb else _spans(blocks) / levels
+    return not contrasts.max() > (_MOST_LEVEL_RATIO if rgb else _FAR_CONTRASTS) * contrasts.min()

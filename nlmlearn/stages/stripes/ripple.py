@@ -1,8 +1,7 @@
 """Electrical interference in a film: plane waves with a new phase in each frame.
 
-A wave counts only if it is a sharp peak in the spectrum of the film's changes, has one amplitude
-throughout the frame and over time, and its phase does not advance steadily, as that of a moving
-grating does.
+A wave counts only if it is a sharp peak in the spectrum of the film's changes, and has one
+amplitude throughout the frame and over time. Its phase may be random, or advance.
 """
 
 from typing import NamedTuple
@@ -21,7 +20,6 @@ _PEAK = 20.0  # The ratio of a wave's power to that of the frequencies around it
 _AROUND = 9  # The side of the square of frequencies that they fill.
 _PARTS = 3  # Along each side of the frame. Each part must hold the wave.
 _EVEN = 0.25  # By this share, its amplitude may differ between parts, and between frames.
-_STEADY = 0.8  # With a greater coherence between the phase's steps, the wave moves.
 
 
 class Ripple(NamedTuple):
@@ -104,10 +102,8 @@ def _is_interference(changes: Array, frequency: Array) -> bool:
     parts = _amplitudes(changes, frequency, _PARTS).reshape(len(changes), -1)
     whole = parts.mean(axis=1)
     slopes = whole.conj() @ parts / np.vdot(whole, whole)
-    own = _about_centre(whole)
-    sizes, turns = np.abs(own), np.exp(1j * np.diff(np.angle(own)))
-    even = np.abs(slopes - 1).max() < _EVEN and sizes.std() < _EVEN * sizes.mean()
-    return bool(even and np.abs(turns.mean()) < _STEADY)
+    sizes = np.abs(_about_centre(whole))
+    return bool(np.abs(slopes - 1).max() < _EVEN and sizes.std() < _EVEN * sizes.mean())
 
 
 def _changes(film: Array) -> Array:

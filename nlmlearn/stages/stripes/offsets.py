@@ -39,15 +39,32 @@ _ROUNDS = 3  # Of reweighting under that distribution.
 
 
 class Stripes(NamedTuple):
-    """The offsets of ``rows`` as (channels, z, y, 1), and of ``columns`` as (channels, z, 1, x)."""
+    """The offsets of rows and columns, in each half of a sensor.
+
+    Attributes
+    ----------
+    rows, columns : (channels, z, y, 2) and (channels, z, 2, x)
+    lower, right : the half, 0 or 1, in which each row and each column lies
+    """
 
     rows: Array
     columns: Array
+    lower: Array
+    right: Array
 
     def crop(self, window: Window) -> "Stripes":
         """Return those of a part of the image."""
         z, y, x = window
-        return Stripes(self.rows[:, z, y], self.columns[:, z, :, x])
+        return Stripes(self.rows[:, z, y], self.columns[:, z, :, x], self.lower[y], self.right[x])
+
+    def offsets(self) -> Array:
+        """Return their sum at each pixel."""
+        return np.asarray(self.rows.take(self.right, 3) + self.columns.take(self.lower, 2))
+
+    def at(self, channels: slice, z: Array, y: Array, x: Array) -> Array:
+        """Return their sum at some pixels."""
+        rows, columns = self.rows[channels], self.columns[channels]
+        return np.asarray(rows[:, z, y, self.right[x]] + columns[:, z, self.lower[y], x])
 
     @property
     def level(self) -> float:
@@ -181,7 +198,7 @@ def _runs_through(plane: Array, offsets: Array) -> bool:
     return not (lacking & (count > _SHORTEST)).any()
 
 
-def shared_offsets(plane: Array, refinements: int = 0) -> Array | None:
+def shared_offsets(plane: Array) -> Array | None:
     """Return the column offsets that most of a picture has; it may have holes."""
     bands = _band_steps(plane)
     # Two amplifiers may read every other column. No lens passes so fine a pattern.
@@ -198,8 +215,6 @@ def shared_offsets(plane: Array, refinements: int = 0) -> Array | None:
     if not variance > 0:
         return None
     offsets = _offsets(steps, errors, variance)
-    for _ in range(refinements):
-        offsets = _offsets(*_mean_steps(bands, np.diff(offsets), bound), variance)
     profile = np.cumsum(np.append(0, steps))
     profile -= ndimage.uniform_filter1d(profile, 15)
     profile /= np.sqrt(variance)
@@ -215,20 +230,28 @@ def column_offsets(plane: Array) -> Array | None:
 
 
 def find_stripes(
-    image: Array, threads: int = 1, offsets_of: Callable[[Array], Array | None] = column_offsets
+    image: Array, offsets_of: Callable[[Array], Array | None], halves: bool, threads: int = 1
 ) -> Stripes | None:
-    """Return the offsets in each slice of a (channels, z, y, x) image; None if there are none."""
+    """Return the offsets in each slice of a (channels, z, y, x) image; None if there are none.
+
+    With ``halves``, each half of the frame may have its own, as when it is read separately.
+    """
     channels, depth, height, width = image.shape
     if min(height, width) < _SHORTEST:
         return None
-    rows = np.zeros((channels, depth, height, 1), np.float32)
-    columns = np.zeros((channels, depth, 1, width), np.float32)
-    steps = [-(-n // _MOST_ROWS) for n in (height, width)]
-    planes, outs = [], []
+
+    def fill(job: tuple[Array, Array]) -> None:
+        plane, out = job[0][:: -(-len(job[0]) // _MOST_ROWS)], job[1]
+        found = [offsets_of(plane)] * 2
+        if halves and found[0] is None and len(plane) >= 2 * _SHORTEST:
+            found = list(map(offsets_of, np.split(plane, [len(plane) // 2])))
+        if all(own is not None for own in found):
+            out[...] = found
+
+    rows = np.zeros((channels, depth, height, 2), np.float32)
+    columns, jobs = np.zeros((channels, depth, 2, width), np.float32), []
     for place in np.ndindex(channels, depth):
-        planes += [image[place][:: steps[0]], image[place][:, :: steps[1]].T]
-        outs += [columns[place][0], rows[place][:, 0]]
-    threads = min(threads, _MOST_THREADS) if height * width >= _AT_ONCE else 1
-    for out, offsets in zip(outs, thread_map(offsets_of, planes, threads), strict=True):
-        out[...] = 0 if offsets is None else offsets
-    return Stripes(rows, columns) if rows.any() or columns.any() else None
+        jobs += [(image[place], columns[place]), (image[place].T, rows[place].T)]
+    thread_map(fill, jobs, min(threads, _MOST_THREADS) if height * width >= _AT_ONCE else 1)
+    lower, right = ((np.arange(n) >= n // 2).astype(np.intp) for n in (height, width))
+    return Stripes(rows, columns, lower, right) if rows.any() or columns.any() else None

@@ -1,0 +1,1 @@
+"""What is found in an image before it is denoised: its parts, its stripes and its noise."""
