@@ -53,7 +53,7 @@ def evidence(noisy: Array, clean: Array) -> Array:
         return run_whole(model, method.parameters, observation)
 
     whole = NoisyTile(Tile(noisy), noise.leaves()[0])
-    spread, level = (a.ravel() for a in spread_and_noise(inner, whole))  # type: ignore[arg-type]
+    spread, level = (a.ravel() for a in spread_and_noise(inner, whole)[:2])  # type: ignore[arg-type]
     known = (spread > 0) & (level > 0)
     errors = (inner(whole)[0] - clean).ravel()
     return np.array([np.log(spread[known]), np.log(level[known]), errors[known]])

@@ -28,7 +28,7 @@ TRACE_WIDTH, TRACE_WEIGHT = 3.0, 2.0
 # again, and so does its mean.
 EVENT_WEIGHT, EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
 # A faint feature covers too few pixels to matter to the PSNR, so its pixels count so much more.
-MARK_WEIGHT = np.float32(4)
+MARK_WEIGHT = np.float32(7)
 
 
 class Assessment(NamedTuple):

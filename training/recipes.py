@@ -26,10 +26,6 @@ def _colour(design: Design) -> Design:
     return replace(design, channels=3, solver_tol=0.002 if design.correlated else 0.003)
 
 
-def _pictures(design: Design) -> dict[str, Design]:
-    return {"grey": design, "colour": _colour(design)}
-
-
 _FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02)
 _BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01)
 _BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01)
@@ -47,7 +43,9 @@ RECIPES = {
     "fast-grey": Recipe(
         {"grey": replace(_FAST, widths=(16, 48, 64))}, {"grey": 1.0}, 6, "fast-white"
     ),
-    "balanced-white": Recipe(_pictures(_BALANCED), _WHITE, 8),
+    "balanced-white": Recipe(
+        {"grey": replace(_BALANCED, search=(0, 5, 5)), "colour": _colour(_BALANCED)}, _WHITE, 8
+    ),
     "balanced-volume": Recipe(
         {
             "volume": replace(
@@ -78,7 +76,7 @@ RECIPES |= {
     "fast-blind-colour": _blind("colour", _FAST, 6, "fast-white"),
     "fast-blind-volume": _blind("volume", RECIPES["fast-white"].designs["volume"], 1, "fast-white"),
     "balanced-blind-grey": _blind(
-        "grey", replace(_BALANCED, search=(0, 5, 5)), 8, "balanced-white"
+        "grey", replace(_BALANCED, search=(0, 4, 4)), 8, "balanced-white"
     ),
     "balanced-blind-colour": _blind(
         "colour", replace(_BALANCED, blocks=(1, 1, 3), search=(0, 4, 4)), 6, "balanced-white"

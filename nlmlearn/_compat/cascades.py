@@ -15,7 +15,7 @@ from nlmlearn.analysis.records import KINDS
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import Cascade
 from nlmlearn.execution.method import Method
-from nlmlearn.stages.point_flux import PointFlux
+from nlmlearn.stages.significance import Significance
 from nlmlearn.stages.stripes.offsets import shared_offsets
 
 #: The classes that the noise records of any format name.
@@ -46,5 +46,5 @@ def as_it_ran(method: Method, fitted: Mapping[str, Any]) -> Method:
         estimator = LegacyNoiseEstimator(**vars(estimator), spectral=fitted.get("spectral_", False))
     if estimator is not None and isinstance(method.model, StagedCascade):
         estimator = method.model.noise_estimator(estimator)
-        method = replace(method, stages=method.stages.without(PointFlux))
+        method = replace(method, stages=method.stages.without(Significance))
     return method.with_policy(estimator=estimator)

@@ -14,6 +14,7 @@ from nlmlearn.noise.network import NoiseNetwork, shipped_noise_network
 from nlmlearn.noise.noise_map import is_map, stacked
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.stages.channel_groups import Apart, grouped, shares_noise
+from nlmlearn.stages.enlargement import as_enlarged
 from nlmlearn.stages.image_noise import ImageNoise, Whole
 from nlmlearn.stages.mosaic import as_mosaic
 from nlmlearn.stages.stripes.offsets import Stripes, column_offsets, find_stripes
@@ -73,7 +74,13 @@ class NoiseEstimator:
         if self.read_noise is not None and self.given is None:
             return self._with_gains_found(samples, *self.read_noise)
         bayer = self.bayer if level_map(self.given) is None else bool(self.bayer)
-        return as_mosaic(samples, bayer, self._channels) or self._channels(samples)
+        enlarged = as_enlarged(samples, self._channels) if self._is_blind(samples) else None
+        return enlarged or as_mosaic(samples, bayer, self._channels) or self._channels(samples)
+
+    def _is_blind(self, samples: NoiseSamples) -> bool:
+        """Return whether nothing at all is known of the noise."""
+        stated = self.given is not None or self.model != "auto" or self.named or self.bayer
+        return not stated and samples.references is None
 
     def with_stripes_of(self, noise: ImageNoise, image: Array) -> ImageNoise:
         """Give noise that was found elsewhere the stripes of an image, where it is a map."""
@@ -126,6 +133,8 @@ class NoiseEstimator:
             found = None if noise is None else Whole(noise)
         named = self.named or samples.references is not None
         kind = found.noise.kind if named and isinstance(found, Whole) and found.level else None
+        if found is None and not named and (tiny := estimates.thumbnail_noise(samples)):
+            return Whole(tiny)
         if found is None or kind in ("gaussian", "rician"):
             return Whole(estimates.white_noise(samples, self.channel_mode == "auto"))
         return Whole(estimates.sensor_noise(samples)) if kind == "poisson-gaussian" else found

@@ -11,6 +11,7 @@ from nlmlearn.noise.white_and_sensor import gaussian_level
 from nlmlearn.runtime.arrays import MOST_IMAGES, as_data, spread_over
 
 _GAP = 2.0  # Sorted levels that are further apart than this ratio belong to different noise.
+_NARROW = 1.2  # The most by which the levels in a narrow group differ.
 _SIDE = 64  # Of the middle part in which a level is taken, in pixels.
 _OWN_BLOCKS = 500  # From which one image's own level is estimated.
 
@@ -58,6 +59,18 @@ def groups_of(images: Sequence[Array]) -> list[tuple[float, list[Array]]]:
     levels = np.array(list(map(finest_level, images)))
     groups = split_at_gaps(levels)
     return [(levels[group[-1]], representatives(images, levels, group)) for group in groups]
+
+
+def narrow_groups(images: Sequence[Array]) -> list[tuple[Array, list[Array]]]:
+    """Return the indices and the representatives of groups whose levels are nearly the same."""
+    levels = np.array(list(map(finest_level, images)))
+    order, groups = np.argsort(levels, kind="stable"), []
+    while len(order):
+        group, order = np.split(
+            order, [np.searchsorted(levels[order], _NARROW * levels[order[0]], "right")]
+        )
+        groups.append((group, representatives(images, levels, group)))
+    return groups
 
 
 def shared_samples(images: Sequence[Array], references: Sequence[Array] | None) -> NoiseSamples:

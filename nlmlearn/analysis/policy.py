@@ -1,5 +1,6 @@
 """Whether a model estimates each new image's noise or reuses the fitted one, and its warnings."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.analysis.estimator import NoiseEstimator
-from nlmlearn.analysis.grouping import finest_level, groups_of
+from nlmlearn.analysis.grouping import finest_level, groups_of, narrow_groups
 from nlmlearn.analysis.summary import channel_levels, warn_if_faint
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.description import correlation_of
@@ -27,6 +28,7 @@ from nlmlearn.stages.stripes.stage import warn_of_kept
 _WHITE = 1.4  # Noise that a blind estimate misses by more than this factor is not as assumed.
 _SHIFT_RATIO = 2.0  # Roughness that is off the fitted range by this factor is warned of.
 _MIXED = 8.0  # Three bits. Scenes with one level of noise rarely differ so in roughness.
+_MANY, _THUMBNAIL = 64, 48 * 48  # So many pictures of at most so many pixels are read in groups.
 _COLOURED = 0.5  # With bands that differ by this much in logarithms, SURE learns to keep noise.
 
 
@@ -203,6 +205,23 @@ class NoisePolicy:
         shared = ((level, estimate(NoiseSamples(some))) for level, some in groups_of(small))
         return replace(self, shared=tuple(shared))
 
+    def of_thumbnails(self, images: Sequence[Array]) -> dict[int, ImageNoise]:
+        """Estimate the noise of many small pictures in groups; return it by their indices.
+
+        That is far quicker than one by one, and lets them be denoised in batches.
+        """
+        if len(images) < _MANY or self.estimator is None or self.calibration is None:
+            return {}
+        alike, found = defaultdict[tuple[int, ...], list[int]](list), {}
+        for index, image in enumerate(images):
+            if image.size >= ENOUGH_PIXELS and image[0].size <= _THUMBNAIL:
+                alike[image.shape].append(index)
+        for indices in (some for some in alike.values() if len(some) >= _MANY):
+            for group, some in narrow_groups([images[i] for i in indices]):
+                noise = self.estimator.estimate(NoiseSamples(some)).scaled(self.calibration)
+                found |= dict.fromkeys(np.take(indices, group).tolist(), noise)
+        return found
+
     def _shared_noise(self, image: Array) -> ImageNoise:
         level = finest_level(image) if len(self.shared) > 1 else 0.0
         return next((noise for most, noise in self.shared if level <= most), self.shared[-1][1])
@@ -225,12 +244,13 @@ class NoisePolicy:
         if self.estimator is not None and self.calibration is not None and not (small and fitted):
             return self.estimator.estimate(samples).scaled(self.calibration)
         assert fitted is not None
-        whole = isinstance(fitted, Whole) and fitted.noise.traits is None
-        if self.estimator is None or not whole:
+        own = fitted.leaves()[0]
+        spectral = is_map(own) or own.kind == "correlated"
+        if self.estimator is None or spectral or not isinstance(fitted, Whole):
             return fitted
         if small and samples.channels == 1 and not self.estimator.bayer and fitted.stride == 1:
             return fitted  # There is nothing to arrange.
-        return replace(self.estimator, given=fitted.leaves()[0]).estimate(samples)
+        return replace(self.estimator, given=own).estimate(samples)
 
     def with_stripes_of(self, noise: ImageNoise, image: Array) -> ImageNoise:
         """Give noise that was found elsewhere the stripes of an image."""

@@ -14,7 +14,7 @@ from nlmlearn.noise.description import (
     unevenness_of,
 )
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
-from nlmlearn.noise.validity import HOT_IF_FILLED, ISOLATED, hot_pixels
+from nlmlearn.noise.validity import share_of_specks
 from nlmlearn.runtime.caller import warn
 from nlmlearn.runtime.quantiles import quantiles
 from nlmlearn.stages.image_noise import ImageNoise
@@ -83,10 +83,7 @@ def warn_of_specks(noise: ImageNoise, image: Array, result: Array) -> bool:
         return False
     gain, intercept = np.max([[np.max(term) for term in part.line()] for part in parts], axis=0)
     intercept = max(intercept, finest_level(image) ** 2)  # Or texture would count.
-    blocks = NoiseSamples([result]).preview_blocks.swapaxes(0, 1)
-    each = np.ones(len(blocks))
-    marks = hot_pixels(blocks, gain * each, intercept * each, HOT_IF_FILLED)
-    share = 0.0 if marks is None else float(np.mean(marks[..., 1:-1, 1:-1] == ISOLATED))
+    share = share_of_specks(NoiseSamples([result]).preview_blocks.swapaxes(0, 1), gain, intercept)
     if share > _MANY_SPECKS:
         warn(
             f"About {share:.1%} of the pixels are isolated specks, which are kept since they may "

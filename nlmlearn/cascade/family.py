@@ -20,6 +20,7 @@ from nlmlearn.learning.pairs.review import PairDiagnosis, review
 from nlmlearn.learning.problem import TrainingProblem
 from nlmlearn.learning.trainer import Steps
 from nlmlearn.learning.training_set import reviewed
+from nlmlearn.noise.models import SmoothMap
 from nlmlearn.noise.network import shipped_noise_network
 from nlmlearn.noise.noise_map import is_rgb
 from nlmlearn.noise.samples import NoiseSamples
@@ -28,8 +29,8 @@ from nlmlearn.runtime.caller import warn
 from nlmlearn.stages.image_noise import Whole
 from nlmlearn.stages.local_means import LocalMeans
 from nlmlearn.stages.missing import MissingPixels
-from nlmlearn.stages.point_flux import PointFlux
 from nlmlearn.stages.sequence import Stages
+from nlmlearn.stages.significance import Significance
 
 _CROP_SLICES = 6  # The depth of a crop of a volume.
 
@@ -74,7 +75,7 @@ class CascadeFamily:
     def stages(self, exact: bool = False) -> Stages:
         """Return the stages. An ``exact`` method learns its references as they are."""
         means = LocalMeans(automatic=not exact)
-        return Stages().adding(MissingPixels(exact=exact), means, None if exact else PointFlux())
+        return Stages().adding(MissingPixels(exact=exact), means, None if exact else Significance())
 
     def applied(self, method: Method) -> Method:
         """Adapt a fitted method to this family's images."""
@@ -84,6 +85,8 @@ class CascadeFamily:
 
     def pretrained(self, estimator: NoiseEstimator, budget: Budget) -> Method:
         """Return the method that needs no training, which ``denoise`` runs."""
+        if estimator.given is not None and self.preset != "best":  # Its white networks are better.
+            estimator = replace(estimator, given=SmoothMap.of(estimator.given))
         given = None if estimator.given is None else Whole(estimator.given)
         policy = NoisePolicy(estimator, given, None if given else 1.0)
         model = PresetModel(self.preset, self.search)
@@ -242,4 +245,4 @@ class CascadeFamily:
 def reference_method(budget: Budget) -> Method:
     """Return the denoiser that predicts hidden pixels for scores without references."""
     method = CascadeFamily("balanced").pretrained(NoiseEstimator(), budget)
-    return replace(method, stages=method.stages.without(PointFlux))
+    return replace(method, stages=method.stages.without(Significance))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.runtime.matmul import Indexed, Rows, dense, multiply, scatter_add
+from nlmlearn.runtime.matmul import Indexed, Rows, dense, multiply, multiply_in_bytes, scatter_add
 from nlmlearn.runtime.memory import aligned, unfilled
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.pointwise import copied
@@ -103,12 +103,13 @@ def _filtered(
     rectify: bool = False,
     threads: int = 1,
     out: Array | None = None,
+    in_bytes: bool = False,
 ) -> Array:
     slices, height, width, _ = features.shape
     if out is None:
         out = _framed((slices, height, width, len(bias)), features.dtype)
     if _suits_winograd(features):
-        convolve_3x3(features, weights, bias, base, rectify, threads, out)
+        convolve_3x3(features, weights, bias, base, rectify, threads, out, in_bytes=in_bytes)
     else:
         matrix = dense(np.ascontiguousarray(weights).reshape(-1, len(bias)))
         multiply(_neighbourhoods(features, 3), matrix, _cells(out), bias, base, rectify, threads)
@@ -124,13 +125,15 @@ def convolve(
     rectify: bool = False,
     threads: int = 1,
     overwrite: bool = False,
+    in_bytes: bool = False,
 ) -> tuple[Array, Callable[..., tuple[Array, Array, Array]]]:
     """Filter features by (3, 3, in, out) ``weights``; add ``bias`` and ``base``.
 
     With ``overwrite`` the result takes the place of ``base``. The pullback gives the derivatives
     with respect to features (plus its own ``base``), weights and bias.
     """
-    out = _filtered(features, weights, bias, base, rectify, threads, base if overwrite else None)
+    place = base if overwrite else None
+    out = _filtered(features, weights, bias, base, rectify, threads, place, in_bytes)
 
     def pullback(by_out: Array, base: Array | None = None) -> tuple[Array, Array, Array]:
         if rectify:
@@ -146,26 +149,37 @@ def convolve(
     return out, pullback
 
 
-def _merged(fine: Array, weights: Array, base: Array | None, threads: int) -> Array:
+def _product(
+    left: Indexed, weights: Array, out: Rows, base: Array | None, threads: int, in_bytes: bool
+) -> None:
+    if in_bytes:
+        multiply_in_bytes(left, weights, out, base, threads)
+    else:
+        matrix = dense(np.ascontiguousarray(weights).reshape(-1, out.width))
+        multiply(left, matrix, out, base=base, threads=threads)
+
+
+def _merged(
+    fine: Array, weights: Array, base: Array | None, threads: int = 1, in_bytes: bool = False
+) -> Array:
     slices, height, width, _ = fine.shape
     out = _framed((slices, height // 2 + 1, width // 2 + 1, weights.shape[3]), fine.dtype)
-    matrix = dense(np.ascontiguousarray(weights).reshape(-1, weights.shape[3]))
-    multiply(_quads(fine), matrix, _cells(out), base=base, threads=threads)
+    _product(_quads(fine), weights, _cells(out), base, threads, in_bytes)
     return out
 
 
-def _spread(coarse: Array, weights: Array, base: Array, threads: int, overwrite: bool) -> Array:
-    depth, out = coarse.shape[3], base if overwrite else _framed(base.shape, base.dtype)
+def _spread(
+    coarse: Array, weights: Array, base: Array, out: Array, threads: int = 1, in_bytes: bool = False
+) -> Array:
     quads = _quads(out)
     for row in range(2):  # A row's two cells lie side by side in memory.
         pairs = Rows(quads.data, quads.rows + row * out[0, 0].size, 2 * weights.shape[3])
-        matrix = dense(np.ascontiguousarray(weights[:, row]).reshape(depth, -1))
-        multiply(_neighbourhoods(coarse, 1), matrix, pairs, base=base, threads=threads)
+        _product(_neighbourhoods(coarse, 1), weights[:, row], pairs, base, threads, in_bytes)
     return out
 
 
 def descend(
-    features: Array, weights: Array, threads: int = 1
+    features: Array, weights: Array, threads: int = 1, in_bytes: bool = False
 ) -> tuple[Array, Callable[[Array, Array], tuple[Array, Array]]]:
     """Merge each 2×2 cells by (2, 2, in, out) ``weights``.
 
@@ -175,13 +189,19 @@ def descend(
 
     def pullback(by_out: Array, base: Array) -> tuple[Array, Array]:
         by_weights = _weight_gradient(_quads(features), by_out).reshape(weights.shape)
-        return _spread(by_out, np.moveaxis(weights, 3, 0), base, 1, False), by_weights
+        out = _framed(base.shape, base.dtype)
+        return _spread(by_out, np.moveaxis(weights, 3, 0), base, out), by_weights
 
-    return _merged(features, weights, None, threads), pullback
+    return _merged(features, weights, None, threads, in_bytes), pullback
 
 
 def ascend(
-    features: Array, weights: Array, base: Array, threads: int = 1, overwrite: bool = False
+    features: Array,
+    weights: Array,
+    base: Array,
+    threads: int = 1,
+    overwrite: bool = False,
+    in_bytes: bool = False,
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
     """Spread each cell over 2×2 by (in, 2, 2, out) ``weights``; add ``base``, or ``overwrite`` it.
 
@@ -190,9 +210,10 @@ def ascend(
 
     def pullback(by_out: Array) -> tuple[Array, Array]:
         by_weights = _weight_gradient(_quads(by_out), features).T.reshape(weights.shape)
-        return _merged(by_out, np.moveaxis(weights, 0, 3), None, 1), by_weights
+        return _merged(by_out, np.moveaxis(weights, 0, 3), None), by_weights
 
-    return _spread(features, weights, base, threads, overwrite), pullback
+    out = base if overwrite else _framed(base.shape, base.dtype)
+    return _spread(features, weights, base, out, threads, in_bytes), pullback
 
 
 def maps_gradient(maps: Array, by_out: Array, rows: int) -> tuple[Array, Array]:

@@ -121,6 +121,12 @@ class Cascade(Model):
         """The scale of the training images, if the model resamples."""
         return None
 
+    def fixed_at(self, parameters: Array) -> tuple[Self, Array]:
+        """Return a read-only copy of the parameters, whose prepared filters can be kept."""
+        parameters = parameters.copy()
+        parameters.flags.writeable = False
+        return self, parameters
+
     def in_training(self) -> Self:
         """Return the model as it is differentiated."""
         return self

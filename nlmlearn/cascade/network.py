@@ -16,6 +16,7 @@ from nlmlearn.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.cascade.filters import analyse, ascend, convolve, descend, maps_gradient, unfold
 from nlmlearn.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
+from nlmlearn.runtime import quads
 from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.threads import thread_map
 
@@ -68,18 +69,24 @@ class Network:
     view: Window = (slice(None),) * 3
     neighbours: Neighbours | None = None
 
+    @property
+    def _products(self) -> dict[str, Any]:
+        """How the layers multiply: in 8 bits, unless that is slower or a gradient is needed."""
+        in_bytes = quads.FAST and not self.differentiate and self.p["head"].dtype == np.float32
+        return {"threads": self.threads, "in_bytes": in_bytes}
+
     def _block(self, name: str, features: Array) -> tuple[Array, Back]:
         p, expand, reduce = self.p, f"{name}.expand", f"{name}.reduce"
         hidden, back_expand = convolve(
-            features, p[expand], p[f"{expand}_bias"], rectify=True, threads=self.threads
+            features, p[expand], p[f"{expand}_bias"], rectify=True, **self._products
         )
         out, back_reduce = convolve(
             hidden,
             p[reduce],
             p[f"{reduce}_bias"],
             base=features,
-            threads=self.threads,
             overwrite=not self.differentiate,
+            **self._products,
         )
 
         def pullback(by_out: Array, g: Named) -> Array:
@@ -92,9 +99,11 @@ class Network:
     def _detour(self, scale: int, features: Array) -> tuple[Array, Back]:
         """Process the features on the coarser scales, and add the result to them."""
         down, up = f"descend{scale}", f"ascend{scale}"
-        coarse, back_down = descend(features, self.p[down], self.threads)
+        coarse, back_down = descend(features, self.p[down], **self._products)
         coarse, back_scale = self._scale(scale + 1, coarse)
-        out, back_up = ascend(coarse, self.p[up], features, self.threads, not self.differentiate)
+        out, back_up = ascend(
+            coarse, self.p[up], features, overwrite=not self.differentiate, **self._products
+        )
 
         def pullback(by_out: Array, g: Named) -> Array:
             by_coarse, g[up][...] = back_up(by_out)
@@ -171,7 +180,7 @@ class Network:
         if self.design.film:  # Its gates are further outputs of the head.
             head = np.concatenate([head, self.p["gates"]], -1)
             bias = np.concatenate([bias, self.p["gates_bias"]])
-        cells, back_head = convolve(features, head, bias, threads=self.threads)
+        cells, back_head = convolve(features, head, bias, **self._products)
         maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
 
         def pullback(by_maps: Array, g: Named) -> None:

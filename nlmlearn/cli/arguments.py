@@ -92,7 +92,16 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="the value of missing pixels (default: the file's tag)",
     )
-    add("--stripes", choices=("auto", "keep"), help="offsets of rows or columns (default: noise)")
+    add(
+        "--stripes",
+        choices=("auto", "remove", "keep"),
+        help="offsets of rows or columns (default: auto, which removes only faint ones)",
+    )
+    add(
+        "--channel-mode",
+        choices=("auto", "together", "apart"),
+        help="whether channels are denoised jointly (default: auto, if they show the same content)",
+    )
     add("--hot-pixels", choices=("keep", "fill"), help="(default: keep, as they may be stars)")
     add = parser.add_argument_group("limits").add_argument
     add(

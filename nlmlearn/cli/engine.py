@@ -19,9 +19,10 @@ from nlmlearn.fingerprint.model import RESOLUTION
 
 # No sensor lies outside these. Programs that know no resolution write 72 or 96.
 _PLAUSIBLE_DPI = (150, 5000)
+_OF_NOISE = ("noise_model", "stripes", "channel_mode")
 _NOTED = (
     *("sigma", "noise_model", "strength", "keep_flux", "stripes", "hot_pixels", "missing"),
-    *("nodata", "bayer", "film", "volume"),
+    *("nodata", "bayer", "film", "volume", "channel_mode"),
 )
 _NEAR_ENOUGH = 0.15  # The network knows ridges that much wider or narrower than usual.
 
@@ -55,8 +56,7 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
         "bayer": "auto" if options.bayer is None else options.bayer,
         "spatial_ndim": 2 + options.volume,
         "channel_axis": -1 if channels > 1 else None,
-        **({"noise_model": options.noise_model} if options.noise_model else {}),
-        **({"stripes": options.stripes} if options.stripes else {}),
+        **{name: getattr(options, name) for name in _OF_NOISE if getattr(options, name)},
         **({"film": True} if options.film else {}),
         **_handling(options),
     }
@@ -68,7 +68,8 @@ def shared_settings(options: argparse.Namespace, channels: int) -> dict[str, Any
 def _open_model(options: argparse.Namespace) -> Any:
     model = nlmlearn.load_model(options.model)
     noise_model = model.model_params_.get("noise_model", model.noise_model)
-    for name, fitted in ("preset", model.preset), ("noise_model", noise_model):
+    fixed = {"preset": model.preset, "noise_model": noise_model, "channel_mode": model.channel_mode}
+    for name, fitted in fixed.items():
         if getattr(options, name) not in (None, fitted):
             flag = f"--{name.replace('_', '-')}"
             raise ValueError(f"{flag} cannot change a fitted model. Leave out {flag} or --model.")

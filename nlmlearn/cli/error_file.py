@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Window
 from nlmlearn.io.dataset import drafted
 from nlmlearn.io.series import Dataset, Series, Sink, sinks_for
 from nlmlearn.io.tiff.tags import noted_tags
@@ -19,7 +19,9 @@ _LARGEST_CLASSIC_TIFF = 4e9  # Bytes.
 class _ErrorSink(Sink):
     """Stores NaN for missing pixels, where the result has the file's own value."""
 
-    def encoded(self, values: Array, source: Array, nodata: float | None) -> Array:
+    def encoded(
+        self, values: Array, source: Array, nodata: float | None, window: Window | None = None
+    ) -> Array:
         return values
 
 

@@ -23,7 +23,7 @@ from nlmlearn.runtime.privacy import as_private_as
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the estimator's class and the settings that only it has."""
     cascade = options.method == "cascade"
-    own, foreign = (("preset", "max_time", "stripes"), ("learn", "passes"))[:: 1 if cascade else -1]
+    own, foreign = (("preset", "max_time"), ("learn", "passes"))[:: 1 if cascade else -1]
     for name in (*foreign, *["film"] * (options.film and not cascade)):
         if getattr(options, name) is not None:
             raise ValueError(

@@ -143,14 +143,18 @@ class Stream:
             check_finite(image, "An image, as (channel, z, y, x),")
         if method.stages.pixels.missing != "fill":  # The file's format writes them in its own way.
             method = method.configured(missing="mark")
-        observations = [method.block(image, tile, noise, self._striped) for image in images]
+        alike = method.policy.of_thumbnails(images) if noise is None else {}
+        observations = [
+            method.block(image, tile, alike.get(i, noise), self._striped or i in alike)
+            for i, image in enumerate(images)
+        ]
         exact = float_type(images[0])
         results = np.empty(stored.shape, exact)
         view = frames.inward(results)
         outputs = [view[index] for index in np.ndindex(view.shape[:-4])]
         method.run(observations, outputs)
         results = results[tuple(kept)]
-        self.sink.store[core] = self.sink.encoded(results, stored[tuple(kept)], frames.nodata)
+        self.sink.store[core] = self.sink.encoded(results, stored[tuple(kept)], frames.nodata, core)
         for image, output in zip(images, outputs, strict=True):
             self._note_sums(image[:, *tile.kept], output[:, *tile.kept])
         middle, shown = len(images) // 2, None

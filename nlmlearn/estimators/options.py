@@ -98,7 +98,7 @@ class Options:
     @property
     def stage_settings(self) -> dict[str, Any]:
         """The arguments that configure the stages."""
-        names = "missing", "hot_pixels", "keep_flux"
+        names = "missing", "hot_pixels", "keep_flux", "stripes"
         return {name: getattr(self, name) for name in names} | {"strength": float(self.strength)}
 
     @property
@@ -230,5 +230,5 @@ def errors(method: Method, images: Images, calibration: float = 1.0) -> Images:
     if images.lazy:
         return apply(method, images)
     results = images.empty_like()
-    method.run(list(map(method.observation, images)), results)
+    method.run(method.observations(images, warns=False), results)
     return results

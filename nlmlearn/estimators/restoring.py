@@ -93,5 +93,5 @@ def cascade_method(fitted: Attributes, options: Options) -> Method:
     policy = _policy(fitted, options)
     policy = policy.estimating(options.channel_mode, options.mosaic, fitted["noise_reader_"])
     policy = policy.with_estimator(bins_dim_pictures=fitted.get("bins_dim_pictures_", False))
-    method = Method(_network(fitted), fitted["parameters_"], stages, policy, _ANY_BUDGET)
+    method = Method(*_network(fitted).fixed_at(fitted["parameters_"]), stages, policy, _ANY_BUDGET)
     return as_it_ran(method, fitted)

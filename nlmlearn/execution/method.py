@@ -18,8 +18,10 @@ from nlmlearn.protocol import Footprint, Model
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.remote import run_remotely
 from nlmlearn.runtime.tiling import TileBounds, tiles
+from nlmlearn.stages.base import Stage
 from nlmlearn.stages.error_map import ErrorMap
 from nlmlearn.stages.image_noise import ImageNoise
+from nlmlearn.stages.local_means import LocalMeans
 from nlmlearn.stages.restoration import Restoration
 from nlmlearn.stages.sequence import Stages
 from nlmlearn.stages.strength import Blend
@@ -78,7 +80,12 @@ class Method:
                 "The fingerprint preset has no model of noise, so it has no error map. Its result "
                 "is mid-grey where it is unsure. Leave out return_std (--std)."
             )
-        return replace(self, stages=self.stages.without(Restoration).adding(ErrorMap(calibration)))
+        blend, means = self.stages.find(Blend), self.stages.find(LocalMeans)
+        lenient: list[Stage] = [blend] if blend and blend.strength < 1 else []
+        stages = self.stages.without(Restoration).adding(Blend())
+        if means and not isinstance(means.keep_flux, str | None):
+            lenient, stages = [*lenient, means], stages.adding(replace(means, keep_flux="auto"))
+        return replace(self, stages=stages.adding(ErrorMap(calibration, tuple(lenient))))
 
     def sharing_small(self, images: Sequence[Array]) -> Self:
         """Let images that are too small for an estimate of their own share one."""
@@ -124,13 +131,15 @@ class Method:
         return Observation(image, self.noise_and_samples(image)[0], stages=self.stages)
 
     def observations(
-        self, images: Sequence[Array], guides: Sequence[Array] | None = None
+        self, images: Sequence[Array], guides: Sequence[Array] | None = None, warns: bool = True
     ) -> list[Observation]:
         """Estimate the noise of each image, and issue any warnings about it."""
         found, warned = [], set(spread_over(range(len(images)), _MOST_WARNED))
+        alike = self.policy.of_thumbnails(images)
         for index, image in enumerate(images):
-            noise, samples = self.noise_and_samples(image)
-            if index in warned and self.policy.warn(noise, samples, index):
+            known = index in alike and (alike[index], NoiseSamples([image]))
+            noise, samples = known or self.noise_and_samples(image)
+            if warns and index in warned and self.policy.warn(noise, samples, index):
                 warned.clear()
             guide = None if guides is None else guides[index]
             found.append(Observation(image, noise, guide, stages=self.stages))

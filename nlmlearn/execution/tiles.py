@@ -21,6 +21,8 @@ from nlmlearn.stages.inpainting import far_from_data, interpolated
 # On smaller tiles most of the time is Python's, and threads would only queue for the GIL.
 _THREADED_BYTES = 1_500_000
 _BATCH = 100_000  # Pixels of small pictures that are denoised at once, and stay in the caches.
+_FEWEST_HALVED, _MANY_TILES = 100_000, 9  # Pixels, and tiles.
+_MOST_OVERLAP = 1.3  # The factor by which the work may grow, so that two threads can share it.
 _OWN_BYTES = 24  # Per value, for the stages' copies and masks.
 _RUNS_FOR_A_MAP = 8  # About how often a model runs under a map of σ.
 _WIDEST_GAP = 100  # Pixels between the rows of a grid: the largest radius that is allowed.
@@ -102,16 +104,31 @@ def _affordable_halo(model: Model, observation: Observation, memory: int) -> Sha
 
 def _plan(model: Model, observation: Observation, memory: int) -> list[TileBounds]:
     """Choose the tiles. The choice, and so the result, does not depend on the number of threads."""
-    halo = _affordable_halo(model, observation, memory)
+    halo, needs = _affordable_halo(model, observation, memory), observation.footprint(model)
+    plan = _fitting(model, observation, memory, halo)
+    pixels, most = _area(plan), max(math.prod(tile.shape) for tile in plan)
+    if needs.whole_image or needs.slab_depth or pixels < _FEWEST_HALVED:
+        return plan
+    # With a few tiles, an odd one would leave the second thread idle.
+    even = plan
+    while len(even) % 2 and len(even) < _MANY_TILES and most > _FEWEST_HALVED / 4:
+        even = tiles(observation.shape, halo, most := int(0.9 * most), needs.cell)
+    return even if _area(even) < _MOST_OVERLAP * pixels else plan
+
+
+def _area(plan: list[TileBounds]) -> int:
+    return sum(math.prod(tile.shape) for tile in plan)
+
+
+def _fitting(model: Model, observation: Observation, memory: int, halo: Shape) -> list[TileBounds]:
     large = split(model, observation, memory, halo=halo)
     least = tile_bytes(model, observation, smallest_tile(observation.shape, halo), False)
     if not model.footprint().tile_pixels or 4 * least > memory:
         return large
     # Such tiles run best on one thread each, so two should fit, unless overlap eats the gain.
     small = split(model, observation, memory // 2, halo=halo)
-    before, after = (sum(math.prod(tile.shape) for tile in plan) for plan in (large, small))
     # Threads share a volume's slices well, so there the gain is small.
-    return small if after < (1.15 if halo[0] else 1.6) * before else large
+    return small if _area(small) < (1.15 if halo[0] else 1.6) * _area(large) else large
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:

@@ -12,12 +12,10 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.film.patches import SIDE
-from nlmlearn.runtime.separable import filtered, gaussian
+from nlmlearn.runtime.separable import filtered
 
 _SIGNIFICANT = (4.6, 4.25, 3.9)  # Standard deviations, on a frame and its halvings; each as rare.
 _RAMP = 0.6  # So many more, and an event counts fully.
-_SHAPE_WIDTH = 1.0  # Pixels. The Gaussian that smooths an event's shape.
-_HEIGHT_WIDTH = 4.0  # And the one under which its height is fitted.
 _blurred = partial(filtered, taps=np.array([1, 4, 6, 4, 1], np.float32) / 16)  # Binomial.
 
 
@@ -70,17 +68,3 @@ def events(removed: Array, wide: Array, sharp: Array) -> Array:
         smooth = 2 * smooth - _blurred(_blurred(smooth))  # It keeps a spot's height better.
         found = wide * smooth
     return found + sharp * (removed - found)
-
-
-def shrinkage(event: Array, removed: Array) -> Array:
-    """Return the correction that restores the height of events, as (channels, y, x).
-
-    ``event`` is the denoised frame minus the mean of the other frames, and ``removed`` is the input
-    frame minus the denoised one. Each event keeps its shape, and its height is estimated again by
-    local least squares, which adds almost no noise. Deledalle and others (2017) call this
-    refitting.
-    """
-    shape = gaussian(event, _SHAPE_WIDTH, truncate=3)
-    products = np.sum([shape * removed, shape * shape], 1)
-    lost, energy = gaussian(products, _HEIGHT_WIDTH, truncate=2.5)
-    return np.asarray(shape * np.clip(lost / np.maximum(energy, 1e-12), 0, 1))

@@ -32,12 +32,12 @@ class FilmFamily(CascadeFamily):
                 "This model's network cannot take a film. Fit it again with film=True (--film)."
             )
         film = Film(model, trained_on_films=model.design.film)
-        return replace(method, model=film).with_policy(
+        return replace(method.configured(film=True), model=film).with_policy(
             estimator=estimator and self.noise_estimator(estimator)
         )
 
     def pretrained(self, estimator: NoiseEstimator, budget: Budget) -> Method:
-        method = super().pretrained(self.noise_estimator(estimator), budget)
+        method = super().pretrained(self.noise_estimator(estimator), budget).configured(film=True)
         return replace(method, model=Film(PresetModel(self.preset, self.search, film=True)))
 
     def shipped_for(

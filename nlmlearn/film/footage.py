@@ -26,13 +26,11 @@ class MergedFrame(NamedTuple):
     image : (channels, y, x)
     left : the share of the noise's level that is left at each (y, x) pixel
     differences : (channels, spans, y, x); the frame as it came and each span's mean, less the image
-    eventful : from 0 to 1, the (2, y, x) surroundings of its wide events and of its sharp ones
     """
 
     image: Array
     left: Array
     differences: Array
-    eventful: Array
 
 
 class Footage:
@@ -78,18 +76,15 @@ class Footage:
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []
         differences = np.empty((len(image), SPANS, *image.shape[1:]), np.float32)
-        eventful = np.zeros((2, *image.shape[1:]), np.float32)
         for channel, powers in enumerate(self._powers):
             frames, lights = self._frames[channel], self._lights[channel]
             plane, share, departure, spans = merge(
                 frames, lights, [t, *found], paths, powers, self._variances
             )
             own, marks = self._unit[channel, t], support(departure / self._share, powers)
-            wide, sharp = region(marks), marks[0]
-            image[channel] = plane + events(own - plane, wide, sharp)
-            np.maximum(eventful, [wide, sharp], out=eventful)
+            image[channel] = plane + events(own - plane, region(marks), marks[0])
             differences[channel, 0] = own - image[channel]
             np.add(spans, differences[channel, 0], out=differences[channel, 1:])
             shares.append(share**2)
         left = np.sqrt(np.average(shares, axis=0, weights=self._powers.mean(axis=(1, 2))))
-        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences, eventful)
+        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences)

@@ -10,9 +10,7 @@ from nlmlearn._types import Array
 from nlmlearn.cascade.network import Neighbours
 from nlmlearn.cascade.units import in_noise_units
 from nlmlearn.film.changes import first_of_runs
-from nlmlearn.film.events import shrinkage
 from nlmlearn.film.footage import REACH, Footage
-from nlmlearn.film.merging import SPAN_ENDS
 from nlmlearn.film.patches import SIDE
 from nlmlearn.noise.conditioning import DEPTH, SKEW, TAILS, Conditioning, trait_count
 from nlmlearn.noise.spectrum import cosine_powers
@@ -23,7 +21,6 @@ from nlmlearn.runtime.threads import thread_map
 #: A tile has room to work on one frame at a time for each so many that it holds.
 FRAMES_PER_THREAD = 8
 _MOTION = 16  # Pixels. Tiles overlap by so much more, for what moves in from outside.
-_SPAN_SHARES = np.diff([0, *SPAN_ENDS]).astype(np.float32) / REACH  # Of the frames within reach.
 # Noise levels. Rounding can tip the choice between two motions, so slabs should share their middle.
 _STEP = 64.0
 _BYTES = 8  # For each pixel of each frame.
@@ -31,11 +28,10 @@ _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
 class Frame(NamedTuple):
-    """A frame after merging, its neighbours in units of its level, and where it has events."""
+    """A frame after merging, and its neighbours in units of its level."""
 
     tile: Tile
     neighbours: Neighbours
-    eventful: Array
 
 
 def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int], Frame]:
@@ -50,7 +46,7 @@ def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int
     footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, plain, tile.threads)
 
     def frame(t: int) -> Frame:
-        merged, left, differences, eventful = footage.merged(t)
+        merged, left, differences = footage.merged(t)
         moved = mix_channels(basis.T, merged - mixed[:, t])[:, None]
         image = tile.image[:, t, None] + tile.level * moved.astype(tile.image.dtype)
         known = given or Conditioning(
@@ -66,7 +62,7 @@ def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int
             valid=None if tile.valid is None else tile.valid[t, None],
         )
         near = mix_channels(basis.T, differences)[:, :, None] / np.float32(factor)
-        return Frame(one, Neighbours(near, before[None] / np.float32(factor)), eventful)
+        return Frame(one, Neighbours(near, before[None] / np.float32(factor)))
 
     return frame
 
@@ -78,26 +74,11 @@ def _with_frames(tile: Tile, frames: Array) -> Tile:
     return tile._replace(image=tile.image[:, frames], valid=valid)
 
 
-def _unshrunk(result: Array, merged: Frame) -> Array:
-    """Restore the full height of the events in a frame, and the original pixels of sharp ones."""
-    frame, neighbours, eventful = merged
-    if not eventful.any():
-        return result
-    change = ((result - frame.image)[:, 0] / frame.level).astype(np.float32)
-    own, spans = np.split(neighbours.differences[:, :, 0], [1], axis=1)
-    others = np.einsum("s,csyx->cyx", _SPAN_SHARES, spans)
-    removed, (wide, sharp) = own[:, 0] - change, eventful
-    lost = wide * shrinkage(change - others, removed)
-    lost += sharp * (removed - lost)
-    return np.asarray(result + frame.level * lost[:, None].astype(result.dtype))
-
-
 @dataclass(frozen=True)
 class Film(Model):
     """Adapts a blind ``model`` for single frames to films, whose frames lie along z.
 
-    If the network was not ``trained_on_films``, frames are merged along all motion and events are
-    not refitted. Events are not refitted during training either.
+    If the network was not ``trained_on_films``, frames are merged along all motion.
     """
 
     model: Any
@@ -133,8 +114,6 @@ class Film(Model):
                 one = merged(t)
                 alone = one.tile._replace(threads=tile.threads // threads)
                 result, back = self.model.run(parameters, alone, one.neighbours)
-                if self.trained_on_films and not tile.differentiate:
-                    result = _unshrunk(result, one)
                 change[:, runs == t] = (result - own.image[:, t, None]) / tile.level
                 return back if tile.differentiate else None
 

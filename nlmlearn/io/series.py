@@ -16,6 +16,8 @@ from nlmlearn.io.picture import rounded
 
 _IN_MEMORY = 256_000_000  # Bytes of results; more wait on disk.
 _ZEROS = 1 << 24
+# In 256ths of a level per pixel: odd numbers near the low-discrepancy sequence of Roberts (2018).
+_DITHER_STEPS = {"X": 193, "Y": 145}
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,17 @@ def scratch(shape: Shape, dtype: Any, folder: Path, closing: ExitStack) -> Any:
     return MappedArray(file, shape, dtype)
 
 
+def _dithered(values: Array, axes: str, window: Window) -> Array:
+    """Round up as often as the fractions say, in an even pattern that all colours share."""
+    turns = np.zeros((1,) * len(axes), np.uint8)
+    for axis, (letter, part) in enumerate(zip(axes, window, strict=True)):
+        if letter not in "CS":
+            steps = np.arange(part.start, part.stop) * _DITHER_STEPS.get(letter, 159)
+            turns = turns + steps.astype(np.uint8).reshape(-1, *[1] * (len(axes) - 1 - axis))
+    below = np.floor(values)
+    return np.asarray(below + (values - below > (turns + np.float32(0.5)) / 256))
+
+
 @dataclass(frozen=True)
 class Sink:
     """Takes the real values of a series' blocks, and stores them as the output holds them."""
@@ -125,17 +138,24 @@ class Sink:
     dtype: Any
     scale: tuple[float, float] = (1.0, 0.0)
 
-    def encoded(self, values: Array, source: Array, nodata: float | None) -> Array:
-        """Round a block. NaN becomes the ``source``'s own value; no other pixel becomes nodata."""
+    def encoded(
+        self, values: Array, source: Array, nodata: float | None, window: Window | None = None
+    ) -> Array:
+        """Round a ``window`` of the series, by default all of it, so that it keeps its local means.
+
+        NaN becomes the ``source``'s own value, and no other pixel becomes nodata.
+        """
         own = np.isnan(values)
         if self.scale != (1, 0):
+            own |= values == self.series.real(np.ma.getdata(source))  # Scaling would move these.
             values = (values - self.scale[1]) / self.scale[0]
             nodata = (
                 nodata if nodata is None else round((nodata - self.scale[1]) / self.scale[0], 6)
             )
-        out = rounded(
-            np.where(own, 0, values) if own.any() else values, self.dtype, self.series.peak
-        )
+        known = np.where(own, 0, values) if own.any() else values
+        if np.dtype(self.dtype).kind in "iu":
+            known = _dithered(known, self.series.axes, window or whole(values.shape))
+        out = rounded(known, self.dtype, self.series.peak)
         if nodata is not None and out.dtype.kind in "iu" and (hit := out == nodata).any():
             limits = np.iinfo(out.dtype)
             up = (values[hit] >= nodata) | (nodata == limits.min)

@@ -8,14 +8,20 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.counts import BINS_ALONE, FEW_COUNTS, FewCounts, scale_of
 from nlmlearn.noise.from_references import measured_level, measured_line
-from nlmlearn.noise.lattice import OffsetsAt, Sample, sample_blocks
+from nlmlearn.noise.lattice import FEWEST_PIXELS, OffsetsAt, Sample, sample_blocks
 from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian, lines
 from nlmlearn.noise.network import NoiseNetwork, read_noise
 from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.sampling import ENOUGH, is_usable, without_fill_values
+from nlmlearn.noise.spectrum import OPPONENT
 from nlmlearn.noise.validity import HOT_IF_KEPT, ISOLATED, hot_pixels
-from nlmlearn.noise.white_and_sensor import fit_variance_line, gaussian_level, sensor_line
+from nlmlearn.noise.white_and_sensor import (
+    fit_variance_line,
+    gaussian_level,
+    level_under_texture,
+    sensor_line,
+)
 from nlmlearn.runtime.arrays import as_data
 
 _SAME_LEVEL_RATIO = 1.15  # Channels whose noise differs by less share one level.
@@ -32,6 +38,16 @@ def white_noise(samples: NoiseSamples, by_channel: bool, pooled: bool = False) -
         if levels.min() > 0 and levels.max() > _SAME_LEVEL_RATIO * levels.min():
             return Gaussian.of_channels(levels)
     return Gaussian(level(*(samples.pooled if pooled else samples.blocks)))
+
+
+def thumbnail_noise(samples: NoiseSamples) -> Gaussian | None:
+    """Return noise that errs on the low side, if a picture is too small for a sound estimate."""
+    if samples.pixels >= FEWEST_PIXELS or min(samples.images[0].shape[2:]) < 4:
+        return None
+    blocks = samples.blocks[0]
+    if samples.channels == 3:  # Differences of colours have less texture.
+        blocks = np.einsum("dc,bcyx->bdyx", OPPONENT[1:], blocks)
+    return Gaussian(level_under_texture(blocks))
 
 
 def mapped_noise(

@@ -14,8 +14,9 @@ from nlmlearn.noise.spectrum import SIDE
 #: Returns what was added to each channel at some indices along z, y and x.
 OffsetsAt = Callable[[Array, Array, Array], Array]
 
-_BLOCKS = 1536  # That the network sees of an image.
-_FEWEST_PIXELS = 28 * 28  # The smallest picture that the noise network has learned from.
+_BLOCKS = 1024  # That the network sees of an image.
+#: The smallest picture that the noise network has learned from.
+FEWEST_PIXELS = 28 * 28
 _SCARCE = 0.1  # With a smaller share of whole blocks that are not blank, more are searched for.
 
 
@@ -76,7 +77,7 @@ def sample_blocks(
     A block's companion comes from the next slice, or else from ``others``, a related channel.
     """
     pixels = sum(math.prod(image.shape[1:]) for image in images)
-    if pixels < _FEWEST_PIXELS or min(min(image.shape[2:]) for image in images) < SIDE:
+    if pixels < FEWEST_PIXELS or min(min(image.shape[2:]) for image in images) < SIDE:
         return None
     deep = all(len(image) == 1 < image.shape[1] for image in images)
     count = math.ceil(min(_BLOCKS, pixels) / len(images))
@@ -90,7 +91,7 @@ def sample_blocks(
     busy = whole & (blocks != blocks[..., :1, :1]).any(axis=(1, 2, 3))
     if busy.mean() < _SCARCE:
         searched = usable_blocks(images, _BLOCKS, together=True)
-        if 4 * len(searched) < _FEWEST_PIXELS // 2:
+        if 4 * len(searched) < FEWEST_PIXELS // 2:
             return None
         blocks = np.concatenate([searched, blocks[whole][:: 1 + _BLOCKS // len(searched)]])
         return Sample(blocks, np.random.default_rng(0).random((len(blocks), 2)), 4 * len(searched))

@@ -8,10 +8,12 @@ import numpy as np
 
 from nlmlearn._types import Array, Window
 from nlmlearn.noise import validity
+from nlmlearn.noise.conditioning import Conditioning, trait_count
 from nlmlearn.protocol import Pullback, Tile, TileDenoiser
 
 _LEVEL_RATIO = 1.25  # Between the levels that serve a σ map.
 _MAP_RANGE = 100  # A map's levels go down to this fraction of its root mean square.
+_SMOOTH, _SMOOTH_RANGE = 0.1, 12  # The mean relative step of a smooth map, and its whole range.
 _SIDE_IN_DARKNESS = 17  # Pixels. Darkness leaves constant squares up to this side.
 _ROOT = np.sqrt(1.5)
 
@@ -164,6 +166,26 @@ class GaussianMap(Noise):
             return np.asarray(sum(terms))
 
         return result, pull_back_parts
+
+
+class SmoothMap(GaussianMap):
+    """A map of σ for one picture, which a blind network takes in one pass."""
+
+    traits = np.zeros(trait_count(1))
+
+    @classmethod
+    def of(cls, noise: Noise) -> Noise:
+        """Return a map in this form if it is like those that the networks have learned from."""
+        sigma = level_map(noise)
+        if sigma is None or sigma.shape[:2] != (1, 1) or sigma.max() > _SMOOTH_RANGE * sigma.min():
+            return noise
+        steps = (np.abs(np.diff(sigma[0, 0].astype(float), axis=axis)).sum() for axis in (0, 1))
+        return cls(sigma, noise.level) if sum(steps) < _SMOOTH * sigma.sum(dtype=float) else noise
+
+    def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
+        share = (self.sigma[0, 0] / self.level).astype(np.float32)
+        white = Conditioning.white(self.level, tile.image, tile.axes)
+        return denoise(tile._replace(level=self.level, conditioning=white._replace(share=share)))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from operator import and_
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from nlmlearn._types import Array, Window
 from nlmlearn.runtime.arrays import float_type
@@ -20,6 +21,8 @@ _CONSTANT_SIDE = 5  # Pixels. Noise never leaves a square of this side constant,
 _SIDE_IN_JPEG = 9  # but JPEG flattens blocks of eight.
 _GROWTH = 8  # Steps by which a constant region grows into its corners and tapering ends.
 _AT_ONCE = 20_000  # Pixels whose neighbours are sorted together.
+_DENSE = 0.002  # Of all pixels. So many isolated ones at the extremes are salt and pepper.
+_AMONG_STROKES = 0.25  # Specks that are a smaller share of the thin pixels may be punctuation.
 ISOLATED, TRACK = 1, 2
 HOT_IF_KEPT = 20.0  # Noise levels from which a pixel is hot. Models cope with fainter ones,
 HOT_IF_FILLED = 8.0  # so only filling needs to find those.
@@ -231,3 +234,33 @@ def hot_pixels(image: Array, gains: Array, intercepts: Array, levels: float) -> 
     if all(some is None for some in marks):
         return None
     return np.stack([np.zeros(image.shape[1:], np.uint8) if m is None else m for m in marks])
+
+
+def _thin(image: Array, gain: float, intercept: float) -> int:
+    """Count the pixels that stand out from two opposite neighbours, as those of strokes do too."""
+    framed = np.pad(image.astype(float_type(image)), [(0, 0), (1, 1), (1, 1)], "reflect")
+    inside = np.pad(np.ones(image.shape, bool), [(0, 0), (1, 1), (1, 1)]).ravel()
+    return int(inside[_suspects(framed, gain, intercept, HOT_IF_FILLED)].sum())
+
+
+def share_of_specks(blocks: Array, gain: float, intercept: float) -> float:
+    """Return the share of (channels, blocks, y, x) that are isolated; 0 if they are among strokes."""
+    each, inner = np.ones(len(blocks)), np.s_[..., 1:-1, 1:-1]
+    marks = hot_pixels(blocks, gain * each, intercept * each, HOT_IF_FILLED)
+    share = 0.0 if marks is None else float(np.mean(marks[inner] == ISOLATED))
+    thin = share and sum(_thin(plane, gain, intercept) for plane in blocks) / blocks.size
+    return share if share > _AMONG_STROKES * thin else 0.0
+
+
+def impulses(image: Array, marks: Array, deviations: Array) -> Array | None:
+    """Mark salt and pepper, whose grains touch where they are dense.
+
+    They are the extreme values that differ from the others around them, where the isolated
+    ``marks`` show that many extreme values are scattered.
+    """
+    ends = (image == end.reduce(image, (2, 3), keepdims=True) for end in (np.fmin, np.fmax))
+    extreme = np.logical_or(*ends)
+    if np.count_nonzero(extreme & (marks == ISOLATED)) < _DENSE * image.size:
+        return None
+    middle = ndimage.median_filter(np.nan_to_num(image), (1, 1, 5, 5))
+    return np.asarray(extreme & (np.abs(image - middle) > HOT_IF_FILLED / 2 * deviations))

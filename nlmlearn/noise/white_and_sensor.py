@@ -1,5 +1,6 @@
 """The parameters of white and of sensor noise, from the flattest blocks of noisy images."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ _FEWEST_BLOCKS = 40  # From which a level is estimated.
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.
 _BINS = 16  # Of brightness, in the fit of variance against it.
 _COLLAPSE = 2.5  # Bright parts with this many times the line's variance refute it.
+_FINE_TEXTURE = 0.25  # About the most that a thumbnail has, as a share of its coarse texture.
 _PILE_UP = 1e-3  # An extreme value that is this common was clipped.
 _AT_ONCE = 512  # Blocks that are transformed, which bounds the temporary arrays.
 
@@ -121,6 +123,19 @@ def gaussian_level(pixels: Array) -> float:
         clear = _unclipped(blocks, level)
         level = max(level, np.sqrt(_variance(clear, _flat_blocks(clear, 0.03))))
     return float(level)
+
+
+def level_under_texture(pixels: Array) -> float:
+    """Return a cautious level for a picture so small that texture may fill all of it.
+
+    Texture is far weaker at high frequencies than at low ones, and white noise is not. So a share
+    of the excess at low frequencies is taken from the energy at high ones.
+    """
+    if (blocks := _described(pixels)) is None:
+        return 0.0
+    high = blocks.high.mean(axis=1)
+    texture = _FINE_TEXTURE * np.maximum(blocks.low - high, 0)
+    return math.sqrt(max(quantile(high - texture, 0.3), 0))
 
 
 def fit_variance_line(means: Array, variances: Array) -> tuple[float, float]:

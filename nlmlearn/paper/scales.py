@@ -33,9 +33,9 @@ from nlmlearn.paper.kernel import Kernel
 from nlmlearn.paper.model import PaperModel
 from nlmlearn.paper.parameters import EFFECTS, PassParameters
 from nlmlearn.paper.passes import SolvePullback, guides_of, run_passes
-from nlmlearn.paper.pyramid import doubled, doubled_adjoint, halved, halved_adjoint
 from nlmlearn.protocol import Footprint, Pullback, Tile
 from nlmlearn.runtime.channels import channel_cosines, mix_channels
+from nlmlearn.runtime.pyramid import doubled, doubled_adjoint, halved, halved_adjoint
 
 _BANDS_HELD = (BANDS, 3, 1)  # Of the spectrum, by the image and by its halvings.
 _COEFFICIENTS = np.bincount(BAND_OF[1:])  # In each band.

@@ -12,22 +12,29 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.runtime.jit import helper, kernel
+from nlmlearn.runtime.memory import unfilled
+from nlmlearn.runtime.panels import multiply_panels, prepared, tile_shape
+from nlmlearn.runtime.quads import FAINTEST, LARGEST, QUADS, in_quads, store_bytes
 from nlmlearn.runtime.simd import (
     LANES,
     NARROW_LANES,
     WIDE,
     element,
+    greatest,
     keep_above,
     load,
     load_like,
     load_narrow,
     prefetch,
+    raised_to,
     round_up,
     store,
+    zeros_like,
 )
 from nlmlearn.runtime.threads import Part, share_out
 
 _ROWS = 6  # Six rows of two registers, and their operands, fill AVX2's sixteen registers.
+_BATCH = 24  # Rows that are turned into bytes at once. They are whole register tiles.
 _PREFETCHED = 256  # Of each of the next rows, in and out. The processor follows longer runs itself.
 
 
@@ -143,6 +150,66 @@ def multiply(
     flat, count = out.data[:0] if base is None else base.reshape(-1), len(left.rows)
     values, given = count * len(left.columns) * out.width // LANES, (bias, flat, rectify, out, wide)
     share_out(_multiply, -(-count // _ROWS), threads, values, left, right, *given)
+
+
+@kernel
+def _multiply_bytes(
+    part: Part,
+    left: Indexed,
+    panels: Array,
+    base: Array,
+    out: Rows,
+    tile: Any,
+    wide: Any,
+    room: Any,
+) -> None:
+    (low, high, thread), depth = part, len(left.columns)
+    quads, sums, scales = room[0][thread], room[1][thread], room[2][thread]
+    for first in range(low * _BATCH, high * _BATCH, _BATCH):
+        some = min(_BATCH, len(left.rows) - first)
+        for row in range(some):
+            start, peak = left.rows[first + row], zeros_like(load_narrow(sums, 0))
+            for k in range(0, depth, NARROW_LANES):
+                peak = raised_to(peak, (load_narrow(left.data, start + left.columns[k]),))
+            scales[row] = max(greatest(peak), FAINTEST) / LARGEST
+            for k in range(0, depth, NARROW_LANES):
+                value = load_narrow(left.data, start + left.columns[k])
+                store_bytes(
+                    quads, k // NARROW_LANES * _BATCH * QUADS + row * QUADS, value, 1 / scales[row]
+                )
+        sizes = some, out.width, depth // 4 + 2, depth // 4
+        steps = QUADS, _BATCH * QUADS, out.width, NARROW_LANES
+        multiply_panels(quads, panels, sums, (0, 0, 0), sizes, steps, tile, wide)
+        for row in range(some):
+            for k in range(0, out.width, NARROW_LANES):
+                to, value = out.starts[first + row] + k, load_narrow(sums, row * out.width + k)
+                value *= scales[row]
+                store(out.data, to, value + load_narrow(base, to) if len(base) else value)
+
+
+def _byte_panels(weights: Array, depth: int, panel: int) -> Array:
+    return in_quads(weights.reshape(1, depth, -1, panel).swapaxes(1, 2))
+
+
+def multiply_in_bytes(
+    left: Indexed, weights: Array, out: Rows, base: Array | None, threads: int, wide: bool = WIDE
+) -> None:
+    """Like :func:`multiply` in float32, with each row of ``left`` and each column in 8 bits.
+
+    The columns of ``left`` lie in runs of whole narrow vectors.
+    """
+    (count, depth), tile = (len(left.rows), len(left.columns)), tile_shape(out.width, wide)
+    panels = prepared(_byte_panels, weights, depth, tile[1] * NARROW_LANES)
+    room = (
+        unfilled((threads, _BATCH * depth // 4), np.int32),
+        unfilled((threads, _BATCH * out.width), np.float32),
+        unfilled((threads, 2 * _BATCH), np.float32),
+    )
+    flat = out.data[:0] if base is None else base.reshape(-1)
+    given = left, panels, flat, out, tile, wide or None, room
+    share_out(
+        _multiply_bytes, -(-count // _BATCH), threads, count * depth * out.width // 64, *given
+    )
 
 
 def _writeable(matrix: Any) -> Any:

@@ -15,10 +15,12 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from nlmlearn.runtime.native import processor
@@ -235,20 +237,43 @@ def zeros_like(_: Any, vector: Any) -> Any:
     return vector(vector), generate
 
 
+def _reducer(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    def typer(_: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, lanes = args[0], vector.lanes
+            while lanes > 1:
+                lanes //= 2
+                picks = (list(range(first, first + lanes)) for first in (0, lanes))
+                masks = [ir.Constant(_integers(32, lanes), pick) for pick in picks]
+                value = combine(builder, *(builder.shuffle_vector(value, value, m) for m in masks))
+            return builder.extract_element(value, ir.IntType(32)(0))
+
+        return vector.dtype(vector), generate
+
+    return intrinsic(typer)
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+#: The sum of a vector's lanes, and the greatest of them.
+total, greatest = _reducer(lambda builder, a, b: builder.fadd(a, b)), _reducer(_greater)
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """Add up a vector's lanes."""
+def raised_to(_: Any, peak: Any, vectors: Any) -> Any:
+    """Return, lane by lane, the greatest of ``peak`` and the magnitudes of a tuple of vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes = args[0], vector.lanes
-        while lanes > 1:
-            lanes //= 2
-            picks = (list(range(first, first + lanes)) for first in (0, lanes))
-            masks = [ir.Constant(_integers(32, lanes), pick) for pick in picks]
-            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
-        return builder.extract_element(value, ir.IntType(32)(0))
+        kind, bits = args[0].type, peak.dtype.bitwidth
+        size = builder.module.declare_intrinsic(
+            f"llvm.fabs.v{peak.lanes}f{bits}", fnty=ir.FunctionType(kind, [kind])
+        )
+        sizes = (builder.call(size, [each]) for each in cgutils.unpack_tuple(builder, args[1]))
+        return _greater(builder, reduce(partial(_greater, builder), sizes), args[0])
 
-    return vector.dtype(vector), generate
+    return peak(peak, vectors), generate
 
 
 @intrinsic

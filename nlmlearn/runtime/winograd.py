@@ -1,28 +1,32 @@
 """3×3 convolution by Winograd's F(4×4, 3×3), which takes 36 products where the plain way takes 144.
 
-The transforms are those of Lavin and Gray, *Fast algorithms for convolutional neural networks*.
-Features are (slices, y, x, depth), with a border of zeros one cell wide.
+The transforms are those of Lavin and Gray, *Fast algorithms for convolutional neural networks*, at the
+points 0, ±2/3 and ±3/2. Those amplify rounding errors so little that the products can be taken in
+8 bits, with a scale for each square of inputs, and one for each plane and output of the filters.
+Features are (slices, y, x, depth) floats, with a border of zeros one cell wide.
 """
 
-import weakref
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.matmul import Indexed, dense, multiply
 from nlmlearn.runtime.memory import unfilled
-from nlmlearn.runtime.panels import multiply_panel, tile_shape
+from nlmlearn.runtime.panels import multiply_panels, prepared, tile_shape
+from nlmlearn.runtime.quads import FAINTEST, LARGEST, QUADS, in_quads, store_bytes
 from nlmlearn.runtime.simd import (
     NARROW_LANES,
     WIDE,
     element,
+    greatest,
     keep_above,
     load_narrow,
     of_strided,
     prefetch,
+    raised_to,
     store,
     store_strided,
     zeros_like,
@@ -42,11 +46,19 @@ _SKEW = 16  # Keeps the filters' planes out of each other's cache sets.
 _LINE = _POINTS * NARROW_LANES
 _SLOT = (_PLANES + 1) * NARROW_LANES
 _BLOCK = _SQUARES * _SLOT
+# The same as quads of bytes are (vectors of features, planes, squares, quads).
+_QUAD_PLANE = _SQUARES * QUADS
+_QUAD_BLOCK = _PLANES * _QUAD_PLANE
+_A, _B = 2 / 3, 3 / 2
+_AA, _BB = _A**2, _B**2
+# The weights of the points ±a and ±b. The second undoes a factor of b in ``_spread``, with which all
+# planes have about the same gain.
+_INNER, _OUTER = 1 / (2 * _AA * (_AA - _BB)), _A / (2 * _BB * (_BB - _AA))
 # Takes a filter's three taps along one axis to six points; and then along both axes.
-_WIDEN = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_WIDEN = np.vander([0, _A, -_A, _B, -_B, 0], 3, increasing=True)
+_WIDEN *= np.array([1, _INNER, _INNER, _OUTER, _OUTER, 0])[:, None]
+_WIDEN[-1, -1] = 1
 _WIDEN_BOTH = np.kron(_WIDEN, _WIDEN)
-
-_kept: dict[int, dict[Any, Array]] = {}  # Transformed filters, by the array that holds the weights.
 
 
 class _Layer(NamedTuple):
@@ -75,28 +87,31 @@ def _squares(shape: Shape) -> Array:
 
 @of_strided
 def _spread(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    even, odd, near, far = e - 4 * c, d - 4 * b, e - c, 2 * (d - b)
-    return 4 * a + (e - 5 * c), even + odd, even - odd, near + far, near - far, 4 * b + (f - 5 * d)
+    even, odd, near, far = e - _BB * c, _A * d - _B * b, _B * e - _A * c, _BB * d - b
+    first, last = a + e - (_AA + _BB) * c, b + f - (_AA + _BB) * d
+    return first, even + odd, even - odd, near + far, near - far, last
 
 
 @of_strided
 def _collect(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
     even, odd, near, far = b + c, b - c, d + e, d - e
-    return a + even + near, odd + 2 * far, even + 4 * near, odd + 8 * far + f
+    last = f + _A**3 * odd + _B**3 * far
+    return a + even + near, _A * odd + _B * far, _AA * even + _BB * near, last
 
 
 @of_strided
 def _uncollect(a: Any, b: Any, c: Any, d: Any) -> Any:
     """The transpose of :func:`_collect`."""
-    even, odd, near, far = a + c, b + d, a + 4 * c, 2 * b + 8 * d
+    even, odd, near, far = a + _AA * c, _A * b + _A**3 * d, a + _BB * c, _B * b + _B**3 * d
     return a, even + odd, even - odd, near + far, near - far, d
 
 
 @of_strided
 def _unwiden(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
     """The transpose of ``_WIDEN``."""
-    even, near = 1 / 6 * (b + c), 1 / 24 * (d + e)
-    return 1 / 4 * a + (near - even), 1 / 6 * (c - b) + 1 / 12 * (d - e), 4 * near + (f - even)
+    even, near = _INNER * (b + c), _OUTER * (d + e)
+    odd = _INNER * _A * (b - c) + _OUTER * _B * (d - e)
+    return a + even + near, odd, f + _AA * even + _BB * near
 
 
 @kernel
@@ -110,6 +125,17 @@ def _untransform(planes: Array, taps: Array) -> None:
             store_strided(taps, column, 3 * size, _unwiden(planes, column, _POINTS * size))
 
 
+@helper
+def _multiply_planes(
+    left: Array, filters: Array, slots: Array, sizes: Any, steps: Any, tile: Any, wide: Any
+) -> None:
+    """Fill ``slots``. The ``steps`` in ``left`` are to its start, and by plane, row and vector."""
+    for plane in range(_PLANES):
+        firsts = steps[0] + plane * steps[1], plane * filters.shape[1], plane * NARROW_LANES
+        between = steps[2], steps[3], _SLOT, _BLOCK
+        multiply_panels(left, filters, slots, firsts, sizes, between, tile, wide)
+
+
 @kernel
 def _convolve(
     part: Part,
@@ -118,19 +144,25 @@ def _convolve(
     filters: Array,
     tile: tuple[int, int],
     wide: Literal[True] | None,
-    scratch: Array,
+    scratch: tuple[Array, Array],
+    quads: Array | None,
 ) -> None:
-    """Process batches of squares. Numba leaves the wide register tiles out if ``wide`` is None."""
+    """Process batches of squares. Numba leaves out the code for ``wide`` or ``quads`` if None."""
     low, high, thread = part
-    slots = scratch[thread]
+    slots, scales = scratch[0][thread], scratch[1][thread]
     data, out, width, depth, bias, base, rectify = layer
-    count, (rows, vectors), steps = len(bias), tile, (_SLOT, _BLOCK)
+    count = len(bias)
     for first in range(low * _SQUARES, high * _SQUARES, _SQUARES):
         some = min(_SQUARES, len(squares) - first)
         for square in range(some):
-            corner = element(squares, 3 * (first + square), 0)
+            corner, peak = (
+                element(squares, 3 * (first + square), 0),
+                zeros_like(load_narrow(bias, 0)),
+            )
             for k in range(0, depth, NARROW_LANES):
-                slot = k // NARROW_LANES * _BLOCK + square * _SLOT + NARROW_LANES
+                slot = k // NARROW_LANES * _BLOCK + NARROW_LANES
+                if quads is None:  # Otherwise one slot serves all squares, and stays in the cache.
+                    slot += square * _SLOT
                 for j in range(_POINTS):
                     at = (corner + j) * depth + k
                     if j < SIDE:
@@ -139,25 +171,30 @@ def _convolve(
                     column = _spread(data, at, width * depth)
                     store_strided(slots, slot + j * NARROW_LANES, _LINE, column)
                 for i in range(_POINTS):
-                    at = slot + i * _LINE
-                    store_strided(slots, at, NARROW_LANES, _spread(slots, at, NARROW_LANES))
-        for plane in range(_PLANES):
-            for k in range(0, count, vectors * NARROW_LANES):
-                panel = plane * filters.shape[1] + k * depth
-                for square in range(0, some, rows):
-                    at = square * _SLOT + plane * NARROW_LANES
-                    places = at + NARROW_LANES, panel, at + k // NARROW_LANES * _BLOCK, depth
-                    if wide is None:
-                        multiply_panel(slots, filters, places, 6, 1, steps)
-                    elif vectors == 3:
-                        multiply_panel(slots, filters, places, 8, 3, steps)
-                    elif vectors == 2:
-                        multiply_panel(slots, filters, places, 12, 2, steps)
-                    else:
-                        multiply_panel(slots, filters, places, 12, 1, steps)
+                    line = _spread(slots, slot + i * _LINE, NARROW_LANES)
+                    store_strided(slots, slot + i * _LINE, NARROW_LANES, line)
+                    if quads is not None:
+                        peak = raised_to(peak, line)
+            scales[square] = 1
+            if quads is not None:
+                scales[square] = max(greatest(peak), FAINTEST) / LARGEST
+                inverse = 1 / scales[square]
+                for block in range(depth // NARROW_LANES):
+                    to = thread * quads.shape[1] + block * _QUAD_BLOCK + square * QUADS
+                    for plane in range(_PLANES):
+                        value = load_narrow(slots, block * _BLOCK + (plane + 1) * NARROW_LANES)
+                        store_bytes(quads, to + plane * _QUAD_PLANE, value, inverse)
+        if quads is None:
+            steps = NARROW_LANES, NARROW_LANES, _SLOT, _BLOCK
+            _multiply_planes(slots, filters, slots, (some, count, depth, depth), steps, tile, wide)
+        else:
+            steps = thread * quads.shape[1], _QUAD_PLANE, QUADS, _QUAD_BLOCK
+            sizes = some, count, depth // 4 + 2, depth // 4
+            _multiply_planes(quads, filters, slots, sizes, steps, tile, wide)
         for square in range(some):
             at = 3 * (first + square)
             corner, first_column = element(squares, at, 0), element(squares, at, 2)
+            scale = scales[square]
             for k in range(0, count, NARROW_LANES):
                 slot = k // NARROW_LANES * _BLOCK + square * _SLOT
                 for j in range(_POINTS):
@@ -169,7 +206,7 @@ def _convolve(
                         if j >= first_column:
                             to = (corner + (i + 1) * width + j + 1) * count + k
                             prefetch(out, to + _AHEAD * count)
-                            value = row[j] + load_narrow(bias, k)
+                            value = scale * row[j] + load_narrow(bias, k)
                             if len(base):
                                 prefetch(base, to + _AHEAD * count)
                                 value += load_narrow(base, to)
@@ -228,25 +265,15 @@ def working_bytes(features: int) -> int:
     return 4 * ((_PLANES + 9) * features**2 + features // NARROW_LANES * _BLOCK)
 
 
-def _transformed(weights: Array, dtype: Any, panel: int) -> Array:
-    """Return each plane's (in, out) matrix, cut into panels of a given number of columns.
-
-    Those of a read-only array are kept while it lives.
-    """
-    owner, kept = weights.base, dict[Any, Array]()
-    if isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable:
-        if id(owner) not in _kept:
-            weakref.finalize(owner, _kept.pop, id(owner), None)
-        kept = _kept.setdefault(id(owner), kept)
-    key = weights.__array_interface__["data"][0], weights.shape, weights.strides, dtype, panel
-    if key not in kept:
-        panels = weights.reshape(3, 3, weights.shape[2], -1, panel).swapaxes(2, 3)
-        taps = dense(np.array(panels, dtype, order="C").reshape(9, -1))
-        planes = unfilled((_PLANES, taps.width + _SKEW), dtype)
-        matrix, out = dense(_WIDEN_BOTH.astype(dtype)), dense(planes)._replace(width=taps.width)
-        multiply(Indexed(matrix.data, matrix.starts, np.arange(9)), taps, out)
-        kept[key] = planes
-    return np.asarray(kept[key])
+def _transformed(weights: Array, dtype: Any, panel: int, in_bytes: bool) -> Array:
+    """Return each plane's (in, out) matrix, cut into panels of a given number of columns."""
+    panels = weights.reshape(3, 3, weights.shape[2], -1, panel).swapaxes(2, 3)
+    taps = dense(np.array(panels, dtype, order="C").reshape(9, -1))
+    planes = unfilled((_PLANES, taps.width + _SKEW), dtype)
+    matrix, out = dense(_WIDEN_BOTH.astype(dtype)), dense(planes)._replace(width=taps.width)
+    multiply(Indexed(matrix.data, matrix.starts, np.arange(9)), taps, out)
+    shape = _PLANES, -1, weights.shape[2], panel
+    return in_quads(planes[:, : taps.width].reshape(shape)) if in_bytes else planes
 
 
 def convolve_3x3(
@@ -258,18 +285,22 @@ def convolve_3x3(
     threads: int,
     out: Array,
     wide: bool = WIDE,
+    in_bytes: bool = False,
 ) -> None:
     """Fill the inside of ``out`` from (3, 3, in, out) ``weights``; it needs one whole square.
 
-    ``base`` may be ``out`` itself. The results are the same whatever ``wide`` is.
+    ``base`` may be ``out`` itself. The results are the same whatever ``wide`` is. With
+    ``in_bytes``, the products of float32 features are taken in 8 bits.
     """
     (depth, count), dtype, flat = weights.shape[2:], features.dtype, out.reshape(-1)
     tile, squares = tile_shape(count, wide), _squares(features.shape[:3])
-    filters = _transformed(weights, dtype, tile[1] * NARROW_LANES)
+    filters = prepared(_transformed, weights, dtype, tile[1] * NARROW_LANES, in_bytes)
     added = flat[:0] if base is None else base.reshape(-1)
     layer = _Layer(
         features.reshape(-1), flat, features.shape[2], depth, np.array(bias, dtype), added, rectify
     )
     scratch = unfilled((threads, max(depth, count) // NARROW_LANES * _BLOCK), dtype)
-    given = layer, squares, filters, tile, wide or None, scratch
+    quads = unfilled((threads, depth // NARROW_LANES * _QUAD_BLOCK), np.int32) if in_bytes else None
+    scales = np.empty((threads, 2 * _SQUARES), dtype)
+    given = layer, squares, filters, tile, wide or None, (scratch, scales), quads
     share_out(_convolve, -(-len(squares) // _SQUARES), threads, out.size * depth // 16, *given)

@@ -1,7 +1,10 @@
 """The interface of a stage."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.noise.models import Noise
@@ -42,6 +45,12 @@ class NoisyTile(NamedTuple):
     offsets: Offsets | None = None
     holes: Holes | None = None
     kept: Array | None = None
+
+    @property
+    def counted(self) -> Array | None:
+        """The pixels that are neither hidden nor kept; None if all are."""
+        masks = [mask for mask in (self.holes and self.holes.hidden, self.kept) if mask is not None]
+        return ~reduce(np.logical_or, masks) if masks else None
 
     def with_image(self, image: Array) -> "NoisyTile":
         """Return the tile with other pixels."""

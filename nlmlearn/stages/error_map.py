@@ -1,6 +1,7 @@
 """The expected error of each pixel, by a wild bootstrap (Wu, 1986)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -36,8 +37,8 @@ def _local_mean(values: Array, known: Array, width: float) -> Array:
     return smoothed(np.where(known, values, 0)) / np.where(weights > 0, weights, np.inf)
 
 
-def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array]:
-    """Return how much the result changes under resampled noise, and the level of that noise.
+def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array, Array]:
+    """Return how much the result changes under resampled noise, that noise's level, and the result.
 
     The resampled noise is the residual with random signs. Its low frequencies and any stripes are
     not random noise, so they keep their signs.
@@ -65,7 +66,7 @@ def spread_and_noise(inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Array]:
         spread = np.where(filled, np.hypot(spread, contrast), spread)
         level = np.where(filled, np.maximum(level, spread), level)
     spread = np.where(known | filled, unit * spread, 0)  # Other pixels come back as they came.
-    return np.where(np.isnan(result), np.nan, spread), unit * level
+    return np.where(np.isnan(result), np.nan, spread), unit * level, result
 
 
 @dataclass(frozen=True)
@@ -75,15 +76,35 @@ class ErrorMap(Stage):
     Attributes
     ----------
     calibration : a further factor, which a fit measures on held-out pairs
+    lenient : stages that leave noise in, from the outermost. They are applied to the result here.
     """
 
     calibration: float = 1.0
+    lenient: tuple[Stage, ...] = ()
     separable = False
 
     @property
     def halo(self) -> Shape:
         return 0, 2 * _BLOCK, 2 * _BLOCK
 
+    @property
+    def reach(self) -> Shape:
+        return max((stage.reach for stage in self.lenient), default=super().reach)
+
+    def _left_in(self, noisy: NoisyTile, result: Array) -> Array:
+        """Return the local level of what the lenient stages give back."""
+        known = np.isfinite(noisy.tile.image - result)
+        full = np.where(known, result, 0)
+        noisy = noisy.with_image(np.where(known, noisy.tile.image, 0))._replace(kept=~known)
+        given = full
+        for stage in (stage for stage in reversed(self.lenient) if stage.acts_on(noisy)):
+            given = stage.run(partial(lambda image, _: (image, no_pullback), given), noisy)[0]
+        unit = float(np.abs(given - full).max()) or 1.0
+        squares = _local_mean(((given - full) / unit) ** 2, known, _NOISE_WIDTH)
+        return np.where(known & (noisy.tile.image != full), unit * np.sqrt(squares), 0)
+
     def run(self, inner: Denoiser, noisy: NoisyTile) -> tuple[Array, Pullback]:
-        spread, level = spread_and_noise(inner, noisy)
-        return self.calibration * FACTOR * spread**POWER * level ** (1 - POWER), no_pullback
+        spread, level, result = spread_and_noise(inner, noisy)
+        error = self.calibration * FACTOR * spread**POWER * level ** (1 - POWER)
+        # A good denoiser's error is uncorrelated with what it removes, so their squares add up.
+        return np.hypot(error, self._left_in(noisy, result)) if self.lenient else error, no_pullback

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,9 @@ from nlmlearn.noise.models import Noise
 from nlmlearn.noise.noise_map import is_rgb, magnitude_of
 from nlmlearn.protocol import Pullback, Tile
 from nlmlearn.runtime.pointwise import Pointwise
-from nlmlearn.runtime.separable import gaussian
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
+from nlmlearn.stages.window import WIDE_WINDOW, GaussianWindow
 
-#: Pixels: the standard deviation of the window for "auto". Tiles overlap by its reach anyway.
-WIDE_WINDOW = 16.0
-_REACH = 2.5  # Standard deviations, at which a wide window ends.
-_LEAST_REACH = 4.0  # The same for a window that reaches less far than a wide one.
-_BINS_PER_WIDTH = 4  # A window is evaluated on bins, at least so many to its standard deviation.
-_LARGEST_BIN = 8  # Pixels. Tiles start on multiples of it, so they share their bins.
 _PILE_UP = 16  # With more pixels at an extreme value, an image counts as clipped there.
 _HEAVY_TAILS = 0.2  # Clipped Gaussian noise reads under 0.1, and a photomultiplier's over 0.4.
 _NEAR_CLIPPING = 1.5  # In noise levels. Further away, clipping moves the mean by under 0.03 of one.
@@ -32,35 +26,6 @@ _PLATEAU = 0.25  # Of the way to the next class, within which a pixel belongs to
 _RAMP = 1 - 2 * _PLATEAU
 _LEAST_VARIANCE = 1e-6  # Relative to the noise's usual one.
 _STEP = 1e-3  # In noise levels, for the slope of a variance that is linear in pieces.
-
-
-class _Window:
-    """A Gaussian window within each slice, as a symmetric operator."""
-
-    def __init__(self, width: float) -> None:
-        self._side = 2 ** int(math.log2(np.clip(width / _BINS_PER_WIDTH, 1, _LARGEST_BIN)))
-        self._width = width / self._side
-        self.reach = math.ceil(max(_REACH * width, min(_LEAST_REACH * width, _REACH * WIDE_WINDOW)))
-
-    def binned(self, image: Array) -> Array:
-        """Sum the pixels of each bin."""
-        for axis in (2, 3) if self._side > 1 else ():
-            lines = image.swapaxes(0, axis)
-            sums = lines[:: self._side].copy("K")
-            for first in range(1, self._side):
-                sums[: len(lines[first :: self._side])] += lines[first :: self._side]
-            image = sums.swapaxes(0, axis)
-        return image
-
-    def smoothed(self, bins: Array) -> Array:
-        """Apply the window to bins."""
-        radius = math.ceil(self.reach / self._side)
-        return gaussian(bins, self._width, radius / self._width)
-
-    def spread(self, bins: Array, like: Array) -> Array:
-        """Give each pixel its bin's value."""
-        pixels = bins.repeat(self._side, 3).repeat(self._side, 2) if self._side > 1 else bins
-        return pixels[:, :, : like.shape[2], : like.shape[3]]
 
 
 def _is_gaussian(noise: Noise) -> bool:
@@ -107,10 +72,10 @@ class LocalMeans(Stage):
     automatic: bool = True
 
     @property
-    def _window(self) -> _Window | None:
+    def _window(self) -> GaussianWindow | None:
         if isinstance(self.keep_flux, str):
-            return _Window(WIDE_WINDOW) if self.automatic else None
-        return None if self.keep_flux is None else _Window(self.keep_flux)
+            return GaussianWindow(WIDE_WINDOW) if self.automatic else None
+        return None if self.keep_flux is None else GaussianWindow(self.keep_flux)
 
     @property
     def reach(self) -> Shape:
@@ -131,8 +96,9 @@ class LocalMeans(Stage):
         left = None
         if self.keep_flux == "auto" and _is_gaussian(noise):
             left = _near_clipping(noisy.tile, result, noise)  # Clipping biases such noise's mean.
-        masks = [m for m in (noisy.holes and noisy.holes.hidden, noisy.kept, left) if m is not None]
-        counted = ~reduce(np.logical_or, masks) if masks else None
+        counted = noisy.counted
+        if left is not None:
+            counted = ~left if counted is None else counted & ~left
         keep = _keep_means if magnitude_of(noise, image) is None else _keep_power
         kept, back = keep(window, noise, image, result, counted)
         if left is None:
@@ -141,7 +107,7 @@ class LocalMeans(Stage):
 
 
 def _shared_out(
-    window: _Window, residual: Array, variance: Array, counted: Array | None
+    window: GaussianWindow, residual: Array, variance: Array, counted: Array | None
 ) -> tuple[Array, Pullback]:
     """Return each pixel's share of the residuals around it.
 
@@ -178,7 +144,7 @@ def _within_class(residual: Any, variance: Any, unit: float, number: int) -> tup
 
 
 def _shared_among_like(
-    window: _Window, residual: Array, variance: Array, counted: Array | None, ratio: float
+    window: GaussianWindow, residual: Array, variance: Array, counted: Array | None, ratio: float
 ) -> tuple[Array, Pullback]:
     """Like :func:`_shared_out`, within overlapping classes whose variances are a ratio apart."""
     ends = np.log(np.maximum([variance.min(), variance.max()], _LEAST_VARIANCE)) / math.log(ratio)
@@ -207,7 +173,7 @@ def _shared_among_like(
 
 
 def _keep_means(
-    window: _Window, noise: Noise, image: Array, result: Array, counted: Array | None
+    window: GaussianWindow, noise: Noise, image: Array, result: Array, counted: Array | None
 ) -> tuple[Array, Pullback]:
     unit, variance = noise.usual_variance, partial(_relative_variance, noise)
     share, back = _shared_among_like(
@@ -228,7 +194,7 @@ def _keep_means(
 
 
 def _keep_power(
-    window: _Window, noise: Noise, image: Array, result: Array, counted: Array | None
+    window: GaussianWindow, noise: Noise, image: Array, result: Array, counted: Array | None
 ) -> tuple[Array, Pullback]:
     """Keep E[f²] = u² + P, where P is the mean square of the background.
 

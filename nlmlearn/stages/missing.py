@@ -85,6 +85,10 @@ def find_gaps(image: Array, noise: Noise, stage: "MissingPixels") -> Gaps:
     kept = _either(constant, extreme)
     if fills_hot and kept is not None:
         hot = _either(None if marks is None else marks == validity.ISOLATED, fill)
+        if marks is not None:
+            deviations = np.sqrt(np.maximum(intercepts, 0) + gains**2).reshape(-1, 1, 1, 1)
+            hot = _either(hot, validity.impulses(rest, marks, deviations))
+            extreme = _either(extreme, hot)
         if hot is not None:
             hot = hot if constant is None else hot & ~constant
             kept, filled = kept & ~hot, _either(filled, hot)

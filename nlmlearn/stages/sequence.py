@@ -13,8 +13,8 @@ from nlmlearn.stages.error_map import ErrorMap
 from nlmlearn.stages.inpainting import Inpainting
 from nlmlearn.stages.local_means import LocalMeans
 from nlmlearn.stages.missing import MissingPixels
-from nlmlearn.stages.point_flux import PointFlux
 from nlmlearn.stages.restoration import Restoration
+from nlmlearn.stages.significance import Significance
 from nlmlearn.stages.stabilisation import Stabilisation
 from nlmlearn.stages.strength import Blend, RaisedLevel
 from nlmlearn.stages.stripes.stage import Destriping
@@ -30,7 +30,7 @@ ORDER: dict[type[Stage], bool] = {
     Blend: True,
     Destriping: True,
     LocalMeans: False,
-    PointFlux: False,
+    Significance: False,
     Inpainting: True,
     Stabilisation: True,
     RaisedLevel: True,

@@ -66,12 +66,17 @@ def rippled(rng, *waves):
 
 
 @pytest.mark.parametrize("waves", [[0.7 * Y], [0.9 * Y + 0.7 * X, 2.1 * X]], ids=len)
-def test_a_ripple_is_removed_unless_stripes_are_kept(waves, rng):
+@pytest.mark.parametrize("advances", [False, True])
+def test_a_ripple_is_reported_and_removed_on_request(waves, advances, rng):
     clean, ripple = panning(1), rippled(rng, *waves)
-    noisy = rng.normal(clean + ripple, 7)
-    result = denoise(noisy, **FILM)
+    if advances:
+        ripple = sum(10 * np.sin(wave + 1.3 * np.arange(16)[:, None, None]) for wave in waves)
+    noisy, remove = rng.normal(clean + ripple, 7), FILM | {"stripes": "remove"}
+    result = denoise(noisy, **remove)
     assert error(result, clean).mean() < error(ndimage.gaussian_filter1d(noisy, 4, 0), clean).mean()
-    assert error(denoise(da.from_array(noisy, 32), **FILM).compute(), result).max() < 0.5
+    assert error(denoise(da.from_array(noisy, 32), **remove).compute(), result).max() < 0.5
+    with pytest.warns(UserWarning, match="ripple"):
+        assert error(denoise(noisy, **FILM), clean + ripple).mean() < 3
     assert error(denoise(noisy, stripes="keep", **FILM), clean + ripple).mean() < 3
 
 
@@ -79,7 +84,6 @@ def test_a_scenes_own_gratings_are_no_ripple(rng):
     still, wave, times = panning(1), 0.9 * Y + 0.7 * X, np.arange(16)[:, None, None]
     films = {
         "still": still + 10 * np.sin(wave) + 0 * times,
-        "moving": still + 10 * np.sin(wave + 1.3 * times),
         "in a part of the frame": still + rippled(rng, wave) * (X > 24),
         "structured illumination": still * (1 + rippled(rng, wave) / 20),
     }

@@ -36,7 +36,8 @@ FIELDS = {
 @pytest.mark.parametrize("name", FIELDS)
 def test_an_empty_field_comes_back_empty(name, preset, rng):
     noise = FIELDS[name](rng, (256, 256))
-    assert denoise(100 + 20 * noise / noise.std(), preset=preset).std() < 0.1 * 20
+    stripes = "remove" if name in ("rows", "columns") else "auto"
+    assert denoise(100 + 20 * noise / noise.std(), preset=preset, stripes=stripes).std() < 0.1 * 20
 
 
 @pytest.mark.parametrize("factor", [2, 5])

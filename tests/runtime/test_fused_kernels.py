@@ -17,7 +17,7 @@ from nlmlearn.graph.laplacian import Product, multiply_pair, multiply_range
 from nlmlearn.learning.pairs.comparison import block_means, blocks
 from nlmlearn.noise import validity
 from nlmlearn.noise.stabiliser import relative_variance, segments
-from nlmlearn.runtime import winograd
+from nlmlearn.runtime import panels, winograd
 from nlmlearn.runtime.matmul import product
 
 SIDES = st.tuples(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30))
@@ -110,14 +110,16 @@ def test_only_read_only_filters_stay_transformed_and_only_while_they_live(rng):
     vector = rng.normal(size=9 * 16 * 16)
 
     def transformed():
-        return winograd._transformed(vector.reshape(3, 3, 16, 16), vector.dtype, 16)
+        return panels.prepared(
+            winograd._transformed, vector.reshape(3, 3, 16, 16), float, 16, False
+        )
 
     assert transformed() is not transformed()
     vector.flags.writeable, key = False, id(vector)
-    assert transformed() is transformed() and key in winograd._kept
+    assert transformed() is transformed() and key in panels._kept
     vector = None
     gc.collect()
-    assert key not in winograd._kept
+    assert key not in panels._kept
 
 
 @given(SIDES, st.integers(1, 4))

@@ -14,7 +14,7 @@ from scipy import ndimage
 from nlmlearn import NonlocalDenoiser
 from nlmlearn.runtime import memory, separable
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.matmul import Indexed, dense, multiply
+from nlmlearn.runtime.matmul import Indexed, dense, multiply, multiply_in_bytes
 from nlmlearn.runtime.padding import interior, mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, exp, load, store
 from nlmlearn.runtime.threads import thread_map
@@ -88,6 +88,29 @@ def test_winograd_is_the_plain_convolution(wide, depth, count, shape, rectify, i
     np.testing.assert_allclose(out, expected.clip(0) if rectify else expected, atol=1e-11)
     by_weights = np.einsum("zyxcij,zyxo->ijco", windows, base[:, 1:-1, 1:-1])
     np.testing.assert_allclose(filter_gradient(features, base), by_weights, atol=1e-10)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("depth", "count"), [(32, 16), (48, 48), (32, 64)])
+@pytest.mark.parametrize("contrast", [1, 1e12])
+def test_products_in_bytes_err_by_a_share_of_each_square(wide, depth, count, contrast, rng):
+    features = np.pad(rng.normal(size=(2, 21, 40, depth)), [(0, 0), (1, 1), (1, 1), (0, 0)])
+    features[:, :, 30:] *= contrast
+    features[1, :12] = 0
+    features, weights = np.float32(features), np.float32(rng.normal(size=(3, 3, depth, count)))
+    exact, found = np.zeros((2, *features.shape[:3], count), np.float32)
+    for out in exact, found:
+        convolve_3x3(features, weights, np.zeros(count), None, False, 2, out, wide, out is found)
+    for part in np.s_[0, :, :25], np.s_[0, :, 33:]:
+        assert (
+            0 < np.std((found - exact)[part], dtype=float) < 0.06 * np.std(exact[part], dtype=float)
+        )
+    assert not found[1, :9].any()
+    rows, matrix = features[0, 1:-1, 1:-1].reshape(-1, depth), weights[0, 0]
+    left = Indexed(rows.ravel(), depth * np.arange(len(rows)), np.arange(depth))
+    out, expected = np.zeros((len(rows), count), np.float32), rows.astype(float) @ matrix
+    multiply_in_bytes(left, matrix, dense(out), None, 2, wide)
+    assert np.max(np.std(out - expected, axis=1) / np.std(expected, axis=1)) < 0.03
 
 
 @given(st.tuples(*[st.integers(1, 5)] * 2), st.tuples(*[st.tuples(*[st.integers(0, 7)] * 2)] * 2))

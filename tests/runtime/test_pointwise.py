@@ -10,7 +10,7 @@ from nlmlearn.graph import solver
 from nlmlearn.noise import conditioning, stabiliser
 from nlmlearn.runtime import channels, native, pointwise
 from nlmlearn.runtime.loops import as_tuple
-from nlmlearn.runtime.pointwise import Pointwise, copied, moved
+from nlmlearn.runtime.pointwise import Pointwise, moved
 from nlmlearn.stages import local_means
 
 TABLE = stabiliser.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
@@ -66,11 +66,6 @@ def test_arrays_may_broadcast_and_have_any_strides_and_types(shape, step, varies
     expected[1, ..., ::step] = values + 0.5 * change
     moved(values, change, 0.5, out=out)
     np.testing.assert_array_equal(whole, expected)
-
-
-def test_threads_share_the_rows(rng):
-    values = rng.normal(size=(3, 300, 200))
-    np.testing.assert_array_equal(copied(values, threads=3), values)
 
 
 def test_a_hole_stays_a_hole_in_a_clipped_value():

@@ -1,0 +1,44 @@
+"""A wide Gaussian window, which is evaluated on bins of pixels."""
+
+import math
+
+import numpy as np
+
+from nlmlearn._types import Array
+from nlmlearn.runtime.separable import gaussian
+
+#: Pixels: the standard deviation of the window for "auto". Tiles overlap by its reach anyway.
+WIDE_WINDOW = 16.0
+_REACH = 2.5  # Standard deviations, at which a wide window ends.
+_LEAST_REACH = 4.0  # The same for a window that reaches less far than a wide one.
+_BINS_PER_WIDTH = 4  # A window is evaluated on bins, at least so many to its standard deviation.
+_LARGEST_BIN = 8  # Pixels. Tiles start on multiples of it, so they share their bins.
+
+
+class GaussianWindow:
+    """A Gaussian window within each slice, as a symmetric operator."""
+
+    def __init__(self, width: float) -> None:
+        self.side = 2 ** int(math.log2(np.clip(width / _BINS_PER_WIDTH, 1, _LARGEST_BIN)))
+        self._width = width / self.side
+        self.reach = math.ceil(max(_REACH * width, min(_LEAST_REACH * width, _REACH * WIDE_WINDOW)))
+
+    def binned(self, image: Array) -> Array:
+        """Sum the pixels of each bin."""
+        for axis in (2, 3) if self.side > 1 else ():
+            lines = image.swapaxes(0, axis)
+            sums = lines[:: self.side].copy("K")
+            for first in range(1, self.side):
+                sums[: len(lines[first :: self.side])] += lines[first :: self.side]
+            image = sums.swapaxes(0, axis)
+        return image
+
+    def smoothed(self, bins: Array) -> Array:
+        """Apply the window to bins."""
+        radius = math.ceil(self.reach / self.side)
+        return gaussian(bins, self._width, radius / self._width)
+
+    def spread(self, bins: Array, like: Array) -> Array:
+        """Give each pixel its bin's value."""
+        pixels = bins.repeat(self.side, 3).repeat(self.side, 2) if self.side > 1 else bins
+        return pixels[:, :, : like.shape[2], : like.shape[3]]

@@ -1,0 +1,29 @@
+"""The network with products in 8 bits, beside that in float32. Both run on every processor."""
+
+import numpy as np
+import pytest
+from skimage import data
+
+from nlmlearn import denoise
+from nlmlearn.runtime import quads
+
+Y, X = np.mgrid[:192, :192]
+SCENES = {
+    "photograph": data.camera()[60:252, 150:342],
+    "ramp": X + 0.3 * Y,
+    "high contrast": 1e4 * ((X // 40 + Y // 50) % 2) + 1e5 * ((X % 45 == 7) & (Y % 45 < 3)),
+}
+
+
+@pytest.mark.parametrize("sigma", [None, 10])
+@pytest.mark.parametrize("scene", SCENES)
+def test_bytes_cost_little_and_leave_no_pattern(scene, sigma, monkeypatch, rng):
+    noisy, errors = rng.normal(SCENES[scene], 10), []
+    for fast in False, True:
+        monkeypatch.setattr(quads, "FAST", fast)
+        errors.append(denoise(noisy, sigma) - SCENES[scene])
+    exact, rounded = (np.sqrt(np.mean(error**2)) for error in errors)
+    assert 0 < abs(20 * np.log10(rounded / exact)) < 0.03
+    # Squares of 4 × 4 cells are 8, 16 and 32 pixels wide.
+    pattern = (errors[1] - errors[0]).reshape(6, 32, 6, 32).mean(axis=(0, 2))
+    assert np.std(pattern) < 0.03 * exact
