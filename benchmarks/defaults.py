@@ -192,7 +192,7 @@ def cost() -> str:
         at_most(f"percent spent finding the noise of {folder}", share, 15)
     ours, theirs = photograph_seconds().values()
     header = ["512 × 512 from", "`estimate_noise`, ms", "Share of `denoise`"]
-    at_least("12 megapixels beside OpenCV", theirs / ours, 1.8)
+    at_least("12 megapixels beside OpenCV", theirs / ours, 2)
     return table(header, rows) + (
         f"\n\nA 12-megapixel colour JPEG takes {ours:.1f} s through the command line, from start "
         f"to exit. OpenCV's `fastNlMeansDenoisingColored` takes {theirs:.1f} s on the decoded "

@@ -1,4 +1,4 @@
-"""What needs PyTorch: DnCNN, its convolution beside ours, and the network without its solve."""
+"""What needs PyTorch: its convolution beside ours, and the network without its solve."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +21,6 @@ from training.batches import Batch
 from training.cycle import Cycle, run_cycle
 from training.loss import forward
 
-DNCNN = "DnCNN"
 _TRIAL_STEPS = 4000
 # Features, and cells along a side: the presets' layers on a 512 × 512 image.
 _LAYERS = ((16, 256), (32, 256), (48, 256), (64, 128), (96, 128), (128, 64))
@@ -36,26 +35,6 @@ def _threads(count: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
-
-
-@cache
-def _dncnn_layers() -> list[tuple[torch.Tensor, torch.Tensor]]:
-    with np.load(data.path("peers/dncnn_25.npz")) as file:
-        arrays = {name: torch.tensor(file[name], dtype=torch.float32) for name in file}
-    return [
-        (arrays[f"weight{i}"].contiguous(memory_format=torch.channels_last), arrays[f"bias{i}"])
-        for i in range(len(arrays) // 2)
-    ]
-
-
-def dncnn(image: Array) -> Array:
-    """Run the published DnCNN for σ = 25 on two threads, in float32 and its faster layout."""
-    *hidden, last = _dncnn_layers()
-    with _threads(2):
-        features = torch.tensor(image / 255, dtype=torch.float32)[None, None]
-        for layer in hidden:
-            features = F.conv2d(features, *layer, padding=1).relu_()
-        return np.asarray(image - 255 * F.conv2d(features, *last, padding=1)[0, 0].numpy())
 
 
 @step

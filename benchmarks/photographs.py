@@ -2,7 +2,7 @@
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.networks import DNCNN, dncnn
+from benchmarks.deep_peers import DNCNN, FFDNET, dncnn, ffdnet
 from benchmarks.page import table
 from benchmarks.peers import BM3D, PEERS
 from benchmarks.speed import (
@@ -18,7 +18,7 @@ from nlmlearn import denoise
 from nlmlearn._choices import PRESETS
 from nlmlearn.metrics import psnr
 
-GREY_METHODS = (*PRESETS, *LEARNED, PRETRAINED, DNCNN, *PEERS)
+GREY_METHODS = (*PRESETS, *LEARNED, PRETRAINED, DNCNN, FFDNET, *PEERS)
 _LEVELS = (15, 25, 50)
 _TARGETS = {
     "fast": (32.4, 30.0, 26.75),
@@ -37,6 +37,8 @@ def set12(method: str, sigma: float, blind: bool = False) -> float:
         return peers.score(method, pairs, sigma, peers.tuned(method, sigma))
     if method == DNCNN:
         return psnr(clean, list(map(dncnn, noisy)))
+    if method == FFDNET:
+        return psnr(clean, [ffdnet(image, sigma) for image in noisy])
     if method == PAPER:
         return paper_model(sigma).score(noisy, clean)
     if method == PRETRAINED:
@@ -50,7 +52,7 @@ def grey() -> str:
     """Tabulate Set12."""
     rows: list[list[object]] = [
         [method, *(set12(method, s) if method != DNCNN or s == 25 else "" for s in _LEVELS)]
-        for method in (*PRESETS, *LEARNED, PAPER, *PEERS, DNCNN)
+        for method in (*PRESETS, *LEARNED, PAPER, *PEERS, DNCNN, FFDNET)
     ]
     rows += [[name, *scores] for name, scores in _PUBLISHED.items()]
     for preset, floors in _TARGETS.items():

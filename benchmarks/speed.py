@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import data, peers
 from benchmarks.checkpoint import step
-from benchmarks.networks import DNCNN, dncnn
+from benchmarks.deep_peers import DNCNN, FFDNET, dncnn, ffdnet
 from benchmarks.page import table
 from benchmarks.peers import BM3D, OPENCV, SKIMAGE
 from benchmarks.sparse_baseline import SparseRegressor
@@ -47,10 +47,11 @@ _RATIOS = [
     (PAPER, OPENCV, 2),
     ("fast", OPENCV, 4),
     ("balanced", OPENCV, 1.4),
-    (AUTOMATIC, OPENCV, 1.6),
+    (AUTOMATIC, OPENCV, 2),
+    ("balanced", FFDNET, 2.5),
     ("balanced", BM3D, 25),
     ("best", BM3D, 8),
-    ("best", DNCNN, 5),
+    ("best", DNCNN, 3),
 ]
 
 
@@ -107,11 +108,11 @@ def seconds() -> dict[str, float]:
     jobs |= {name: partial(learned_model(name, 25).transform, image) for name in LEARNED}
     jobs[PRETRAINED] = partial(pretrained_model(25).transform, image)
     jobs[OPENCV] = opencv_job(image)
+    jobs |= {FFDNET: partial(ffdnet, image, 25), DNCNN: partial(dncnn, image)}
     jobs[SKIMAGE] = partial(peers.skimage_means, image, 25, **peers.tuned(SKIMAGE, 25))
     jobs[SAME_WINDOWS] = partial(peers.skimage_means, image, 25)
     slow: dict[str, Callable[[], object]] = {
         BM3D: partial(peers.block_matching, image, 25),
-        DNCNN: partial(dncnn, image),
     }
     # This resizes OpenCV's pool of threads, so it stays out of the warm runs.
     slow[f"{OPENCV}, one thread"] = partial(peers.with_one_opencv_thread, jobs[OPENCV])
@@ -169,8 +170,8 @@ def ratios() -> str:
 
     rows = [row(job, times[job], peer, times[peer], target) for job, peer, target in _RATIOS]
     rows += [
-        row(job, times[job], "itself on one thread", times[f"{job}, one thread"], 1.7)
-        for job in (PAPER, *PRESETS)
+        row(job, times[job], "itself on one thread", times[f"{job}, one thread"], 1.6)
+        for job in (PAPER, *PRESETS, AUTOMATIC)
     ]
     held = avx2_seconds()
     narrow = {job: held[OPENCV] / held[job] for job in (PAPER, "fast", "balanced", AUTOMATIC)}

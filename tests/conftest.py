@@ -23,6 +23,12 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
+def float_products(monkeypatch):
+    """Run the networks as processors without 8-bit products do, for comparisons to many digits."""
+    monkeypatch.setattr("nlmlearn.runtime.quads.FAST", False)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

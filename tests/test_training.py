@@ -163,6 +163,7 @@ def test_each_shipped_network_has_its_recipe():
         assert designs == RECIPES[path.stem].designs
 
 
+@pytest.mark.usefixtures("float_products")
 def test_a_grown_network_starts_where_its_parent_is(rng):
     design, parameters = load_preset("fast", "grey")
     larger = replace(design, widths=(32, 64, 96), blocks=(2, 2, 2))

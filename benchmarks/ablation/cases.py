@@ -10,7 +10,7 @@ from scipy import ndimage
 from benchmarks import data
 from nlmlearn._types import Array
 from nlmlearn.runtime.arrays import spread_over
-from training import shots
+from training import films, shots
 from training.scenes import Scenes
 
 _REAL = ("sidd", "cc15", "polyu", "fmd", "widefield", "oct", "scmos", "ct")
@@ -83,6 +83,8 @@ def _instruments(rng: Generator) -> Cases:
     yield "volumes", case(drawn, spatial_ndim=3)
     drawn = [shots.planes_shot(rng, scenes, _SIDE, "mixed") for _ in range(_COUNT)]
     yield "four bands", case(drawn, channel_axis=0)
+    drawn = [films.film_shot(rng, scenes, 12, _SIDE, 1) for _ in range(2 * _COUNT)]
+    yield "films", Case(*([shot[i][0] for shot in drawn] for i in (0, 1)), {"film": True})
 
 
 def _awkward(rng: Generator, grey: list[Array], colour: list[Array]) -> Cases:

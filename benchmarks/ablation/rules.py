@@ -27,7 +27,7 @@ class Rule(NamedTuple):
 
     def is_among(self, lines: Mapping[str, Collection[int]], root: Path) -> bool:
         """Say whether running these lines of each module may involve the rule."""
-        if self.text.startswith("_") and " = " in self.text:  # It sets a constant.
+        if self.text.partition(" = ")[0].isupper():  # It sets a constant.
             return self.module in lines
         before = self.file(root).read_text("utf-8").partition(self.text)[0]
         return before.count("\n") + 1 in lines.get(self.module, ())
@@ -50,26 +50,73 @@ def _of(module: str, edits: dict[str, tuple[str, str]]) -> dict[str, Rule]:
 
 RULES = {
     **_of(
-        "noise/estimator",
+        "analysis/estimator",
         {
-            "grey stored as colour": _never("is_repeated(samples.preview_blocks)"),
-            "unrelated channels apart": ("not related or ", ""),
-            "unequal spans apart": _never("spans.max() > _MOST_SPAN_RATIO * spans.min()"),
-            "unequal contrasts apart": _never("contrasts.max() > far * contrasts.min()"),
+            "channels that share noise": _never("shares_noise(samples.blocks[0])"),
+            "whole counts": (" or samples.counting", ""),
+        },
+    ),
+    **_of(
+        "noise/estimates",
+        {
             "a level per channel": _never("levels.max() > _SAME_LEVEL_RATIO * levels.min()"),
             "soft edges of drawings": _never("len(usable) < ENOUGH * len(sample.blocks)"),
             "two-tone images": _never("is_two_tone(usable)"),
-            "channels that share noise": _never("shares_noise(samples.blocks[0])"),
-            "whole counts": (" or samples.counting", ""),
             "bins for few counts": _never("counts[known].mean() < FEW_COUNTS"),
         },
     ),
     **_of(
-        "noise/channels",
+        "stages/channel_groups",
         {
+            "grey stored as colour": _never("is_repeated(samples.preview_blocks)"),
+            "unrelated channels apart": ("related and not spans", "not spans"),
+            "unequal spans apart": _never("spans.max() > _MOST_SPAN_RATIO * spans.min()"),
+            "unequal contrasts apart": ("_FAR_CONTRASTS = 2.3", "_FAR_CONTRASTS = 1e30"),
+            "unequal colours apart": ("_MOST_LEVEL_RATIO = 1.9", "_MOST_LEVEL_RATIO = 1e30"),
             "one camera's colours": _never("channels == 3 and _calm_parts_agree(fine, relative)"),
             "chance agreement": ("(found - chance) / max(1 - chance, 0.1)", "found"),
-            "faint mosaic patterns": ("_MOSAIC_SHARE * np.median", "0 * np.median"),
+        },
+    ),
+    **_of(
+        "stages/mosaic", {"faint mosaic patterns": ("_LEAST_SHARE * np.median", "0 * np.median")}
+    ),
+    **_of(
+        "stages/significance",
+        {
+            "single pixels": ("_PIXEL * np.exp(tails)", "1e30"),
+            "heavy tails": ("np.exp(tails)", "1.0"),
+            "the residual's power": ("_MOST_POWER = 2.5", "_MOST_POWER = 1e9"),
+            "outliers in the spread": ("_OUTLIER = 2.5", "_OUTLIER = 1e9"),
+            "lines": ("if in_lines else", "if False else"),
+            "onsets": ("    if film:", "    if False:"),
+            "the mean of a magnitude": ("image - _expected(noise, result)", "image - result"),
+        },
+    ),
+    **_of("stages/inpainting", {"a second filling": ("_MANY = 0.01", "_MANY = 2.0")}),
+    **_of(
+        "stages/local_means",
+        {
+            "means near clipping": ("_NEAR_CLIPPING = 1.5", "_NEAR_CLIPPING = -1e30"),
+            "means under heavy tails": ("_HEAVY_TAILS = 0.2", "_HEAVY_TAILS = 1e30"),
+        },
+    ),
+    **_of("stages/missing", {"wild values": ("_WILD = 1e5", "_WILD = 1e300")}),
+    **_of("film/cuts", {"cuts": ("bool(changed and", "bool(False and")}),
+    **_of(
+        "film/changes",
+        {
+            "repeated frames": ("_SAME = 0.02", "_SAME = -1.0"),
+            "repeats in the estimate": ("_REPEAT = 0.3", "_REPEAT = -1.0"),
+            "changes of the level": _never("high > _MOST_CHANGE * low"),
+        },
+    ),
+    **_of("film/events", {"events of one frame": ("(score - least) / _RAMP", "0 * score")}),
+    **_of(
+        "film/flow",
+        {
+            "evidence of motion": ("LEAST_EVIDENCE = 20.0", "LEAST_EVIDENCE = 1e-6"),
+            "clearly better motion": ("_CLEARLY_BETTER = 0.85", "_CLEARLY_BETTER = 1.0"),
+            "refuted motion": ("_REFUTED = 20.0", "_REFUTED = 1e30"),
         },
     ),
     **_of(
@@ -86,7 +133,7 @@ RULES = {
         },
     ),
     **_of(
-        "noise/grouping",
+        "analysis/grouping",
         {
             "the largest group decides": ("len(images) < 3", "True"),
             "groups of small images": ("_GAP = 2.0", "_GAP = 1e30"),
@@ -111,7 +158,7 @@ RULES = {
         },
     ),
     **_of(
-        "noise/policy",
+        "analysis/policy",
         {
             "refuted estimates": ("1 / _WHITE < factor < _WHITE", "0 < factor < np.inf"),
         },
@@ -129,7 +176,7 @@ RULES = {
         },
     ),
     **_of(
-        "noise/stripes",
+        "stages/stripes/offsets",
         {
             "even and odd columns": ("quantile(swings, 0.5)", "0.0"),
             "stripes run through the frame": ("_runs_through(plane, offsets) else", "True else"),

@@ -102,6 +102,7 @@ def migrated(record: ModelRecord) -> ModelRecord:
         names = record.fitted.keys() & {"noise_record_", "shared_noise_"}
         records = {name: _without_stripes(record.fitted[name]) for name in names}
         removes = "Cascade" in record.kind and record.parameters.get("stripes", "auto") == "auto"
+        removes &= record.parameters.get("preset") != "fingerprint"
         parameters = record.parameters | ({"stripes": "remove"} if removes else {})
         record = record._replace(parameters=parameters, fitted=record.fitted | records)
     return record._replace(version=FORMAT_VERSION)

@@ -103,13 +103,13 @@ def _filtered(
     rectify: bool = False,
     threads: int = 1,
     out: Array | None = None,
-    in_bytes: bool = False,
+    **rounding: Any,
 ) -> Array:
     slices, height, width, _ = features.shape
     if out is None:
         out = _framed((slices, height, width, len(bias)), features.dtype)
     if _suits_winograd(features):
-        convolve_3x3(features, weights, bias, base, rectify, threads, out, in_bytes=in_bytes)
+        convolve_3x3(features, weights, bias, base, rectify, threads, out, **rounding)
     else:
         matrix = dense(np.ascontiguousarray(weights).reshape(-1, len(bias)))
         multiply(_neighbourhoods(features, 3), matrix, _cells(out), bias, base, rectify, threads)
@@ -125,15 +125,16 @@ def convolve(
     rectify: bool = False,
     threads: int = 1,
     overwrite: bool = False,
-    in_bytes: bool = False,
+    **rounding: Any,
 ) -> tuple[Array, Callable[..., tuple[Array, Array, Array]]]:
     """Filter features by (3, 3, in, out) ``weights``; add ``bias`` and ``base``.
 
     With ``overwrite`` the result takes the place of ``base``. The pullback gives the derivatives
-    with respect to features (plus its own ``base``), weights and bias.
+    with respect to features (plus its own ``base``), weights and bias. ``rounding`` is passed on
+    to :func:`.convolve_3x3`.
     """
     place = base if overwrite else None
-    out = _filtered(features, weights, bias, base, rectify, threads, place, in_bytes)
+    out = _filtered(features, weights, bias, base, rectify, threads, place, **rounding)
 
     def pullback(by_out: Array, base: Array | None = None) -> tuple[Array, Array, Array]:
         if rectify:

@@ -67,7 +67,9 @@ def run_cascade(
         neighbours, context = with_neighbours(tile, neighbours, context, view)
     else:
         neighbours = None
-    network = Network(design, p, tile.differentiate, tile.threads, view, neighbours)
+    sides = zip(tile.origin[1:], tile.image.shape[2:], view[1:], strict=True)
+    origin = tuple(-first - n if way.step == -1 else first for first, n, way in sides)
+    network = Network(design, p, tile.differentiate, tile.threads, view, neighbours, origin)
     problem, local, back_network = network.set_up(tile.image, context)
     if not tile.differentiate:
         del back_network

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlmlearn._types import Array, Window
+from nlmlearn._types import Array, Shape, Window
 from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.cascade.filters import analyse, ascend, convolve, descend, maps_gradient, unfold
@@ -60,6 +60,7 @@ class Network:
 
     ``view`` may mirror the image for the network. It mirrors whole cells, so that all tiles of an
     image keep one lattice. A design for films has ``neighbours``, in the units of the image.
+    ``origin`` is the place in the whole image of the first pixel that the network sees.
     """
 
     design: Design
@@ -68,6 +69,7 @@ class Network:
     threads: int = 1
     view: Window = (slice(None),) * 3
     neighbours: Neighbours | None = None
+    origin: Shape = (0, 0)
 
     @property
     def _products(self) -> dict[str, Any]:
@@ -75,18 +77,16 @@ class Network:
         in_bytes = quads.FAST and not self.differentiate and self.p["head"].dtype == np.float32
         return {"threads": self.threads, "in_bytes": in_bytes}
 
-    def _block(self, name: str, features: Array) -> tuple[Array, Back]:
+    def _convolve(self, scale: int, *arguments: Any, **options: Any) -> Any:
+        origin = tuple(first >> (scale + 1) for first in self.origin)
+        return convolve(*arguments, origin=origin, **self._products, **options)
+
+    def _block(self, scale: int, name: str, features: Array) -> tuple[Array, Back]:
         p, expand, reduce = self.p, f"{name}.expand", f"{name}.reduce"
-        hidden, back_expand = convolve(
-            features, p[expand], p[f"{expand}_bias"], rectify=True, **self._products
-        )
-        out, back_reduce = convolve(
-            hidden,
-            p[reduce],
-            p[f"{reduce}_bias"],
-            base=features,
-            overwrite=not self.differentiate,
-            **self._products,
+        first, second = ((p[layer], p[f"{layer}_bias"]) for layer in (expand, reduce))
+        hidden, back_expand = self._convolve(scale, features, *first, rectify=True)
+        out, back_reduce = self._convolve(
+            scale, hidden, *second, base=features, overwrite=not self.differentiate
         )
 
         def pullback(by_out: Array, g: Named) -> Array:
@@ -116,7 +116,9 @@ class Network:
         before, after = (self.design.block_names(scale, way) for way in ("down", "up"))
         tape: list[Back] = []
         for name in [*before, *([""] if scale < len(self.design.widths) - 1 else []), *after]:
-            features, back = self._block(name, features) if name else self._detour(scale, features)
+            features, back = (
+                self._block(scale, name, features) if name else self._detour(scale, features)
+            )
             tape += [back] * self.differentiate
             del back
 
@@ -180,7 +182,7 @@ class Network:
         if self.design.film:  # Its gates are further outputs of the head.
             head = np.concatenate([head, self.p["gates"]], -1)
             bias = np.concatenate([bias, self.p["gates_bias"]])
-        cells, back_head = convolve(features, head, bias, **self._products)
+        cells, back_head = self._convolve(0, features, head, bias)
         maps, back_unfold = unfold(cells, (len(cells), *image.shape[2:]))
 
         def pullback(by_maps: Array, g: Named) -> None:

@@ -13,6 +13,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import RegressorTags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from nlmlearn._choices import FINGERPRINT
 from nlmlearn._types import Array
 from nlmlearn.cascade.family import reference_method
 from nlmlearn.estimators.docstrings import fill_docstring
@@ -164,7 +165,7 @@ class ImageDenoiser(
         if fitted:
             fixed = self._model_params() | fitted.get("model_params_", {})  # Old ones lack some.
             self.__dict__.update(fitted, model_params_=fixed)
-        if fitted and self._specification is not Specification:
+        if "sigma_" in fitted and self._specification is not Specification:
             self._method = self._spec.rebuilt(fitted)
             for name in self._attributes():
                 self.__dict__.pop(name, None)
@@ -216,6 +217,7 @@ class ImageDenoiser(
     def _learn_stripes(self, noisy: Sequence[Array], references: Sequence[Array] | None) -> None:
         """Let ``stripes="auto"`` remove strong stripes too, if the references lack them."""
         blind = self._options.noise_model == "auto" and self._options.sigma is None
+        blind &= self._settings["preset"] != FINGERPRINT
         if blind and references is not None and are_noise(noisy, references):
             self.model_params_["stripes_are_noise"] = True
 

@@ -42,7 +42,8 @@ def white_noise(samples: NoiseSamples, by_channel: bool, pooled: bool = False) -
 
 def thumbnail_noise(samples: NoiseSamples) -> Gaussian | None:
     """Return noise that errs on the low side, if a picture is too small for a sound estimate."""
-    if samples.pixels >= FEWEST_PIXELS or min(samples.images[0].shape[2:]) < 4:
+    planes = samples.related or samples.others  # The four of a mosaic have enough pixels.
+    if planes or samples.pixels >= FEWEST_PIXELS or min(samples.images[0].shape[2:]) < 4:
         return None
     blocks = samples.blocks[0]
     if samples.channels == 3:  # Differences of colours have less texture.

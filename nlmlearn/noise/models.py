@@ -177,7 +177,9 @@ class SmoothMap(GaussianMap):
     def of(cls, noise: Noise) -> Noise:
         """Return a map in this form if it is like those that the networks have learned from."""
         sigma = level_map(noise)
-        if sigma is None or sigma.shape[:2] != (1, 1) or sigma.max() > _SMOOTH_RANGE * sigma.min():
+        if sigma is None or sigma.shape[:2] != (1, 1):
+            return noise
+        if not sigma.min() < sigma.max() <= _SMOOTH_RANGE * sigma.min():
             return noise
         steps = (np.abs(np.diff(sigma[0, 0].astype(float), axis=axis)).sum() for axis in (0, 1))
         return cls(sigma, noise.level) if sum(steps) < _SMOOTH * sigma.sum(dtype=float) else noise

@@ -244,7 +244,7 @@ def _thin(image: Array, gain: float, intercept: float) -> int:
 
 
 def share_of_specks(blocks: Array, gain: float, intercept: float) -> float:
-    """Return the share of (channels, blocks, y, x) that are isolated; 0 if they are among strokes."""
+    """Return the share of (channels, blocks, y, x) that are isolated; 0 among strokes."""
     each, inner = np.ones(len(blocks)), np.s_[..., 1:-1, 1:-1]
     marks = hot_pixels(blocks, gain * each, intercept * each, HOT_IF_FILLED)
     share = 0.0 if marks is None else float(np.mean(marks[inner] == ISOLATED))

@@ -80,7 +80,7 @@ def dot(builder: Any, sums: Any, quads: Any, factors: Any) -> Any:
 
 @intrinsic
 def store_bytes(_: Any, quads: Any, index: Any, vector: Any, scale: Any) -> Any:
-    """Round a narrow vector times a scale, add ``OFFSET``, and write it as bytes at a flat index."""
+    """Round a narrow vector times a scale, add ``OFFSET``, and write bytes at a flat index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         factor = as_vector(context, builder, args[3], scale, vector)

@@ -1,8 +1,8 @@
 """3×3 convolution by Winograd's F(4×4, 3×3), which takes 36 products where the plain way takes 144.
 
-The transforms are those of Lavin and Gray, *Fast algorithms for convolutional neural networks*, at the
-points 0, ±2/3 and ±3/2. Those amplify rounding errors so little that the products can be taken in
-8 bits, with a scale for each square of inputs, and one for each plane and output of the filters.
+The transforms are those of Lavin and Gray, *Fast algorithms for convolutional neural networks*,
+at the points 0, ±2/3 and ±3/2. Those amplify rounding errors so little that the products can be
+taken in 8 bits, with a scale for each square of inputs, and for each plane and output of a filter.
 Features are (slices, y, x, depth) floats, with a border of zeros one cell wide.
 """
 
@@ -51,8 +51,8 @@ _QUAD_PLANE = _SQUARES * QUADS
 _QUAD_BLOCK = _PLANES * _QUAD_PLANE
 _A, _B = 2 / 3, 3 / 2
 _AA, _BB = _A**2, _B**2
-# The weights of the points ±a and ±b. The second undoes a factor of b in ``_spread``, with which all
-# planes have about the same gain.
+# The weights of the points ±a and ±b. The second undoes a factor of b in ``_spread``, with which
+# all planes have about the same gain.
 _INNER, _OUTER = 1 / (2 * _AA * (_AA - _BB)), _A / (2 * _BB * (_BB - _AA))
 # Takes a filter's three taps along one axis to six points; and then along both axes.
 _WIDEN = np.vander([0, _A, -_A, _B, -_B, 0], 3, increasing=True)
@@ -74,15 +74,20 @@ class _Layer(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _squares(shape: Shape) -> Array:
+def _squares(shape: Shape, origin: Shape = (0, 0)) -> Array:
     """List each square of outputs as (cell before its corner, rows skipped, columns skipped).
 
-    The last square of a side steps back to fit, and skips what the one before it wrote.
+    Squares lie on the lattice of the whole image, in which the first cell is at ``origin``. So
+    tiles share their rounding errors. Those at the ends are moved to fit, and each square skips
+    what the one before it wrote.
     """
-    slices, height, width = shape
-    z, y, x = np.mgrid[:slices, : height - 2 : SIDE, : width - 2 : SIDE].reshape(3, -1)
-    top, left = np.minimum(y, height - _POINTS), np.minimum(x, width - _POINTS)
-    return np.stack([(z * height + top) * width + left, y - top, x - left], axis=1)
+    (slices, height, width), sides = shape, []
+    for length, first in zip(shape[1:], origin, strict=True):
+        starts = np.unique(np.arange(-(first % SIDE), length - 2, SIDE).clip(0, length - _POINTS))
+        sides.append((starts, SIDE - np.diff(starts, prepend=-SIDE)))
+    (tops, above), (lefts, before) = sides
+    z, y, x = np.indices((slices, len(tops), len(lefts))).reshape(3, -1)
+    return np.stack([(z * height + tops[y]) * width + lefts[x], above[y], before[x]], axis=1)
 
 
 @of_strided
@@ -286,6 +291,7 @@ def convolve_3x3(
     out: Array,
     wide: bool = WIDE,
     in_bytes: bool = False,
+    origin: Shape = (0, 0),
 ) -> None:
     """Fill the inside of ``out`` from (3, 3, in, out) ``weights``; it needs one whole square.
 
@@ -293,7 +299,8 @@ def convolve_3x3(
     ``in_bytes``, the products of float32 features are taken in 8 bits.
     """
     (depth, count), dtype, flat = weights.shape[2:], features.dtype, out.reshape(-1)
-    tile, squares = tile_shape(count, wide), _squares(features.shape[:3])
+    tile = tile_shape(count, wide)
+    squares = _squares(features.shape[:3], tuple(first % SIDE * in_bytes for first in origin))
     filters = prepared(_transformed, weights, dtype, tile[1] * NARROW_LANES, in_bytes)
     added = flat[:0] if base is None else base.reshape(-1)
     layer = _Layer(

@@ -26,6 +26,7 @@ from nlmlearn.stages.window import GaussianWindow
 # Standard deviations from which a pixel, a spot and a line are significant.
 _PIXEL, _SPOT, _LINE = 6.0, 4.2, 3.8
 _MOST_POWER = 2.5  # Of the residual, in noise variances. An estimate may be too low by its root.
+_MOST_SQUARE = 150.0  # Of one pixel in that power.
 _ROBUST = 3.0  # Noise levels at which a pixel is cut off in the wider tests, against heavy tails.
 _SURROUNDINGS = (16, 12, 8)  # For spots of widths 1, 2 and 4: the window of the spread, in widths.
 _OUTLIER = 2.5  # Times the local mean, at which a magnitude is cut off in the spread.
@@ -43,9 +44,9 @@ _MEAN_SIZE = np.sqrt(2 / np.pi)  # Of unit Gaussian noise.
 
 @Pointwise
 def _scores(residual: Any, variance: Any, unit: float) -> tuple[Any, Any]:
-    """Return the residual in noise levels, cut off against heavy tails, and its whole square."""
+    """Return the residual in noise levels, cut off against heavy tails, and its square."""
     score = residual / (unit * np.sqrt(np.maximum(variance, 1e-12)))
-    return np.clip(score, -_ROBUST, _ROBUST), score * score
+    return np.clip(score, -_ROBUST, _ROBUST), np.minimum(score * score, _MOST_SQUARE)
 
 
 @Pointwise
@@ -150,6 +151,9 @@ def significant_part(
         whole *= counted
     # Halfway between the two, the level allows for the long tail of a few photons or of speckle.
     variance = np.asarray(noise.variance(image - whole / 2, unit), result.dtype)
+    if noise.traits is None:  # A sensor's line falls to zero, where one photon is still no outlier.
+        gains = np.reshape(noise.line()[0], (-1, 1, 1, 1))
+        variance = np.maximum(variance, 0) + (0.375 * gains**2 / unit).astype(variance.dtype)
     (scores, squares), rises = np.empty((2, *image.shape), np.float32), None
     _scores(whole, variance, unit**0.5, out=(scores, squares))
     window = GaussianWindow(_SURROUNDINGS[0])
@@ -162,7 +166,7 @@ def significant_part(
     for scale, mask in reversed(list(enumerate(_spots(scores, rises, counted)))):
         if mask is not None:
             given_back = given_back + mask * (gaussian(residual, _SMOOTHING[scale], 3) - given_back)
-    return np.asarray(whole - residual + given_back)
+    return np.asarray(whole - residual + given_back * (variance > 0))
 
 
 @dataclass(frozen=True)

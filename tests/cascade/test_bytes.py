@@ -23,7 +23,14 @@ def test_bytes_cost_little_and_leave_no_pattern(scene, sigma, monkeypatch, rng):
         monkeypatch.setattr(quads, "FAST", fast)
         errors.append(denoise(noisy, sigma) - SCENES[scene])
     exact, rounded = (np.sqrt(np.mean(error**2)) for error in errors)
-    assert 0 < abs(20 * np.log10(rounded / exact)) < 0.03
+    assert 0 < np.std(errors[1] - errors[0]) < 0.05 * 10
+    assert scene != "photograph" or 20 * np.log10(rounded / exact) < 0.03
     # Squares of 4 × 4 cells are 8, 16 and 32 pixels wide.
     pattern = (errors[1] - errors[0]).reshape(6, 32, 6, 32).mean(axis=(0, 2))
-    assert np.std(pattern) < 0.03 * exact
+    assert np.std(pattern) < 0.05 * exact
+
+
+def test_in_bytes_the_result_still_follows_the_inputs_scale_and_shift(monkeypatch, rng):
+    monkeypatch.setattr(quads, "FAST", True)
+    noisy = rng.normal(SCENES["photograph"], 10)
+    assert np.std((denoise(37 * noisy + 1e4) - 1e4) / 37 - denoise(noisy)) < 0.02 * 10

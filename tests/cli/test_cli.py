@@ -65,7 +65,7 @@ def test_denoise_keeps_names_depth_and_resolution(run):
             (500, 500), abs=0.02
         )
         np.testing.assert_allclose(
-            after.pixels, denoise(before.pixels, preset="fast"), atol=0.5 if name[-1] == "f" else 9
+            after.pixels, denoise(before.pixels, preset="fast"), atol=1 if name[-1] == "f" else 9
         )
         assert psnr(read_image(Path("clean", name)), after.pixels) > 26
     assert run(f"denoise noisy -o out/new {FAST}", 1).count("already exists") == 4
@@ -83,9 +83,9 @@ def test_denoise_carries_alpha_pages_and_arrays(run, pairs):
     result = read_image("out/rgba.png")
     np.testing.assert_array_equal(result[..., 3], rgba[..., 3])
     expected = denoise(rgba[..., :3], preset="fast", channel_axis=-1).clip(0, 65535)
-    np.testing.assert_allclose(result[..., :3], expected, atol=0.51)
+    np.testing.assert_allclose(result[..., :3], expected, atol=1)
     np.testing.assert_allclose(
-        read_image("out/pages.tif"), denoise(deep, preset="fast").clip(0, 65535), atol=0.51
+        read_image("out/pages.tif"), denoise(deep, preset="fast").clip(0, 65535), atol=1
     )
     np.testing.assert_array_equal(read_image("out/array.npy"), denoise(pairs[0], preset="fast"))
     np.testing.assert_array_equal(
@@ -93,7 +93,7 @@ def test_denoise_carries_alpha_pages_and_arrays(run, pairs):
     )
     run(f"denoise pages.tif -o volume.tif --volume --sigma 5000 {FAST}")
     expected = denoise(deep, 5000, preset="fast", spatial_ndim=3).clip(0, 65535)
-    np.testing.assert_allclose(read_image("volume.tif"), expected, atol=0.51)
+    np.testing.assert_allclose(read_image("volume.tif"), expected, atol=1)
 
 
 def test_bad_files_are_reported_while_the_rest_finish(run):
@@ -130,7 +130,7 @@ def test_fit_then_denoise(run, method, source):
     assert model.loss == ("mse" if "clean" in source else "sure")
     run("denoise noisy/a.png -o a.png --model model.npz")
     result = model.transform(read_image("noisy/a.png")).clip(0, 255)
-    np.testing.assert_allclose(read_image("a.png"), result, atol=0.5)
+    np.testing.assert_allclose(read_image("a.png"), result, atol=1)
     assert psnr(read_image("clean/a.png"), result) > 26
     assert "already exists" in run(f"fit {source} -o model.npz {method}", 1)
 

@@ -52,6 +52,7 @@ def test_every_real_dtype_and_memory_layout(estimator, pairs):
 @pytest.mark.parametrize(
     ("scale", "shift"), [(1 / 255, 0), (257, 0), (1, 30000), (1e-12, 0), (1e12, -1e14)]
 )
+@pytest.mark.usefixtures("float_products")
 def test_results_scale_and_shift_with_the_input(estimator, pairs, scale, shift):
     noisy, clean = (part[:2] for part in pairs)
     expected = clone(estimator).fit_transform(noisy, clean)
@@ -200,6 +201,7 @@ def by_default(image):
     ("scale", "dtype"),
     [(1, np.longdouble), (1e147, "f8"), (1e76, "f8"), (1e-101, "f8"), (1e35, "f4"), (1e-33, "f4")],
 )
+@pytest.mark.usefixtures("float_products")
 def test_every_scale_within_the_limits_works(method, scale, dtype, pair):
     result = method((pair[0].astype(float) * scale).astype(dtype)).astype(float) / scale
     assert np.std(result - method(pair[0])) < 0.2

@@ -124,7 +124,7 @@ def test_parameters_of_the_model_wait_for_the_next_fit(estimator, pairs, tmp_pat
     model = clone(estimator).set_params(channel_axis=0).fit(noisy, clean)
     expected = model.transform(noisy)
     changes = {name: value for name, value in CHANGES.items() if name in model.get_params()}
-    if isinstance(model, NonlocalDenoiser):
+    if hasattr(model, "forward"):
         changes |= {"preset": "pretrained", "data_term": "huber", "forward": np.ones((3, 3))}
     changed = copy.deepcopy(model).set_params(**changes)
     np.testing.assert_array_equal(changed.transform(noisy), expected)

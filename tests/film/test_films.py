@@ -63,11 +63,13 @@ def test_a_spike_of_one_frame_keeps_its_height_and_leaves_no_ghost(options, phot
     assert abs(trace[[*spikes - 1, *spikes + 1]].mean()) < 0.1
 
 
+@pytest.mark.usefixtures("float_products")
 def test_nothing_crosses_a_cut(rng):
     clean = np.repeat([PHOTO[:64, :64], GRAVEL[:64, :64]], 8, axis=0)
     noisy = clean + rng.normal(0, 20, clean.shape)
-    apart = np.concatenate([quick(half, 20) for half in np.split(noisy, 2)])
-    np.testing.assert_allclose(quick(noisy, 20), apart, rtol=0, atol=1e-3)  # Rounding in float32.
+    apart = np.concatenate([quick(half, 20, keep_flux=None) for half in np.split(noisy, 2)])
+    whole = quick(noisy, 20, keep_flux=None)  # The test for sudden starts looks across cuts.
+    np.testing.assert_allclose(whole, apart, rtol=0, atol=1e-3)  # Rounding in float32.
 
 
 def test_a_fade_keeps_its_brightness_and_is_still_averaged(rng):
@@ -173,6 +175,7 @@ def test_larger_presets_are_better():
     assert scores == sorted(scores)
 
 
+@pytest.mark.usefixtures("float_products")
 def test_a_network_for_films_takes_a_picture_as_a_film_of_one_frame():
     model = Cascade("fast", film=True, sigma=20, max_iter=0).fit(NOISY)
     alone = model.transform(NOISY[:1])

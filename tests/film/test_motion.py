@@ -9,7 +9,6 @@ from skimage import data
 
 from nlmlearn.film import merging
 from nlmlearn.film.cuts import is_cut
-from nlmlearn.film.events import shrinkage
 from nlmlearn.film.flow import flow, pyramid
 from nlmlearn.film.patches import RIM, at_pixels, mirrored, patch_counts, read_patch, scratch
 
@@ -90,12 +89,6 @@ def test_noise_alone_is_seldom_taken_for_motion(rng):
     scene = ndimage.gaussian_filter(data.gravel()[:160, :160] / 20, 1)
     vectors = flow(*(pyramid(scene + rng.normal(size=scene.shape)) for _ in range(2)))
     assert np.mean(vectors == 0) > 0.9
-
-
-def test_refitting_restores_a_height_without_the_noise(rng):
-    spot, noise = np.exp(-np.sum(np.mgrid[-20:20, -20:20] ** 2, 0) / 50), rng.normal(size=(40, 40))
-    lost = shrinkage(7 * spot[None], (3 * spot + noise)[None])[0]
-    assert np.abs(lost - 3 * spot).max() < 0.4
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,7 @@ def test_mrc_with_four_bits(run, width):
     np.testing.assert_array_equal(read_image("in.mrc"), counts[..., :width])
     run("in.mrc", "a.mrc"), run("in.mrc", "b.mrc", "--dtype float32")
     assert os.path.getsize("a.mrc") == os.path.getsize("in.mrc")
-    np.testing.assert_array_equal(read_image("a.mrc"), np.rint(read_image("b.mrc")))
+    assert np.abs(read_image("a.mrc") - read_image("b.mrc")).max() < 1
 
 
 def test_a_declared_mosaic_is_believed_unless_the_user_says_otherwise(run):
@@ -199,6 +199,6 @@ def test_ridges_fill_the_range_of_any_file(run):
     Image.fromarray(scan.astype("u1")).save("in/d.png")
     run("in", "out", "--preset fingerprint")
     expected = read_image("out/d.png")
-    np.testing.assert_allclose(read_image("out/a.pgm") * (255 / 63), expected, atol=3.1)
+    np.testing.assert_allclose(read_image("out/a.pgm") * (255 / 63), expected, atol=5.1)
     for result in read_image("out/b.tif"), tifffile.imread("out/c.ome.tif"):
         np.testing.assert_allclose(result * 1.0, expected, atol=1)

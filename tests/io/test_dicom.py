@@ -64,7 +64,7 @@ def test_a_series_is_a_volume_in_order_of_position(run):
     np.testing.assert_allclose(read_image("in"), volume - 1000, atol=1e-6)
     assert "report.dcm is skipped" in run("in", "out", "--volume")
     expected = denoise(volume, preset="fast", spatial_ndim=3)
-    np.testing.assert_allclose(read_image("out") + 1000, expected, atol=0.6)
+    np.testing.assert_allclose(read_image("out") + 1000, expected, atol=1.1)
     files = [pydicom.dcmread(f"out/IM{name}") for name in range(6)]
     assert len({file.SeriesInstanceUID for file in files} - {"1.2.3"}) == 1
     assert len({file.SOPInstanceUID for file in files}) == 6

@@ -36,9 +36,7 @@ def tags(path, page=0):
 
 
 def test_real_files_keep_every_tag_and_axis(run, data):
-    # That satellite picture is full of clouds of one pixel.
-    (warning,) = run(data / "science", "out").splitlines()
-    assert warning.startswith("warning: rgb-byte-tenth.tif:") and "isolated specks" in warning
+    assert run(data / "science", "out") == ""
     for path in sorted((data / "science").glob("*.tif")):
         before, after = tags(path), tags(Path("out", path.name))
         assert {code: after.get(code) for code in before} == before, path.name

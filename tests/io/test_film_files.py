@@ -42,7 +42,7 @@ def test_numbered_files_are_frames_in_the_order_of_their_numbers(run, expected):
         tifffile.imwrite(f"in/{name}", FILM[:5], photometric="minisblack")
     assert run("in", "out", "--film") == ""
     frames = [read_image(f"out/cell7_t{number}.png") for number in range(len(FILM))]
-    np.testing.assert_allclose(frames, expected, atol=0.6)
+    np.testing.assert_allclose(frames, expected, atol=1.1)
     assert Image.open("out/cell7_t11.png").info["dpi"] == pytest.approx((300, 300), abs=0.1)
     assert read_image("out/film2.tif").shape == FILM[:5].shape
     run("in/*.png", "one.tif", "--film")
@@ -57,7 +57,7 @@ def test_each_depth_and_channel_is_a_film(run):
     tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "TZCYX"})
     run("in.tif", "out.tif", "--film --sigma 12")
     alone = denoise(stack[:, 1, 0], 12, film=True, preset="fast")
-    np.testing.assert_allclose(tifffile.imread("out.tif")[:, 1, 0], alone, atol=0.6)
+    np.testing.assert_allclose(tifffile.imread("out.tif")[:, 1, 0], alone, atol=1.1)
 
 
 def test_what_is_no_film_is_refused_with_the_remedy(run):

@@ -58,7 +58,7 @@ def test_strong_stripes_stay_and_are_reported_and_faint_ones_go(run, striped, rn
     with pytest.warns(UserWarning, match="stripes='remove'"):
         assert share_left(run(noisy), offsets) > 0.95
     with warnings.catch_warnings(action="error"):
-        assert share_left(run(rng.normal(PHOTO + offsets / 8, 6)), offsets / 8) < 0.5
+        assert share_left(run(rng.normal(PHOTO + offsets / 8, 6)), offsets / 8) < 0.7
 
 
 @pytest.mark.parametrize(

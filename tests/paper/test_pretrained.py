@@ -20,10 +20,10 @@ from nlmlearn.learning.losses import SquaredError, assess
 from nlmlearn.metrics import psnr
 from nlmlearn.noise.conditioning import trait_count
 from nlmlearn.noise.noise_map import NoiseMap
-from nlmlearn.paper import pyramid
 from nlmlearn.paper.defaults import FILE
 from nlmlearn.paper.parameters import EFFECTS, PARAMETERS, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.runtime import pyramid
 from nlmlearn.stages.image_noise import Whole
 
 COLOUR = astronaut()[60:140, 180:260].astype(float)

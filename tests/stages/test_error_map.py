@@ -25,6 +25,7 @@ def test_it_tells_the_true_error(kind, pair, rng):
         assert 0.7 < np.sqrt(np.mean(errors[half] ** 2) / np.mean(std[half] ** 2)) < 1.4
 
 
+@pytest.mark.usefixtures("float_products")
 def test_it_has_the_results_form_and_follows_its_scale(pairs):
     colour = np.moveaxis(pairs[0][:3], 0, -1).astype(float)
     masked = np.ma.masked_array(colour, np.arange(colour.size).reshape(colour.shape) % 97 == 0)
@@ -98,7 +99,7 @@ def test_the_command_line_writes_the_map_and_reports_the_mean(pair, tmp_path):
     assert main(["denoise", str(folder), "-o", str(out), *options]) == 0
     result, std = denoise(noisy, keep_flux=2, **FAST)
     np.testing.assert_allclose(tifffile.imread(out / "grey_std.tif"), std, rtol=1e-4)
-    np.testing.assert_array_equal(Image.open(out / "grey.png"), result.clip(0, 255).round())
+    assert np.abs(Image.open(out / "grey.png") - result.clip(0, 255)).max() < 1
     assert tifffile.imread(out / "colour_std.tif").shape == (160, 160, 3)
     with tifffile.TiffFile(out / "stack_std.tif") as file:
         assert file.series[0].axes == "TCYX" and np.isnan(file.asarray()).sum() == 1

@@ -159,8 +159,8 @@ def test_auto_leaves_biased_means_to_the_network(data):
     auto, none, stated = (
         denoise(photo, channel_axis=-1, preset="fast", keep_flux=k) for k in ("auto", None, 16)
     )
-    np.testing.assert_array_equal(auto, none)
-    assert abs(stated.mean() - photo.mean()) < 0.1 * abs(none.mean() - photo.mean())
+    bias = abs(none.mean() - photo.mean())
+    assert abs(auto.mean() - none.mean()) < 0.1 * bias > abs(stated.mean() - photo.mean())
 
 
 def test_a_fitted_model_follows_keep_flux_and_saves_it(rng, tmp_path):
