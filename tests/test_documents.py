@@ -161,7 +161,8 @@ def test_the_example_of_own_terms(example):
 
 def test_the_measuring_example(example):
     noisy, default, narrow = np.reshape(example("measure"), (3, 5))
-    assert default[1] < 0.8 < narrow.min() and narrow == pytest.approx(noisy, abs=0.15)
+    assert default[1] > 0.65 and default[2:].min() > 0.8
+    assert narrow.min() > 0.8 and narrow == pytest.approx(noisy, abs=0.15)
 
 
 def test_the_deblurring_example(example):

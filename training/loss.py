@@ -26,7 +26,7 @@ MEAN_DISCOUNT = 0.6
 TRACE_WIDTH, TRACE_WEIGHT = 3.0, 2.0
 # The least squared error would flatten a brief event by a quarter. So its pixels count so much more
 # again, and so does its mean.
-EVENT_WEIGHT, EVENT_TRACE_WEIGHT = np.float32(3), np.float32(40)
+EVENT_WEIGHT, EVENT_TRACE_WEIGHT = np.float32(7), np.float32(40)
 # A faint feature covers too few pixels to matter to the PSNR, so its pixels count so much more.
 MARK_WEIGHT = np.float32(7)
 

@@ -14,7 +14,7 @@ from nlmlearn.noise.spectrum import SIDE
 #: Returns what was added to each channel at some indices along z, y and x.
 OffsetsAt = Callable[[Array, Array, Array], Array]
 
-_BLOCKS = 1024  # That the network sees of an image.
+_BLOCKS = 1536  # That the network sees of an image.
 #: The smallest picture that the noise network has learned from.
 FEWEST_PIXELS = 28 * 28
 _SCARCE = 0.1  # With a smaller share of whole blocks that are not blank, more are searched for.

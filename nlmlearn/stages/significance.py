@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from nlmlearn._types import Array
+from nlmlearn._types import Array, Shape
 from nlmlearn.noise.conditioning import TAILS
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.noise_map import magnitude_of
@@ -23,15 +23,19 @@ from nlmlearn.runtime.separable import filtered, gaussian, gaussian_taps
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 from nlmlearn.stages.window import GaussianWindow
 
-# Standard deviations from which a pixel, a spot and a line are significant.
-_PIXEL, _SPOT, _LINE = 6.0, 4.2, 3.8
+# Standard deviations from which a pixel, a spot and a line are significant. A false line is seen
+# more easily than a false spot.
+_PIXEL, _SPOT, _LINE = 6.0, 4.2, 4.7
 _MOST_POWER = 2.5  # Of the residual, in noise variances. An estimate may be too low by its root.
 _MOST_SQUARE = 150.0  # Of one pixel in that power.
 _ROBUST = 3.0  # Noise levels at which a pixel is cut off in the wider tests, against heavy tails.
 _SURROUNDINGS = (16, 12, 8)  # For spots of widths 1, 2 and 4: the window of the spread, in widths.
 _OUTLIER = 2.5  # Times the local mean, at which a magnitude is cut off in the spread.
 _GROWTH = 20.0  # Spreads a peak's excess over its spot, which is whole at an excess of about 0.7.
+_AT_BORDER = (1 + np.exp(-0.25)) ** -0.5  # Undoes the noise that mirroring adds to a response.
 _BIN, _LINE_WIDTH = 8, 4.0  # Lines are tested on bins of so many pixels, under a Gaussian in bins.
+# The lines that show a line's noise. After demosaicing, even and odd lines have different levels.
+_EVERY_OTHER = np.kron(gaussian_taps(6.0, 2), [1, 0])[:-1]
 # A sudden start that decays, against the six frames before; and the standard deviations from which
 # it is significant in the input, if the frame's residual agrees by so many.
 _ONSET = np.array([*[-1.61 / 6] * 6, 0.72, 0.52, 0.37, 0, 0, 0, 0], np.float32)
@@ -76,15 +80,23 @@ def _support(excess: Array, width: float) -> Array | None:
     return np.minimum(_GROWTH * gaussian(excess, width, 3), 1) if excess.any() else None
 
 
+def _response(values: Array) -> Array:
+    """Filter for spots one pixel wide, with the same noise at the border as inside."""
+    response = gaussian(values, 1.0, 3)
+    response[..., [0, -1], :] *= _AT_BORDER
+    response[..., [0, -1]] *= _AT_BORDER
+    return response
+
+
 def _spots(scores: Array, rises: Array | None, counted: Array | None) -> list[Array | None]:
     """Return, for each width, the mask of significant spots; ``rises`` are a film's onsets."""
     masks, sizes = [], list[Array]()
     for width in _SURROUNDINGS:
-        response, window = gaussian(scores, 1.0, 3), GaussianWindow(width)
+        response, window = _response(scores), GaussianWindow(width)
         spread = _spread(response, counted, window)
         excess = _beyond(response, spread, _SPOT)
         if rises is not None:
-            rise, rises = gaussian(rises, 1.0, 3), halved(rises)
+            rise, rises = _response(rises), halved(rises)
             onsets = _beyond(rise, _spread(rise, counted, window), _RISE)
             onsets *= _beyond(response, spread, _AGREEMENT) * (
                 rise * response > _LOST * rise * rise
@@ -97,6 +109,7 @@ def _spots(scores: Array, rises: Array | None, counted: Array | None) -> list[Ar
         masks.append(mask)
         sizes.append(scores[:1])
         scores, counted = halved(scores), None if counted is None else halved(counted)
+        scores -= window.mean(scores)  # Skewed noise biases them, which would hide wide spots.
     return masks
 
 
@@ -113,8 +126,10 @@ def _lines(scores: Array, residual: Array, axis: int) -> Array | float:
     if scores.shape[axis] < 6 * _BIN or min(scores.shape[2:]) < _BIN:
         return 0.0
     bins, along, one = _line_bins(scores, axis), gaussian_taps(_LINE_WIDTH, 2.5), np.ones(1)
-    # Steps along a line show its noise without its offset, however many lines have one.
-    spread = gaussian(np.abs(np.diff(bins, append=bins[..., -2:-1])), 2 * _LINE_WIDTH, 2)
+    # Steps along a line show its noise without its offset, however many lines have one. They
+    # skip a bin, because neighbouring bins share some of a camera's noise.
+    steps = bins - np.concatenate([bins[..., 2:], bins[..., -4:-2]], axis=3)
+    spread = filtered(np.abs(steps), gaussian_taps(2 * _LINE_WIDTH, 2), _EVERY_OTHER)
     places = np.arange(bins.shape[3]) + 0.5
     mirrored = 1 + np.exp(-((np.minimum(places, places[::-1]) / _LINE_WIDTH) ** 2))
     spread *= (np.sqrt(mirrored * np.sum(along**2) / 2) / _MEAN_SIZE).astype(np.float32)
@@ -156,8 +171,7 @@ def significant_part(
         variance = np.maximum(variance, 0) + (0.375 * gains**2 / unit).astype(variance.dtype)
     (scores, squares), rises = np.empty((2, *image.shape), np.float32), None
     _scores(whole, variance, unit**0.5, out=(scores, squares))
-    window = GaussianWindow(_SURROUNDINGS[0])
-    power = window.spread(window.smoothed(window.binned(squares)) / window.side**2, squares)
+    power = GaussianWindow(_SURROUNDINGS[0]).mean(squares)
     residual = _plausible(whole, variance, power, unit**0.5, _PIXEL * np.exp(tails))
     if film:
         rises = ndimage.correlate1d(image, _ONSET, 1, mode="mirror") / unit**0.5
@@ -166,7 +180,7 @@ def significant_part(
     for scale, mask in reversed(list(enumerate(_spots(scores, rises, counted)))):
         if mask is not None:
             given_back = given_back + mask * (gaussian(residual, _SMOOTHING[scale], 3) - given_back)
-    return np.asarray(whole - residual + given_back * (variance > 0))
+    return np.asarray(whole - residual + given_back * (variance > 0), result.dtype)
 
 
 @dataclass(frozen=True)
@@ -183,6 +197,10 @@ class Significance(Stage):
     keep_flux: float | str | None = "auto"
     stripes: str = "auto"
     film: bool = False
+
+    @property
+    def halo(self) -> Shape:
+        return int(self.film), 0, 0
 
     def acts_on(self, noisy: NoisyTile) -> bool:
         plain = noisy.noise.level and noisy.noise.stride == 1  # Bins of photons keep their counts.

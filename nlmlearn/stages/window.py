@@ -42,3 +42,7 @@ class GaussianWindow:
         """Give each pixel its bin's value."""
         pixels = bins.repeat(self.side, 3).repeat(self.side, 2) if self.side > 1 else bins
         return pixels[:, :, : like.shape[2], : like.shape[3]]
+
+    def mean(self, image: Array) -> Array:
+        """Return the local mean at each pixel."""
+        return self.spread(self.smoothed(self.binned(image)) / self.side**2, image)

@@ -34,3 +34,11 @@ def test_in_bytes_the_result_still_follows_the_inputs_scale_and_shift(monkeypatc
     monkeypatch.setattr(quads, "FAST", True)
     noisy = rng.normal(SCENES["photograph"], 10)
     assert np.std((denoise(37 * noisy + 1e4) - 1e4) / 37 - denoise(noisy)) < 0.02 * 10
+
+
+def test_in_bytes_tiles_differ_from_the_whole_by_rounding_alone(monkeypatch, rng):
+    monkeypatch.setattr(quads, "FAST", True)
+    noisy = rng.normal(SCENES["photograph"], 10)
+    whole, tiled = (denoise(noisy, max_memory=most) for most in ("1GB", "8MB"))
+    assert 0 < np.std(tiled - whole) < 0.02 * 10
+    assert max(np.abs((tiled - whole).mean(axis)).max() for axis in (0, 1)) < 0.01 * 10

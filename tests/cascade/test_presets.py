@@ -21,6 +21,7 @@ def test_the_presets_are_small():
 
 
 @pytest.mark.parametrize("sigma", [3, 25, 75])
+@pytest.mark.usefixtures("float_products")
 def test_larger_presets_are_better_and_the_default_beats_the_papers_model(sigma):
     noisy, clean = make_pairs(["camera", "coins"], sigma=sigma, size=160, random_state=0)
     scores = [psnr(clean, denoise(noisy, sigma, preset=preset)) for preset in PRESETS]

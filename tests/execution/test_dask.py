@@ -44,6 +44,7 @@ def client():
         yield client
 
 
+@pytest.mark.usefixtures("float_products")
 def test_a_lazy_array_stays_lazy_and_has_one_noise_level(pair):
     noisy, clean = pair
     noisy[:, :50] += 2 * (noisy - clean)[:, :50]  # Chunks alone would find other levels.
@@ -148,6 +149,7 @@ def test_a_lazy_call_warns_as_an_eager_one(pair):
 
 
 @pytest.mark.parametrize("chunks", [None, 80])
+@pytest.mark.usefixtures("float_products")
 def test_a_data_array_comes_back_as_one(chunks, pair):
     xarray = pytest.importorskip("xarray")
     coordinates = {"y": np.arange(160) * 0.5, "time": 3}

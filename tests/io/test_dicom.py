@@ -53,6 +53,7 @@ def test_real_files_become_derived_images_with_all_else_kept(run, data):
         np.testing.assert_array_equal(after == padding, before == padding)
 
 
+@pytest.mark.usefixtures("float_products")
 def test_a_series_is_a_volume_in_order_of_position(run):
     volume, order = noisy(6, dtype="i2"), [3, 0, 5, 1, 4, 2]
     for name, z in enumerate(order):

@@ -404,6 +404,7 @@ def test_files_that_viewers_open_are_not_called_damaged(run):
 
 
 @pytest.mark.parametrize("options", ["", "--volume"])
+@pytest.mark.usefixtures("float_products")
 def test_a_stack_streams_through(run, options, monkeypatch):
     stack = noisy(120, dtype="f4")
     tifffile.imwrite("in.tif", stack, bigtiff=True, metadata={"axes": "ZYX"})

@@ -44,21 +44,33 @@ def test_a_saved_model_opens_whole(estimator, pairs, tmp_path, monkeypatch):
     np.testing.assert_array_equal(opened.transform(pairs[0]), model.transform(pairs[0]))
 
 
-@pytest.fixture(params=["float32", "8 bits"])
-def assert_kept(request, monkeypatch):
-    """Compare a model's result with a release's, under each kind of product."""
-    monkeypatch.setattr("nlmlearn.runtime.quads.FAST", in_bytes := request.param == "8 bits")
+@pytest.fixture
+def assert_kept(float_products):
+    """Compare a model's result with a release's."""
 
     def check(model, given, expected):
         result = model.transform(given)
         # Since format 7, "auto" gives back what is significant, and that replaces a film's refit.
-        corrected = getattr(model, "keep_flux", None) or getattr(model, "film", False)
-        if not (corrected or (in_bytes and hasattr(model, "keep_flux"))):
+        if not (getattr(model, "keep_flux", None) or getattr(model, "film", False)):
             return np.testing.assert_allclose(result, expected, atol=0.1)
         # A result's error is about 0.4 of what is removed, so this change costs at most 0.1 dB.
         assert np.std(result - expected) < 0.06 * np.std(given - expected)
 
     return check
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["v3-correlated", *(f"v{n}-NonlocalCascadeRegressor" for n in range(1, FORMAT_VERSION + 1))],
+)
+def test_products_in_8_bits_cost_a_saved_cascade_under_a_tenth_of_a_decibel(
+    name, pair, monkeypatch
+):
+    scores = []
+    for in_bytes in False, True:
+        monkeypatch.setattr("nlmlearn.runtime.quads.FAST", in_bytes)
+        scores.append(load_model(FIXTURES / f"{name}.npz").score(*pair))
+    assert scores[1] > scores[0] - 0.1
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

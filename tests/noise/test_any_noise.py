@@ -106,6 +106,7 @@ def test_a_volume_with_correlated_noise_gains_from_its_depth(rng):
     assert decibels(denoise(noisy, spatial_ndim=3), clean) > decibels(denoise(noisy), clean) + 1
 
 
+@pytest.mark.usefixtures("float_products")
 def test_crops_of_one_image_are_treated_alike(rng):
     noisy = PHOTO + 14 * np.log(rng.gamma(3, size=PHOTO.shape)) / 0.63
     left, right = denoise(noisy[:, :192])[:, 96:160], denoise(noisy[:, 64:])[:, 32:96]

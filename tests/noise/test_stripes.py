@@ -115,6 +115,7 @@ def test_a_pole_stays_while_the_stripes_go(striped):
     assert share_left(result, offsets) < 0.1 and abs((result - PHOTO)[:, 29:32].mean()) < 8
 
 
+@pytest.mark.usefixtures("float_products")
 def test_holes_tiles_and_chunks_see_the_same_stripes(striped):
     noisy, offsets = striped
     whole = denoise(noisy, **REMOVE)

@@ -215,6 +215,7 @@ def shared_offsets(plane: Array) -> Array | None:
     if not variance > 0:
         return None
     offsets = _offsets(steps, errors, variance)
+    offsets = _offsets(*_mean_steps(bands, np.diff(offsets), bound), variance)
     profile = np.cumsum(np.append(0, steps))
     profile -= ndimage.uniform_filter1d(profile, 15)
     profile /= np.sqrt(variance)
