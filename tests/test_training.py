@@ -31,6 +31,7 @@ from training.recipes import RECIPES
 from training.scenes import Scenes
 from training.start import inherit
 from training.teacher import taught
+from training.truth import sampled
 
 SCENES = Scenes([data.astronaut(), data.chelsea()], [])
 
@@ -197,3 +198,10 @@ def test_the_paper_models_script_learns_and_writes_arguments_of_the_estimator(
         for each in (model._applied_method(), method, written)
     )
     assert after < before - 1e-3 and again == pytest.approx(after, abs=1e-3)
+
+
+def test_a_simulated_picture_with_a_far_mask_gives_finite_blocks(rng):
+    clean = np.full((1, 1, 64, 64), 100.0)
+    noisy = rng.normal(clean)
+    noisy[..., :20] = clean[..., :20] = 0
+    assert all(np.isfinite(part.blocks).all() for part in sampled(Shot(noisy, clean, ""), 64))

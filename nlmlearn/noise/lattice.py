@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from nlmlearn.noise.spectrum import SIDE
 
 #: Returns what was added to each channel at some indices along z, y and x.
 OffsetsAt = Callable[[Array, Array, Array], Array]
+#: Changes blocks in place, given the z, y and x of their corners.
+Correction = Callable[[Array, Array, Array, Array], None]
 
 _BLOCKS = 1536  # That the network sees of an image.
 #: The smallest picture that the noise network has learned from.
@@ -40,20 +43,15 @@ class Sample(NamedTuple):
 
 
 def lattice(
-    image: Array, count: int, companions: bool = False, offsets: OffsetsAt | None = None
+    image: Array, count: int, companions: bool = False, correct: Correction | None = None
 ) -> Sample:
-    """Cut so many blocks from an image, less any ``offsets``. Companions are the next slice's."""
+    """Cut so many blocks from an image, and ``correct`` them. Companions are the next slice's."""
     z, y, x = spread_corners(image.shape[1:], (SIDE, SIDE), count)
 
     def blocks(z: Array) -> Array:
         found = cut(image, (SIDE, SIDE), (z, y, x))
-        without_fill_values(found.swapaxes(0, 1))
-        if offsets is not None:
-            steps = np.arange(SIDE)
-            some = offsets(
-                z[:, None, None], (y[:, None] + steps)[..., None], x[:, None, None] + steps
-            )
-            found -= some.swapaxes(0, 1) * (np.ptp(found, axis=(2, 3), keepdims=True) > 0)
+        if correct is not None:
+            correct(found, z, y, x)
         return found
 
     last = np.subtract(image.shape[2:], 1)
@@ -64,6 +62,15 @@ def lattice(
         blocks(np.where(z > 0, z - 1, 1)) if companions else None,
         np.column_stack([(0, 0), (GRID - 1) / last]),
     )
+
+
+def _keep_noise(offsets: OffsetsAt | None, blocks: Array, z: Array, y: Array, x: Array) -> None:
+    """Mark the fill values in blocks with these corners, and subtract any offsets."""
+    without_fill_values(blocks.swapaxes(0, 1))
+    if offsets is not None:
+        steps = np.arange(SIDE)
+        some = offsets(z[:, None, None], (y[:, None] + steps)[..., None], x[:, None, None] + steps)
+        blocks -= some.swapaxes(0, 1) * (np.ptp(blocks, axis=(2, 3), keepdims=True) > 0)
 
 
 def sample_blocks(
@@ -81,11 +88,14 @@ def sample_blocks(
         return None
     deep = all(len(image) == 1 < image.shape[1] for image in images)
     count = math.ceil(min(_BLOCKS, pixels) / len(images))
-    found = [lattice(a, count, deep, own) for a, own in zip(images, offsets, strict=True)]
+    pairs = zip(images, offsets, strict=True)
+    found = [lattice(image, count, deep, partial(_keep_noise, own)) for image, own in pairs]
     blocks = np.concatenate([some.blocks for some in found])
     places = np.concatenate([some.places for some in found])
     beside = [some.companions for some in found if some.companions is not None]
-    beside = beside or [lattice(other, count).blocks for other in others or ()]
+    beside = beside or [
+        lattice(other, count, False, partial(_keep_noise, None)).blocks for other in others or ()
+    ]
     companions = np.concatenate(beside) if beside else None
     whole = ~np.isnan(np.einsum("bcyx->b", blocks))
     busy = whole & (blocks != blocks[..., :1, :1]).any(axis=(1, 2, 3))
