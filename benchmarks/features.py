@@ -133,7 +133,10 @@ def thumbnail_ratio() -> float:
 
 def features() -> str:
     """Tabulate every feature."""
-    interfaces, rows = ("denoise", "NonlocalCascadeDenoiser", "NonlocalDenoiser", "Command line"), []
+    interfaces, rows = (
+        ("denoise", "NonlocalCascadeDenoiser", "NonlocalDenoiser", "Command line"),
+        [],
+    )
     for name in _FEATURES:
         small, large = (feature_seconds(name, side) for side in (_SMALL, _LARGE))
         cells = (f"{small[i]:.2f}; {large[i]:.2f}" if i in small else "" for i in interfaces)

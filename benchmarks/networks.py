@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from benchmarks.checkpoint import step
 from benchmarks.page import OUTPUT, table
 from benchmarks.targets import at_least
 from benchmarks.timing import in_new_process, medians
-from nlmlearn._types import Array
 from nlmlearn.cascade.filters import convolve
 from nlmlearn.cascade.presets import read_network
 from nlmlearn.metrics import psnr

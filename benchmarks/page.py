@@ -13,7 +13,15 @@ from nlmlearn.runtime.threads import available_threads
 
 ROOT = Path(__file__).parent.parent
 FIGURES, OUTPUT = ROOT / "docs" / "images", ROOT / "output"
-_PACKAGES = ("numpy", "scipy", "numba", "scikit-image", "bm3d", "opencv-python-headless", "openvino")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "scikit-image",
+    "bm3d",
+    "opencv-python-headless",
+    "openvino",
+)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
