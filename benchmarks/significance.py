@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal
@@ -23,7 +24,7 @@ def _blurred(image: Array, width: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(image, width))
 
 
-def _default(image: Array, **options: object) -> Array:
+def _default(image: Array, **options: Any) -> Array:
     with warnings.catch_warnings(action="ignore"):
         return np.asarray(denoise(image, **options))
 

@@ -18,7 +18,7 @@ from nlmlearn.estimators.fitting import Fit
 from nlmlearn.execution.method import Method
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
 from nlmlearn.paper.parameters import PassParameters
-from nlmlearn.paper.search import SearchSpace
+from nlmlearn.paper.parametrisation import SearchSpace
 from nlmlearn.protocol import Footprint, Pullback, Tile
 
 

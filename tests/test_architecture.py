@@ -15,7 +15,7 @@ import pytest
 
 from benchmarks.ablation.rules import RULES
 from nlmlearn import BilevelNonlocalRegressor, denoise
-from nlmlearn.graph import assembly, iteration, laplacian
+from nlmlearn.graph import assembly, laplacian, solver
 from nlmlearn.noise.models import Noise
 from nlmlearn.paper import equations
 from nlmlearn.protocol import Model
@@ -131,7 +131,7 @@ def test_the_papers_classes_load_no_films_fingerprints_or_image_formats():
     [
         assembly._assemble,
         laplacian.multiply_range,
-        iteration._turn,
+        solver._turn,
         matmul._multiply,
         winograd._convolve,
     ],

@@ -14,9 +14,9 @@ from nlmlearn.cascade.model import run_cascade
 from nlmlearn.cascade.presets import FOLDER, load_preset, read_network
 from nlmlearn.noise import network
 from nlmlearn.noise.block_features import block_features
-from nlmlearn.noise.lattice import lattice
+from nlmlearn.noise.sampling import lattice
 from nlmlearn.optimize.momentum import Momentum
-from nlmlearn.paper import defaults
+from nlmlearn.paper import converter
 from nlmlearn.protocol import Tile
 
 pytest.importorskip("cv2", reason="needs the extra 'train'")
@@ -183,7 +183,7 @@ def test_a_teachers_targets_stay_with_their_turned_crops(pair, rng):
     assert 0.05 < np.std(batch.target - batch.clean) < 0.4
 
 
-@pytest.mark.parametrize("file", [defaults.FILE, defaults.ONE_SCALE_FILE], ids=["scales", "one"])
+@pytest.mark.parametrize("file", [converter.FILE, converter.ONE_SCALE_FILE], ids=["scales", "one"])
 def test_the_paper_models_script_learns_and_writes_arguments_of_the_estimator(
     file, rng, monkeypatch
 ):

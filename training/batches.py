@@ -12,9 +12,9 @@ from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.network import Neighbours
 from nlmlearn.noise.block_features import own_channel, spread_knots
 from nlmlearn.noise.conditioning import MAGNITUDE
-from nlmlearn.noise.lattice import lattice
 from nlmlearn.noise.network import NoiseNetwork, read_noise
 from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.sampling import lattice
 from nlmlearn.noise.spectrum import OPPONENT, Context
 from training import shots
 from training.instruments import Shot, heavy_tailed

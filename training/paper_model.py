@@ -22,15 +22,13 @@ from nlmlearn import NonlocalDenoiser
 from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.losses import Assessment, Denoiser
 from nlmlearn.learning.objective import Objective
 from nlmlearn.learning.trainer import Limits, Steps, Validator, train
-from nlmlearn.learning.windows import whole
+from nlmlearn.learning.windows import Crop, whole
 from nlmlearn.noise.models import Gaussian
 from nlmlearn.noise.samples import NoiseSamples
-from nlmlearn.paper.converter import passes_among
-from nlmlearn.paper.defaults import FILE, ONE_SCALE_FILE
+from nlmlearn.paper.converter import FILE, ONE_SCALE_FILE, passes_among
 from nlmlearn.paper.model import fixed_space, model_of
 from nlmlearn.paper.parameters import PARAMETERS, RADII, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation

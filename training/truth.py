@@ -7,8 +7,8 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.conditioning import DEPTH, MAGNITUDE
 from nlmlearn.noise.from_references import fit_map
-from nlmlearn.noise.lattice import Sample, lattice
 from nlmlearn.noise.noise_map import NoiseMap
+from nlmlearn.noise.sampling import Sample, lattice
 from nlmlearn.noise.spectrum import cosines
 from training.instruments import Shot
 

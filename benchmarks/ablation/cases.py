@@ -84,7 +84,7 @@ def _instruments(rng: Generator) -> Cases:
     drawn = [shots.planes_shot(rng, scenes, _SIDE, "mixed") for _ in range(_COUNT)]
     yield "four bands", case(drawn, channel_axis=0)
     drawn = [films.film_shot(rng, scenes, 12, _SIDE, 1) for _ in range(2 * _COUNT)]
-    yield "films", Case(*([shot[i][0] for shot in drawn] for i in (0, 1)), {"film": True})
+    yield "films", Case([s.noisy[0] for s in drawn], [s.clean[0] for s in drawn], {"film": True})
 
 
 def _awkward(rng: Generator, grey: list[Array], colour: list[Array]) -> Cases:

@@ -101,7 +101,7 @@ RULES = {
         },
     ),
     **_of("stages/missing", {"wild values": ("_WILD = 1e5", "_WILD = 1e300")}),
-    **_of("film/cuts", {"cuts": ("bool(changed and", "bool(False and")}),
+    **_of("film/flow", {"cuts": ("bool(changed and", "bool(False and")}),
     **_of(
         "film/changes",
         {
@@ -140,7 +140,7 @@ RULES = {
         },
     ),
     **_of(
-        "noise/lattice",
+        "noise/sampling",
         {
             "scarce blocks": ("busy.mean() < _SCARCE", "not busy.any()"),
             "companion blocks": ("if beside else None", "if False else None"),

@@ -212,7 +212,7 @@ class NoisePolicy:
         """
         if len(images) < _MANY or self.estimator is None or self.calibration is None:
             return {}
-        alike, found = defaultdict[tuple[int, ...], list[int]](list), {}
+        alike, found = defaultdict[tuple[int, ...], list[int]](list), dict[int, ImageNoise]()
         for index, image in enumerate(images):
             if image.size >= ENOUGH_PIXELS and image[0].size <= _THUMBNAIL:
                 alike[image.shape].append(index)

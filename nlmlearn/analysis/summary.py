@@ -1,9 +1,14 @@
-"""Describing what was found in an image, and warning of it."""
+"""Describing what was found in an image: as data for model files, in words, and in warnings."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
 
 import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.analysis.grouping import finest_level
+from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.description import (
     FaintNoiseWarning,
     NoiseEstimate,
@@ -13,16 +18,63 @@ from nlmlearn.noise.description import (
     mean_counts,
     unevenness_of,
 )
+from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
+from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.validity import share_of_specks
+from nlmlearn.runtime.arrays import quantiles
 from nlmlearn.runtime.caller import warn
-from nlmlearn.runtime.quantiles import quantiles
-from nlmlearn.stages.image_noise import ImageNoise
+from nlmlearn.stages.channel_groups import Apart, Repeated, WithAlpha
+from nlmlearn.stages.image_noise import ImageNoise, Whole
+from nlmlearn.stages.mosaic import Mosaic
 from nlmlearn.stages.stripes.stage import striped_parts
 
+#: The classes by their names in a record.
+KINDS: dict[str, type] = {
+    "few counts": FewCounts,
+    "gaussian": Gaussian,
+    "map": GaussianMap,
+    "noise map": NoiseMap,
+    "sensor": PoissonGaussian,
+    "apart": Apart,
+    "mosaic": Mosaic,
+    "repeated": Repeated,
+    "with alpha": WithAlpha,
+}
 _FAINT = 1 / 250  # Of the image's contrast: about one grey level of an 8-bit picture.
 _LITTLE = 0.25  # Of the variance of the finest detail in a typical block.
 _MANY_SPECKS = 0.002  # Of the pixels. At 20 noise levels they hold as much error as the noise.
+
+
+def needs_record(noise: ImageNoise) -> bool:
+    """Return whether noise is more than a level, a map of levels, or a sensor's line."""
+    record = to_record(noise)
+    return record["kind"] not in ("gaussian", "map", "sensor") or record.get("ratios") is not None
+
+
+def to_record(value: Any) -> Any:
+    """Turn noise into dictionaries, tuples, arrays and numbers. Stripes are each image's own."""
+    if isinstance(value, tuple):
+        return tuple(map(to_record, value))
+    if isinstance(value, Whole):
+        return to_record(value.noise)
+    if not is_dataclass(value):
+        return value
+    # A class of an earlier format has its own name, in lower case.
+    names = (name for name, kind in KINDS.items() if kind in type(value).__mro__)
+    own = {field.name: to_record(getattr(value, field.name)) for field in fields(value)}
+    return {"kind": next(names, None) or type(value).__name__.lower()} | own
+
+
+def from_record(value: Any, kinds: Mapping[str, type] = KINDS) -> Any:
+    """Undo :func:`to_record`."""
+    if isinstance(value, tuple):
+        return tuple(from_record(item, kinds) for item in value)
+    if not isinstance(value, dict):
+        return value
+    own = {name: from_record(item, kinds) for name, item in value.items() if name != "kind"}
+    found = kinds[value["kind"]](**own)
+    return Whole(found) if Noise in type(found).__mro__ else found
 
 
 def channel_levels(noise: ImageNoise, samples: NoiseSamples) -> Array:

@@ -11,19 +11,57 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array, Shape, Window
-from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import CELL, LARGEST_FEATURE, MAPS, Design
 from nlmlearn.cascade.filters import analyse, ascend, convolve, descend, maps_gradient, unfold
 from nlmlearn.cascade.problem import LARGEST_CORRECTION, Named, Problem
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.runtime import quads
+from nlmlearn.runtime.jit import kernel
 from nlmlearn.runtime.pointwise import Pointwise
+from nlmlearn.runtime.simd import NARROW_LANES, choose, element, load_narrow, store
 from nlmlearn.runtime.threads import thread_map
 
 #: Takes the derivative by a layer's result and a dictionary to fill; returns that by its input.
 Back = Callable[[Array, Named], Array]
 _SLAB_PIXELS = 150_000  # Their features stay in the caches.
 GATE_GAIN = 0.2  # A span's weight per unit of its map, so that it learns as fast as the others.
+
+
+@kernel
+def _condition(features: Array, scales: Array, maps: Array, weights: Array, biases: Array) -> None:
+    (_, _, rows, columns), depth, limit = maps.shape, features.shape[3], LARGEST_FEATURE
+    size = len(features) * rows * columns
+    for row in range(len(features) * rows):
+        z = row // rows
+        first = ((row + 2 * z + 1) * (columns + 2) + 1) * depth
+        for x in range(columns):
+            at, cell = first + x * depth, row * columns + x
+            scale = element(scales, min(cell, len(scales) - 1), 0)
+            for k in range(0, depth, NARROW_LANES):
+                value = load_narrow(features, at + k) * scale
+                value = choose(value, limit, limit, choose(0 - value, limit, -limit, value))
+                value += load_narrow(biases, z * depth + k)
+                for m in range(len(maps)):
+                    value += element(maps, m * size, cell) * load_narrow(weights, m * depth + k)
+                store(features, at + k, value)
+
+
+def condition(
+    features: Array, scales: Array | None, maps: Array, weights: Array, biases: Array
+) -> None:
+    """Set framed features to ``clip(features · scales) + maps @ weights + biases``, in place.
+
+    ``scales`` is (slices, y, x), ``maps`` is (in, slices, y, x), and ``weights`` is (in, out).
+    ``biases`` has one row, or one for each slice. Features are clipped at ``LARGEST_FEATURE``.
+    """
+    (slices, rows, columns, depth), dtype = features.shape, features.dtype
+    _condition(
+        features,
+        np.ones(1, dtype) if scales is None else np.array(scales, dtype).reshape(-1),
+        np.ascontiguousarray(maps, dtype).reshape(len(maps), slices, rows - 2, columns - 2),
+        np.array(weights, dtype),
+        np.full((slices, depth), biases, dtype),
+    )
 
 
 class Neighbours(NamedTuple):
@@ -78,8 +116,8 @@ class Network:
         return {"threads": self.threads, "in_bytes": in_bytes}
 
     def _convolve(self, scale: int, *arguments: Any, **options: Any) -> Any:
-        origin = tuple(first >> (scale + 1) for first in self.origin)
-        return convolve(*arguments, origin=origin, **self._products, **options)
+        options["origin"] = tuple(first >> (scale + 1) for first in self.origin)
+        return convolve(*arguments, **self._products | options)
 
     def _block(self, scale: int, name: str, features: Array) -> tuple[Array, Back]:
         p, expand, reduce = self.p, f"{name}.expand", f"{name}.reduce"

@@ -10,12 +10,11 @@ from nlmlearn._types import Array
 from nlmlearn.cascade.tuning import fitted_to, trial_windows
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.losses import SquaredError, assess
 from nlmlearn.learning.problem import TrainingProblem
 from nlmlearn.learning.restoration import fit_restoration
 from nlmlearn.learning.training_set import in_planes
-from nlmlearn.learning.windows import read_observation
+from nlmlearn.learning.windows import Crop, read_observation
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_data
 from nlmlearn.runtime.caller import warn

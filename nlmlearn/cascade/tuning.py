@@ -14,7 +14,6 @@ from nlmlearn.cascade.model import Cascade
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.content import Content
-from nlmlearn.learning.crops import Crop, random_crop
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.losses import SelfSupervised
 from nlmlearn.learning.objective import Objective
@@ -22,7 +21,7 @@ from nlmlearn.learning.problem import UNSUPERVISED, TrainingProblem
 from nlmlearn.learning.self_supervision import both_ways, with_neighbours
 from nlmlearn.learning.trainer import Progress, Steps
 from nlmlearn.learning.training_set import in_planes
-from nlmlearn.learning.windows import centred, read_middle
+from nlmlearn.learning.windows import Crop, centred, random_crop, read_middle
 from nlmlearn.noise.sampling import roughness
 
 #: The steps of a run with no stated length.

@@ -28,9 +28,8 @@ from nlmlearn.io.provenance import noting
 from nlmlearn.io.series import Dataset, Series, Sink
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.runtime.arrays import spread_over
-from nlmlearn.runtime.atomic import atomic_file, check_writable
+from nlmlearn.runtime.atomic import as_private_as, atomic_file, check_writable
 from nlmlearn.runtime.caller import warn
-from nlmlearn.runtime.privacy import as_private_as
 from nlmlearn.runtime.progress import progress_bar
 from nlmlearn.stages.restoration import Restoration
 

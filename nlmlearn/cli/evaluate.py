@@ -16,8 +16,7 @@ from nlmlearn.cli.references import References
 from nlmlearn.io.folders import paired_files
 from nlmlearn.learning.quality import peak_snr, similarity, without_missing
 from nlmlearn.runtime.arrays import spread_over
-from nlmlearn.runtime.atomic import atomic_file, check_writable
-from nlmlearn.runtime.privacy import as_private_as
+from nlmlearn.runtime.atomic import as_private_as, atomic_file, check_writable
 
 _MOST_PREVIEWS = 40  # Keeps the report to a size that browsers open at once.
 

@@ -16,8 +16,7 @@ from nlmlearn.estimators.cascade import NonlocalCascadeRegressor
 from nlmlearn.estimators.fitting import UNSUPERVISED
 from nlmlearn.learning.losses import sure_objection
 from nlmlearn.runtime.arrays import spread_over
-from nlmlearn.runtime.atomic import check_writable
-from nlmlearn.runtime.privacy import as_private_as
+from nlmlearn.runtime.atomic import as_private_as, check_writable
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:

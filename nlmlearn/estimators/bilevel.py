@@ -23,7 +23,7 @@ from nlmlearn.learning.training_set import reviewed
 from nlmlearn.optimize import Stop
 from nlmlearn.paper.converter import passes_among
 from nlmlearn.paper.elements import Elements
-from nlmlearn.paper.search import SearchSpace, search_space, starting_values
+from nlmlearn.paper.parametrisation import SearchSpace, search_space, starting_values
 from nlmlearn.paper.upper_level import Optimiser, bilevel_steps
 from nlmlearn.runtime.caller import warn
 

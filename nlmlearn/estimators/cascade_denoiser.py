@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 from nlmlearn._types import Shape
-from nlmlearn.analysis.records import from_record, to_record
+from nlmlearn.analysis.summary import from_record, to_record
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.families import pretrained
 from nlmlearn.estimators.image_denoiser import ImageDenoiser

@@ -12,9 +12,8 @@ from nlmlearn.estimators.images import Images, check_map_fits
 from nlmlearn.estimators.rules import RULES, check_parameters
 from nlmlearn.estimators.specification import Specification
 from nlmlearn.execution.method import Method
-from nlmlearn.paper.converter import ParameterConverter, is_auto, passes_among
+from nlmlearn.paper.converter import ParameterConverter, Pretrained, is_auto, passes_among
 from nlmlearn.paper.data_terms import data_term_of
-from nlmlearn.paper.defaults import Pretrained
 from nlmlearn.paper.family import (
     PaperFamily,
     fitted_policy,

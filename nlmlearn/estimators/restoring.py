@@ -14,7 +14,7 @@ from nlmlearn._compat.cascades import NOISE_KINDS, as_it_ran, earlier_model
 from nlmlearn._compat.migrations import migrated, version_of_pickle
 from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.analysis.policy import NoisePolicy
-from nlmlearn.analysis.records import from_record
+from nlmlearn.analysis.summary import from_record
 from nlmlearn.cascade.design import Design
 from nlmlearn.cascade.model import Cascade, CascadeModel
 from nlmlearn.estimators.families import family_for

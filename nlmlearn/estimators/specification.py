@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlmlearn.analysis.records import needs_record, to_record
+from nlmlearn.analysis.summary import needs_record, to_record
 from nlmlearn.estimators.images import Images, check_map_fits
 from nlmlearn.estimators.options import Options, check_channels
 from nlmlearn.execution.method import Method

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.film.cuts import is_cut
 from nlmlearn.film.events import events, region, support
-from nlmlearn.film.flow import LEAST_EVIDENCE, continued, flow, pyramid
+from nlmlearn.film.flow import LEAST_EVIDENCE, continued, flow, is_cut, pyramid
 from nlmlearn.film.merging import SPAN_ENDS, SPANS, lighting, merge
 from nlmlearn.film.patches import SIDE, at_patches, at_pixels, mirrored, patch_counts
 from nlmlearn.runtime.threads import thread_map

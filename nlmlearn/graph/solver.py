@@ -1,4 +1,7 @@
-"""Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients."""
+"""Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients.
+
+Each range is a system of its own, with a row of ``states``.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,15 +10,116 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph import iteration
-from nlmlearn.graph.iteration import ENERGY, GOAL, SIZE, STEPS, Planes, goes_on
-from nlmlearn.graph.laplacian import Laplacian, Product
+from nlmlearn.graph.laplacian import CHUNK, Laplacian, Product, Span, multiply_pair, multiply_range
+from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.pointwise import Pointwise
 from nlmlearn.runtime.properties import cached_property
-from nlmlearn.runtime.simd import round_up
+from nlmlearn.runtime.simd import LANES, load, round_up, store, total, zeros_like
 from nlmlearn.runtime.threads import thread_map
 
+#: The columns of a state: r · z and z · z for the residual r and z = inverse ∘ r; the z · z at
+#: which it has converged; and the steps so far. The energy is NaN if rounding left no curvature.
+ENERGY, SIZE, GOAL, STEPS = range(4)
 _UNINTERRUPTED = 32  # Steps in one call of a kernel, during which Ctrl-C has to wait.
+
+
+class Planes(NamedTuple):
+    """The vectors of an iteration. ``inverse`` is the preconditioner, and 0 outside the image."""
+
+    fidelity: Array
+    inverse: Array
+    residual: Array
+    values: Array
+    direction: Array
+    product: Array
+
+
+@kernel
+def _step(planes: Planes, span: Span, length: float, state: Array) -> None:
+    """Update the residual and the state for a step."""
+    state[ENERGY] = state[SIZE] = 0.0
+    for low in range(span[0], span[1], CHUNK):
+        energies = squares = zeros_like(load(planes.residual, low))
+        for x in range(low, min(low + CHUNK, span[1]), LANES):
+            residual = load(planes.residual, x) - length * load(planes.product, x)
+            store(planes.residual, x, residual)
+            scaled = load(planes.inverse, x) * residual
+            energies += scaled * residual
+            squares += scaled * scaled
+        state[ENERGY] += total(energies)
+        state[SIZE] += total(squares)
+
+
+@kernel
+def _turn(planes: Planes, span: Span, length: float, carry: float) -> None:
+    """Take a step along the direction, and set the next direction."""
+    for x in range(span[0], span[1], LANES):
+        direction = load(planes.direction, x)
+        store(planes.values, x, load(planes.values, x) + length * direction)
+        scaled = load(planes.inverse, x) * load(planes.residual, x)
+        store(planes.direction, x, scaled + carry * direction)
+
+
+@kernel
+def begin(planes: Planes, spans: Array, tol: float, warm: bool, states: Array) -> None:
+    """Set the first direction. If ``warm``, the product is that of the first guess."""
+    for index in range(len(spans)):
+        span, state = (spans[index, 0], spans[index, 1]), states[index]
+        _step(planes, span, 0.0, state)
+        state[GOAL], state[STEPS] = tol * tol * state[SIZE], 0.0
+        if warm:
+            _step(planes, span, 1.0, state)
+        _turn(planes, span, 0.0, 0.0)
+
+
+@kernel
+def advance(planes: Planes, span: Span, curvature: float, state: Array) -> None:
+    """Take one step, given the product with the direction and their inner product."""
+    previous = state[ENERGY]
+    if curvature > 0:
+        _step(planes, span, previous / curvature, state)
+        _turn(planes, span, previous / curvature, state[ENERGY] / previous)
+        state[STEPS] += 1
+    else:
+        state[ENERGY] = np.nan
+
+
+def goes_on(state: Array, most: int) -> Array:
+    """Return whether another step is needed and possible; the state's columns come first."""
+    return (state[SIZE] > state[GOAL]) & (state[ENERGY] > 0) & (state[STEPS] < most)
+
+
+_goes_on = helper(goes_on)
+
+
+@helper
+def _product(planes: Planes) -> Product:
+    return Product(planes.fidelity, planes.direction, planes.product)
+
+
+@kernel
+def iterate(
+    graph: tuple[Array, Array], planes: Planes, spans: Array, most: int, states: Array
+) -> None:
+    """Iterate on each range until it has converged, or has taken ``most`` steps in all."""
+    for index in range(len(spans)):
+        span, state = (spans[index, 0], spans[index, 1]), states[index]
+        while _goes_on(state, most):
+            curvature = multiply_range(graph, span, _product(planes), planes.product[:0])
+            advance(planes, span, curvature, state)
+
+
+@kernel
+def iterate_pair(
+    graph: tuple[Array, Array], one: Planes, two: Planes, spans: Array, most: int, states: Array
+) -> None:
+    """Take the steps of :func:`iterate` that two channels both need, with shared products."""
+    for index in range(len(spans)):
+        span, first, second = (spans[index, 0], spans[index, 1]), states[0, index], states[1, index]
+        while _goes_on(first, most) and _goes_on(second, most):
+            curvatures = multiply_pair(graph, span, _product(one), _product(two))
+            advance(one, span, curvatures[0], first)
+            advance(two, span, curvatures[1], second)
 
 
 class Solution(NamedTuple):
@@ -113,13 +217,13 @@ class System:
         for planes, own in zip(channels, states, strict=True):
             if warm:
                 self.laplacian.multiply(Product(planes.fidelity, planes.values, planes.product))
-            iteration.begin(planes, spans, self.tol, warm, own)
+            begin(planes, spans, self.tol, warm, own)
         while goes_on(states.T, self.max_iter).any():
             most = min(most + _UNINTERRUPTED, self.max_iter)
             if len(channels) == 2:
-                iteration.iterate_pair(graph, *channels, spans, most, states)
+                iterate_pair(graph, *channels, spans, most, states)
             for planes, own in zip(channels, states, strict=True):
-                iteration.iterate(graph, planes, spans, most, own)
+                iterate(graph, planes, spans, most, own)
         return states.reshape(-1, STEPS + 1)
 
 
@@ -158,11 +262,11 @@ class CoupledSystem:
         flat = (each.ravel() for each in (right, values, direction, product))
         planes = Planes(self._diagonal.ravel(), self._inverse, *flat)
         span, states = (0, right.size), np.empty((1, STEPS + 1))
-        iteration.begin(planes, np.array([span]), self.tol, False, states)
+        begin(planes, np.array([span]), self.tol, False, states)
         while goes_on(states[0], self.max_iter):
             for each in map(Product, self._diagonal, direction, product):
                 self.laplacian.multiply(each)
             grid.image(product)[...] += self._coupling(grid.image(direction))
             curvature = float(np.einsum("cx,cx", direction, product, dtype=float))
-            iteration.advance(planes, span, curvature, states[0])
+            advance(planes, span, curvature, states[0])
         return Solution.of(values, states, right)

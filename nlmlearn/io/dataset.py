@@ -22,8 +22,7 @@ from nlmlearn.io.parts import warn_of_loss
 from nlmlearn.io.picture import MAX_PIXELS, ImageFileError
 from nlmlearn.io.series import Dataset, MappedArray, Series, Sink, sinks_for
 from nlmlearn.io.side_files import carry_side_files
-from nlmlearn.runtime.atomic import atomic_files, check_replaceable, check_writable
-from nlmlearn.runtime.privacy import as_private_as
+from nlmlearn.runtime.atomic import as_private_as, atomic_files, check_replaceable, check_writable
 
 
 class NpyDataset(Dataset):

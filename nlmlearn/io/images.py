@@ -25,7 +25,7 @@ from nlmlearn.io.picture import MAX_PIXELS, ImageFileError, Picture, check_size
 from nlmlearn.io.series import Series, Sink, whole
 from nlmlearn.io.side_files import carry_side_files
 from nlmlearn.learning.quality import infer_data_range
-from nlmlearn.runtime.privacy import as_private_as
+from nlmlearn.runtime.atomic import as_private_as
 
 
 def _holds_arrays(path: str | os.PathLike[str]) -> bool:

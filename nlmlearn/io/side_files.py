@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nlmlearn.io.formats import suffix_of
-from nlmlearn.runtime.atomic import atomic_file
-from nlmlearn.runtime.privacy import as_private_as
+from nlmlearn.runtime.atomic import as_private_as, atomic_file
 
 # What follows the image's whole name, and what stands in place of its extension.
 _AFTER_NAME = (".aux.xml", ".xml", ".xmp", ".json", ".mdoc", ".msk", ".ovr", ".hdr")

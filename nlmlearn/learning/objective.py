@@ -11,9 +11,8 @@ from scipy.linalg import blas
 from nlmlearn._types import Array
 from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.execution.tiles import Budget, denoise_observation, share_threads, split, tile_bytes
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.losses import Avoidable, Loss, assess, unavoidable_loss
-from nlmlearn.learning.windows import read_observation, whole
+from nlmlearn.learning.windows import Crop, read_observation, whole
 from nlmlearn.learning.workers import Workers
 from nlmlearn.protocol import Model, Pullback, no_pullback
 from nlmlearn.runtime.threads import available_threads, thread_map

@@ -9,7 +9,6 @@ import numpy as np
 
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.method import Method
-from nlmlearn.learning.crops import Crop, random_crop
 from nlmlearn.learning.folds import Fold
 from nlmlearn.learning.losses import Dissimilarity, Loss, SquaredError, Sure, UserLoss
 from nlmlearn.learning.quality import infer_data_range
@@ -17,6 +16,7 @@ from nlmlearn.learning.selection import ValidationResult, mean_difference
 from nlmlearn.learning.trainer import Validator
 from nlmlearn.learning.training_set import TrainingSet
 from nlmlearn.learning.validation import Validation
+from nlmlearn.learning.windows import Crop, random_crop
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.properties import cached_property
 

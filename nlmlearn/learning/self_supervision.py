@@ -7,11 +7,10 @@ from functools import lru_cache
 from nlmlearn._types import Array
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.blind_spots import PHASES, hide
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.pairs.neighbours import neighbouring_slices
 from nlmlearn.learning.training_set import TrainingSet
-from nlmlearn.learning.windows import Mapped, read
+from nlmlearn.learning.windows import Crop, Mapped, read
 from nlmlearn.runtime.arrays import as_floats
 
 

@@ -12,11 +12,10 @@ from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.execution.tiles import Budget
 from nlmlearn.learning.content import excerpt
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.pairs.neighbours import neighbouring_frame
 from nlmlearn.learning.pairs.review import PairDiagnosis, review
 from nlmlearn.learning.validation import Sides
-from nlmlearn.learning.windows import Mapped, MosaicPlanes, read, whole
+from nlmlearn.learning.windows import Crop, Mapped, MosaicPlanes, read, whole
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.properties import cached_property
 from nlmlearn.stages.mosaic import Mosaic

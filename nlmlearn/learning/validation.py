@@ -14,13 +14,12 @@ from nlmlearn.execution.method import Method
 from nlmlearn.execution.observation import Observation
 from nlmlearn.learning.blind_spots import PHASES
 from nlmlearn.learning.content import Content
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.estimated_score import EstimatedScore
 from nlmlearn.learning.losses import Loss, UserLoss, assess
 from nlmlearn.learning.pairs.comparison import noise_shares
 from nlmlearn.learning.quality import decibels, infer_data_range, peak_snr, without_missing
 from nlmlearn.learning.selection import ValidationResult
-from nlmlearn.learning.windows import Mapped, read, read_middle, whole
+from nlmlearn.learning.windows import Crop, Mapped, read, read_middle, whole
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_data, as_floats, result_dtype

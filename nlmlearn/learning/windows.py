@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -131,3 +131,27 @@ def centred(shape: Shape, middle: Sequence[float], bounds: Window) -> Window:
         first = min(max(round(centre - length / 2), part.start), part.stop - length)
         window.append(slice(first, first + length))
     return tuple(window)
+
+
+class Crop(NamedTuple):
+    """A window of the image with some index, its weight in a mean, and a seed for the loss."""
+
+    image: int
+    window: Window
+    weight: float = 1.0
+    seed: int = 0
+
+    @property
+    def shape(self) -> Shape:
+        """The window's lengths along (z, y, x)."""
+        return window_shape(self.window)
+
+
+def random_crop(region: Crop, shape: Shape, rng: np.random.Generator) -> Crop:
+    """Draw a window of at most ``shape`` from a region."""
+    window = []
+    for part, most in zip(region.window, shape, strict=True):
+        length = min(most, part.stop - part.start)
+        first = int(rng.integers(part.start, part.stop - length + 1))
+        window.append(slice(first, first + length))
+    return region._replace(window=tuple(window), seed=int(rng.integers(2**31)))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.noise.lattice import Sample
 from nlmlearn.noise.noise_map import GRID, KNOTS, hats
-from nlmlearn.noise.sampling import marks_per_block
+from nlmlearn.noise.sampling import Sample, marks_per_block
 from nlmlearn.noise.spectrum import BAND_OF, BANDS, SIDE, cosines
 from nlmlearn.runtime.matmul import product
 from nlmlearn.runtime.pointwise import standardised

@@ -11,7 +11,7 @@ from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.spectrum import neighbour_correlation
 from nlmlearn.noise.white_and_sensor import fit_variance_line
-from nlmlearn.runtime.quantiles import quantiles
+from nlmlearn.runtime.arrays import quantiles
 
 _WEAK = 0.12  # A correlation.
 _UNEVEN = 1.5  # The least ratio of the levels at two places that is worth a word.

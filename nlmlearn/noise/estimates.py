@@ -8,12 +8,19 @@ import numpy as np
 from nlmlearn._types import Array
 from nlmlearn.noise.counts import BINS_ALONE, FEW_COUNTS, FewCounts, scale_of
 from nlmlearn.noise.from_references import measured_level, measured_line
-from nlmlearn.noise.lattice import FEWEST_PIXELS, OffsetsAt, Sample, sample_blocks
 from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian, lines
 from nlmlearn.noise.network import NoiseNetwork, read_noise
 from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
-from nlmlearn.noise.sampling import ENOUGH, is_usable, without_fill_values
+from nlmlearn.noise.sampling import (
+    ENOUGH,
+    FEWEST_PIXELS,
+    OffsetsAt,
+    Sample,
+    is_usable,
+    sample_blocks,
+    without_fill_values,
+)
 from nlmlearn.noise.spectrum import OPPONENT
 from nlmlearn.noise.validity import HOT_IF_KEPT, ISOLATED, hot_pixels
 from nlmlearn.noise.white_and_sensor import (

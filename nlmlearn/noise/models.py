@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -130,7 +130,7 @@ class GaussianMap(Noise):
 
     sigma: Array
     level: float
-    traits = None
+    traits = cast(Any, None)
 
     def crop(self, window: Window) -> Self:
         return replace(self, sigma=self.sigma[:, *window])

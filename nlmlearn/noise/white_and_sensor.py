@@ -9,7 +9,7 @@ from scipy import fft, ndimage, special
 
 from nlmlearn._types import Array
 from nlmlearn.noise.spectrum import SIDE, cosines
-from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.runtime.arrays import quantile
 
 _FEWEST_BLOCKS = 40  # From which a level is estimated.
 _CLEAR_OF_CLIPPING = 0.35  # Standard deviations between a block's mean and a clipping level.

@@ -13,11 +13,10 @@ from nlmlearn.analysis.policy import NoisePolicy, calibrate
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.tiles import Budget
-from nlmlearn.noise.models import Gaussian, level_map, sensor_lines
+from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian, level_map, sensor_lines
+from nlmlearn.noise.noise_map import is_map
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
-from nlmlearn.paper.approximation import approximated
-from nlmlearn.paper.converter import ParameterConverter
-from nlmlearn.paper.defaults import Pretrained
+from nlmlearn.paper.converter import ParameterConverter, Pretrained
 from nlmlearn.paper.inverse_problem import InverseProblem, middles
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import PaperModel, fixed_space, model_of
@@ -26,12 +25,48 @@ from nlmlearn.paper.parametrisation import JointParametrisation
 from nlmlearn.paper.scales import MultiscaleModel
 from nlmlearn.paper.variational import VariationalModel
 from nlmlearn.runtime.arrays import as_data, spread_over
-from nlmlearn.stages.image_noise import ImageNoise
+from nlmlearn.stages.channel_groups import Apart, WithAlpha
+from nlmlearn.stages.image_noise import ImageNoise, Whole
 from nlmlearn.stages.missing import MissingPixels
-from nlmlearn.stages.mosaic import warn_of_mosaic
+from nlmlearn.stages.mosaic import Mosaic, warn_of_mosaic
 from nlmlearn.stages.sequence import Stages
 
 _FAINTEST = 1e-6  # Of an image's roughness: the noise level assumed where none is found.
+
+
+def _white(noise: Noise, binned: bool) -> Noise:
+    if is_map(noise):
+        return Gaussian(float(np.sqrt(np.mean(noise.deviations**2))))
+    line = sensor_lines([noise])
+    return noise if binned or line is None else PoissonGaussian(*line)
+
+
+def approximated(
+    noise: ImageNoise, estimator: NoiseEstimator, samples: NoiseSamples, binned: bool
+) -> ImageNoise:
+    """Return white or sensor noise, for all channels together or for each separately.
+
+    All planes of a mosaic get the same noise. Sparse photon counts are binned only if ``binned`` is
+    true.
+    """
+    if isinstance(noise, WithAlpha):
+        colours = samples.mapped(lambda image: image[:-1])
+        return WithAlpha((approximated(noise.parts[0], estimator, colours, binned), noise.parts[1]))
+    parts = [_white(part, binned) for part in noise.leaves()]
+    sensors = [part for part in parts if part.kind == "poisson-gaussian"]
+    if isinstance(noise, Mosaic):
+        lines = [np.broadcast_arrays(*map(np.atleast_1d, p.line())) for p in sensors or parts]
+        gain, intercept = np.concatenate(lines, 1).mean(axis=1, keepdims=True)
+        plane = (
+            PoissonGaussian(gain, intercept) if sensors else Gaussian(float(intercept[0] ** 0.5))
+        )
+        return Mosaic((Apart((Whole(estimator.given or plane),) * 4),))
+    if 0 < len(sensors) < len(parts):
+        estimator = replace(estimator, model="poisson-gaussian", channel_mode="apart")
+        return approximated(estimator.estimate(samples), estimator, samples, binned)
+    if not isinstance(noise, Whole):
+        return Apart(tuple(map(Whole, parts * (samples.channels // len(parts)))))
+    return Whole(parts[0] if sensors or estimator.given else Gaussian(parts[0].level))
 
 
 @dataclass(frozen=True)

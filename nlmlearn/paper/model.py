@@ -4,6 +4,7 @@
 wraps it, in :mod:`.passes`, :mod:`.extended_kernel` and :mod:`.scales`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +14,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.method import Method
+from nlmlearn.graph.grid import half_window
 from nlmlearn.graph.solver import Solution, System
-from nlmlearn.paper import equations, reach
-from nlmlearn.paper.extended_kernel import ExtendedKernel
+from nlmlearn.paper import equations
+from nlmlearn.paper.blur import BLUR_RADIUS, blur_taps
+from nlmlearn.paper.converter import EdgeWeight
+from nlmlearn.paper.extended_kernel import DEGREE_FLOOR, ExtendedKernel
 from nlmlearn.paper.kernel import Kernel, KernelOptions
-from nlmlearn.paper.parameters import Derivatives, PassParameters
+from nlmlearn.paper.parameters import Derivatives, PassParameters, offset_shares
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 from nlmlearn.paper.passes import PassesPullback, SolvePullback, guides_of, run_passes
 from nlmlearn.protocol import Footprint, Model, Pullback, Tile
@@ -26,12 +30,57 @@ from nlmlearn.runtime.pointwise import moved, standardised
 from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.warm_starts import WarmStarts
 
+_DECAY_LENGTHS = 3.0  # Tiles overlap by so many; e⁻³, or 5%, of a border's effect is then left.
 #: The relative residual while learning. An optimiser compares nearby losses, so their solves must
 #: be finer than a picture needs.
 LEARNING_TOL = 2e-4
 # A ratio η / λ. A residual hides an error that many times larger, so beyond this ratio the
 # tolerance tightens, or tiles would each stop at a different picture.
 _STIFFEST = 40.0
+
+
+def stiffness(values: PassParameters, variance: float, later: bool, weight: EdgeWeight) -> float:
+    """Return η / λ in a flat region whose channels' noise has this ``variance`` in all.
+
+    A ``later`` pass compares an image that has no noise left.
+    """
+    patch, search = values.patch_radius, values.search_radius
+    offsets = half_window(search, search, disc=False)
+    shares = offset_shares(offsets, values.offset_weights.shape[1])
+    factors, scales = np.exp(np.log(values.offset_weights) @ shares.T)
+    taps = math.prod(2 * radius + 1 for radius in patch)
+    distance = 2 * variance * (values.patch.mean() * taps + values.centre)
+    left = 0 if later else np.sum(blur_taps(values.guide_blur)[0] ** 2) ** 2
+    degree = 2 * np.sum(factors * weight(scales * distance * (left + values.noisy_guide**2)))
+    powers = (degree + DEGREE_FLOOR) ** (values.degree_power + 2 * values.edge_power)
+    return float(degree / max(values.fidelity.mean() * powers, 1e-30))
+
+
+def tile_overlap(
+    passes: Sequence[PassParameters], variance: float, most_hops: float, weight: EdgeWeight
+) -> Shape:
+    """Return the (z, y, x) overlap, for at most a given number of search radii in each pass."""
+    halo = np.zeros(3, int)
+    for index, values in enumerate(passes):
+        # Each hop of a random walk on the window moves about ε/√3; λ stops it.
+        hops = _DECAY_LENGTHS * math.sqrt(stiffness(values, variance, index > 0, weight) / 6)
+        hops = np.clip(hops, 3 if len(passes) == 1 else 2, most_hops)
+        halo += np.ceil(hops * np.array(values.search_radius)).astype(int) + values.patch_radius
+        halo[1:] += BLUR_RADIUS * (bool(values.edge_blur) + bool(values.guide_blur))
+    return tuple(halo.tolist())
+
+
+def bytes_per_pixel(
+    passes: Sequence[PassParameters], weight_bytes: int, channels: int, differentiate: bool
+) -> int:
+    """Bound the working memory of a run."""
+    edges = max(math.prod(2 * r + 1 for r in values.search_radius) // 2 for values in passes)
+    wide = max(weight_bytes, 4)
+    smooths = any(values.edge_blur or values.edge_power for values in passes)
+    mixes = bool(len(passes) > 1 or passes[0].guide_blur or passes[0].noisy_guide)
+    planes = 20 + ((24 if differentiate else 14) + 8 * mixes) * channels
+    each = edges * weight_bytes * (1 + smooths) + wide * (planes + 8 * smooths)
+    return int(each * len(passes) + edges * wide * smooths if differentiate else each)
 
 
 @dataclass(frozen=True)
@@ -161,8 +210,8 @@ class PaperModel(Model):
     def _tolerance(self, index: int, values: PassParameters, learning: bool) -> float:
         if learning:
             return min(self.tol, LEARNING_TOL)
-        stiffness = reach.stiffness(values, self._variance, index > 0, self.options.weight)
-        return max(self.tol * _STIFFEST / max(stiffness, _STIFFEST), self.tol / 30)
+        own = stiffness(values, self._variance, index > 0, self.options.weight)
+        return max(self.tol * _STIFFEST / max(own, _STIFFEST), self.tol / 30)
 
     def starting_from(self, starts: WarmStarts) -> "PaperModel":
         return replace(self, warm_starts=starts)
@@ -201,8 +250,7 @@ class PaperModel(Model):
     def _halos(self) -> tuple[Shape, Shape]:
         """The preferred halo, a few times the range of smoothing, and the smallest usable one."""
         return tuple(
-            reach.tile_overlap(self.starts, self._variance, n, self.options.weight)
-            for n in (1000, 6)
+            tile_overlap(self.starts, self._variance, n, self.options.weight) for n in (1000, 6)
         )  # type: ignore[return-value]
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:
@@ -210,7 +258,7 @@ class PaperModel(Model):
         return Footprint(
             halo,
             least,
-            reach.bytes_per_pixel(self.starts, size, channels, differentiate)
+            bytes_per_pixel(self.starts, size, channels, differentiate)
             * (1 + (differentiate and self.options.profile is not None)),
             separable=not least[0],
         )

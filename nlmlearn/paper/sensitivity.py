@@ -8,9 +8,8 @@ from scipy import linalg
 
 from nlmlearn._types import Array
 from nlmlearn.execution.observation import run_whole
-from nlmlearn.learning.crops import Crop, random_crop
 from nlmlearn.learning.objective import Objective
-from nlmlearn.learning.windows import read_observation
+from nlmlearn.learning.windows import Crop, random_crop, read_observation
 from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import spread_over
 from nlmlearn.runtime.threads import thread_map

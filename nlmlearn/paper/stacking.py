@@ -11,8 +11,7 @@ import numpy as np
 from nlmlearn.execution.batches import are_plain, batches_of, can_be_separate, stacked
 from nlmlearn.execution.observation import Observation
 from nlmlearn.execution.tiles import tile_bytes
-from nlmlearn.learning.crops import Crop
-from nlmlearn.learning.windows import Mapped, read_observation, whole
+from nlmlearn.learning.windows import Crop, Mapped, read_observation, whole
 from nlmlearn.paper.model import PaperModel
 
 # Pixels. They do not depend on threads or workers, so results do not either. Threads cannot share

@@ -10,7 +10,6 @@ import numpy as np
 
 from nlmlearn._types import Array
 from nlmlearn.execution.method import Method
-from nlmlearn.learning.crops import Crop
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.losses import BalancedError
 from nlmlearn.learning.objective import Objective
@@ -18,11 +17,12 @@ from nlmlearn.learning.problem import TrainingProblem
 from nlmlearn.learning.self_supervision import with_blind_spots, with_neighbours
 from nlmlearn.learning.trainer import Progress, Steps
 from nlmlearn.learning.training_set import in_planes
+from nlmlearn.learning.windows import Crop
 from nlmlearn.optimize import Result, Stop, lbfgsb, projected_gradient_norm, trust_region
 from nlmlearn.optimize.problem import Bounds, Callback, Function
 from nlmlearn.paper.model import LEARNING_TOL, PaperModel, model_of
+from nlmlearn.paper.parametrisation import SearchSpace
 from nlmlearn.paper.scales import MultiscaleModel
-from nlmlearn.paper.search import SearchSpace
 from nlmlearn.paper.sensitivity import WINDOWS, Sensitivity
 from nlmlearn.paper.stacking import in_stacks
 

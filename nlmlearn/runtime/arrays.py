@@ -18,6 +18,22 @@ LEAST_PEAKS = {np.float64: 1e-100, np.float32: 1e-32}
 MOST_IMAGES = 32
 
 
+def quantiles(values: Array, shares: Array | list[float]) -> Array:
+    """Return ``np.quantile(values, shares)`` of some finite numbers."""
+    ordered = np.sort(values, axis=None)
+    places = np.multiply(shares, len(ordered) - 1)
+    below, above = (ordered[whole(places).astype(int)] for whole in (np.floor, np.ceil))
+    return np.asarray(below + (above - below) * (places % 1))
+
+
+def quantile(values: Array, share: float) -> float:
+    """Return one of :func:`quantiles`."""
+    ordered = np.sort(values, axis=None)
+    first, rest = divmod(share * (len(ordered) - 1), 1)
+    below, above = float(ordered[int(first)]), float(ordered[int(first) + (rest > 0)])
+    return below + (above - below) * rest
+
+
 def as_data(image: Array, dtype: Any) -> Array:
     """Copy pixels as floats, with NaN for masked, infinite and implausibly large values."""
     with np.errstate(over="ignore"):

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from nlmlearn._types import Array, Shape
-from nlmlearn.runtime.loops import CONSTANT, CONTIGUOUS, STRIDED, Kind, as_tuple, loop_code
 from nlmlearn.runtime.native import compiled
 from nlmlearn.runtime.simd import NARROW_LANES
+from nlmlearn.runtime.tracing import CONSTANT, CONTIGUOUS, STRIDED, Kind, as_tuple, loop_code
 
 _Rows = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)  # A call releases the GIL.
 _LETTERS = {np.dtype(letter): letter for letter in "fd?"}

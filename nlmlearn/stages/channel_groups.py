@@ -8,7 +8,7 @@ from nlmlearn._types import Array
 from nlmlearn.noise.models import Gaussian, Noise, level_map
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.noise.spectrum import BAND_OF, SIDE, cosines
-from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.runtime.arrays import quantile
 from nlmlearn.stages.image_noise import ImageNoise, Split, Whole
 
 _FEWEST_BLOCKS = 30  # With fewer, channels are not compared.

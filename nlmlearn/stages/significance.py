@@ -7,6 +7,7 @@ with the local spread of the residual under the same filter, so it holds for any
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -104,9 +105,7 @@ def _spots(scores: Array, rises: Array | None, counted: Array | None) -> list[Ar
             excess = np.maximum(excess, onsets)
             excess[:, :-1] = np.maximum(excess[:, :-1], onsets[:, 1:])  # It must not start early.
         mask = _support(excess, 1.5)
-        for finer in reversed(sizes) if mask is not None else ():
-            mask = doubled(mask, finer)
-        masks.append(mask)
+        masks.append(None if mask is None else reduce(doubled, reversed(sizes), mask))
         sizes.append(scores[:1])
         scores, counted = halved(scores), None if counted is None else halved(counted)
         scores -= window.mean(scores)  # Skewed noise biases them, which would hide wide spots.

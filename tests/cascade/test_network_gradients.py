@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from reference import check_gradient
 
+from nlmlearn._compat.cascades import SpectralCascade
 from nlmlearn._compat.noise.models import Correlated
 from nlmlearn._compat.noise.spectrum import Spectrum
-from nlmlearn._compat.spectral import SpectralCascade
 from nlmlearn._compat.staged.design import StagedDesign
 from nlmlearn._compat.staged.model import run_stages
 from nlmlearn.cascade.design import Design

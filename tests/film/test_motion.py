@@ -8,8 +8,7 @@ from scipy import fft, ndimage
 from skimage import data
 
 from nlmlearn.film import merging
-from nlmlearn.film.cuts import is_cut
-from nlmlearn.film.flow import flow, pyramid
+from nlmlearn.film.flow import flow, is_cut, pyramid
 from nlmlearn.film.patches import RIM, at_pixels, mirrored, patch_counts, read_patch, scratch
 
 FRAME = np.random.default_rng(0).normal(size=(40, 48)).astype("f4")

@@ -12,7 +12,7 @@ from nlmlearn.learning.losses import Dissimilarity, SquaredError, Sure, UserLoss
 from nlmlearn.learning.quality import similarity
 from nlmlearn.noise.counts import FewCounts
 from nlmlearn.noise.models import Gaussian, GaussianMap, Noise, PoissonGaussian
-from nlmlearn.paper.defaults import suggested_pass
+from nlmlearn.paper.converter import suggested_pass
 from nlmlearn.paper.elements import Elements
 from nlmlearn.paper.kernel import KernelOptions
 from nlmlearn.paper.model import PaperModel

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import denoise, load_model
+from nlmlearn.cascade.descent import FeatureScales
 from nlmlearn.cascade.presets import load_preset
-from nlmlearn.cascade.scales import FeatureScales
 from nlmlearn.datasets import make_synthetic_fingerprints
 from nlmlearn.learning.folds import automatic_folds, averaged
 from nlmlearn.learning.selection import ValidationResult, mean_difference

@@ -17,7 +17,7 @@ from nlmlearn import BilevelNonlocalRegressor as Bilevel
 from nlmlearn import NonlocalCascadeRegressor as Cascade
 from nlmlearn import load_model
 from nlmlearn.datasets import add_noise, make_pairs
-from nlmlearn.learning.holdout import scene_labels
+from nlmlearn.learning.folds import scene_labels
 from nlmlearn.learning.trainer import (
     Context,
     Limits,

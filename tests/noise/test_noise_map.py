@@ -8,8 +8,7 @@ from scipy import integrate
 
 from nlmlearn.noise.conditioning import SKEW, TAILS
 from nlmlearn.noise.from_references import measured_map
-from nlmlearn.noise.noise_map import GRID, NoiseMap
-from nlmlearn.noise.stabiliser import restore, segments, stabilise
+from nlmlearn.noise.noise_map import GRID, NoiseMap, restore, segments, stabilise
 
 
 @given(st.integers(0, 10**6))

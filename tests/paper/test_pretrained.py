@@ -20,7 +20,7 @@ from nlmlearn.learning.losses import SquaredError, assess
 from nlmlearn.metrics import psnr
 from nlmlearn.noise.conditioning import trait_count
 from nlmlearn.noise.noise_map import NoiseMap
-from nlmlearn.paper.defaults import FILE
+from nlmlearn.paper.converter import FILE
 from nlmlearn.paper.parameters import EFFECTS, PARAMETERS, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
 from nlmlearn.runtime import pyramid
@@ -192,7 +192,7 @@ def test_all_is_learned_on_every_scale_and_saved_in_a_few_kilobytes(pairs, tmp_p
     model.save(tmp_path / "model.npz")
     assert (tmp_path / "model.npz").stat().st_size < 8000
     rebuilt = NonlocalDenoiser(**model.learned_params_).fit(noisy)
-    monkeypatch.delattr("nlmlearn.paper.defaults._shipped")
+    monkeypatch.delattr("nlmlearn.paper.converter._shipped")
     for copy in rebuilt, load_model(tmp_path / "model.npz"):
         np.testing.assert_array_equal(copy.transform(noisy), model.transform(noisy))
 

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nlmlearn.cascade.conditioning import condition
 from nlmlearn.cascade.design import LARGEST_FEATURE
 from nlmlearn.cascade.filters import unfold
+from nlmlearn.cascade.network import condition
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
 from nlmlearn.graph.laplacian import Product, multiply_pair, multiply_range
 from nlmlearn.learning.pairs.comparison import block_means, blocks
 from nlmlearn.noise import validity
-from nlmlearn.noise.stabiliser import relative_variance, segments
+from nlmlearn.noise.noise_map import relative_variance, segments
 from nlmlearn.runtime import panels, winograd
 from nlmlearn.runtime.matmul import product
 

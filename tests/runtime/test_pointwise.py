@@ -7,18 +7,18 @@ from hypothesis import strategies as st
 
 from nlmlearn.cascade import network, problem
 from nlmlearn.graph import solver
-from nlmlearn.noise import conditioning, stabiliser
+from nlmlearn.noise import conditioning, noise_map
 from nlmlearn.runtime import channels, native, pointwise
-from nlmlearn.runtime.loops import as_tuple
 from nlmlearn.runtime.pointwise import Pointwise, moved
+from nlmlearn.runtime.tracing import as_tuple
 from nlmlearn.stages import local_means
 
-TABLE = stabiliser.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
+TABLE = noise_map.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
 # Each formula's arguments; None stands for an image.
 FORMULAS = {
-    "stabilisation": (stabiliser._forward, [None, TABLE, 0.9]),
-    "variance": (stabiliser._variance, [None, TABLE, 0.9, 3.0, None]),
-    "inverse": (stabiliser._inverse, [None, TABLE, 2.0, None]),
+    "stabilisation": (noise_map._forward, [None, TABLE, 0.9]),
+    "variance": (noise_map._variance, [None, TABLE, 0.9, 3.0, None]),
+    "inverse": (noise_map._inverse, [None, TABLE, 2.0, None]),
     "cell sums": (conditioning._cell_sums, [None] * 5),
     "near the ends": (conditioning._near_ends, [None, 1.3, None, None]),
     "colours": (channels._mixed, [np.arange(9).reshape(3, 3).tolist(), None, None, None]),

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nlmlearn.noise.sampling import marks_per_block
-from nlmlearn.runtime.quantiles import quantile, quantiles
+from nlmlearn.runtime.arrays import quantile, quantiles
 
 
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=40), st.floats(0, 1))

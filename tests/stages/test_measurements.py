@@ -10,8 +10,8 @@ from scipy import ndimage
 from skimage import data
 
 from nlmlearn import NonlocalCascadeRegressor, denoise, estimate_noise, load_model
-from nlmlearn.noise.magnitude import background_power
 from nlmlearn.noise.models import Gaussian, PoissonGaussian
+from nlmlearn.noise.network import background_power
 from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.protocol import Tile
 from nlmlearn.stages.base import NoisyTile

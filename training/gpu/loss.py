@@ -8,8 +8,8 @@ from torch import Tensor
 
 from nlmlearn._types import Array
 from nlmlearn.cascade.model import with_neighbours
+from nlmlearn.noise.noise_map import segments
 from nlmlearn.noise.spectrum import OPPONENT
-from nlmlearn.noise.stabiliser import segments
 from nlmlearn.protocol import Tile
 from training import loss
 from training.batches import Batch

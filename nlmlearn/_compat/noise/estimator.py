@@ -12,7 +12,7 @@ from nlmlearn.noise.samples import NoiseSamples
 from nlmlearn.noise.sampling import is_usable
 from nlmlearn.noise.spectrum import SIDE, is_flat
 from nlmlearn.noise.white_and_sensor import gaussian_level
-from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.runtime.arrays import quantile
 from nlmlearn.stages.channel_groups import Apart
 from nlmlearn.stages.image_noise import ImageNoise, Whole
 

@@ -11,8 +11,8 @@ from nlmlearn._compat.noise.spectrum import Spectrum
 from nlmlearn._types import Array
 from nlmlearn.noise.sampling import marks_per_block
 from nlmlearn.noise.spectrum import BAND_OF, BANDS, SIDE, cosines
+from nlmlearn.runtime.arrays import quantile, quantiles
 from nlmlearn.runtime.matmul import product
-from nlmlearn.runtime.quantiles import quantile, quantiles
 
 #: White noise of one level; white, with a variance in line with brightness; that of a magnitude
 #: image; and any other.

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from nlmlearn._compat.staged.design import StagedDesign
-from nlmlearn._compat.staged.stage import predict_maps, solve_stage
+from nlmlearn._compat.staged.design import StagedDesign, predict_maps, solve_stage
 from nlmlearn._types import Array
 from nlmlearn.analysis.estimator import NoiseEstimator
 from nlmlearn.cascade.model import Cascade

@@ -15,8 +15,7 @@ from scipy import linalg, ndimage
 from nlmlearn._types import Array, Window
 from nlmlearn.noise.sampling import without_fill_values
 from nlmlearn.noise.validity import fill_values
-from nlmlearn.runtime.arrays import as_floats, float_type, is_measured
-from nlmlearn.runtime.quantiles import quantile
+from nlmlearn.runtime.arrays import as_floats, float_type, is_measured, quantile
 from nlmlearn.runtime.threads import thread_map
 
 _SHORTEST = 48  # Pixels. In a smaller picture, offsets cannot be told from the scene.
