@@ -130,12 +130,22 @@ def quality() -> str:
         first = means.pop("Input")
         rows.append([f"`{folder}`", first, best_blur(folder), *means.values(), float(gains.min())])
     at_least("lead of best over balanced on real noise", float(np.mean(leads)), 0.2)
-    header = ["Mean PSNR, dB", "Input", "Best blur", *list(_METHODS)[1:], "Least gain of an image"]
+    header = [
+        "Mean PSNR, dB",
+        "Input",
+        "Best blur",
+        *list(_METHODS)[1:],
+        "Smallest gain on one image",
+    ]
     return table(header, rows)
 
 
 def sample() -> str:
-    """Tabulate a sample of each set of 8-bit pictures beside BM3D."""
+    """Tabulate a sample of each set of 8-bit pictures beside BM3D.
+
+    BM3D is slow, so the sample is the central 160 × 160 pixels of four images of each set. It gets
+    the σ that scores best on that sample.
+    """
     sigmas = {folder: _best_sigma(folder) for folder in _EIGHT_BITS}
     rows = ([f"`{f}`", s, sample_score(f, s), sample_score(f, None)] for f, s in sigmas.items())
     return table(["On the sample, dB", "Best σ", "bm3d", "`balanced`"], rows)

@@ -48,7 +48,11 @@ def extended_seconds() -> dict[str, float]:
 
 
 def learn_all() -> str:
-    """Tabulate ``learn="all"``."""
+    """Tabulate ``learn="all"``.
+
+    It is trained on five Berkeley crops for Set12 at σ = 25, and on five prints. Speed is at 512 ×
+    512, beside OpenCV's NL-means with windows of 7 and 21 pixels.
+    """
     rows, times = [], extended_seconds()
     for passes, (*floors, longest, speed) in _TARGETS.items():
         runs = [extended_score(passes, prints) for prints in (False, True)]

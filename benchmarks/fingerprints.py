@@ -54,7 +54,10 @@ def with_targets(method: str, targets: str) -> float:
 
 
 def unsupervised() -> str:
-    """Tabulate the cost of having no clean images."""
+    """Tabulate the cost of having no clean images.
+
+    The noise is not clipped. The estimators have their default settings, and are not given σ.
+    """
     rows = []
     for method in "bilevel", "cascade":
         clean, shots, sure, blind = (

@@ -10,7 +10,7 @@ from skimage.restoration import wiener
 from benchmarks import data
 from benchmarks.checkpoint import step
 from benchmarks.data import Pairs
-from benchmarks.page import FIGURES, table
+from benchmarks.page import OUTPUT, table
 from benchmarks.targets import at_least, at_most
 from benchmarks.timing import timed
 from nlmlearn import NonlocalCascadeRegressor, denoise
@@ -105,7 +105,14 @@ def after_fit(name: str, loss: str, fold: int) -> dict[str, float]:
 
 
 def real_noise() -> str:
-    """Tabulate each set under each loss, as the gain over ``denoise``."""
+    """Tabulate each set under each loss, as the gain over ``denoise``.
+
+    Each set is divided by scene into three folds; those of ``widefield`` are strips of its one
+    specimen. Each fold is scored by a default fit on up to 12 pairs of the other two, and the table
+    gives the mean gain over ``denoise``. A † marks the sets in which SURE does not hold, so that
+    ``fit`` uses "self". A gain of 0.00 means that the model stayed equal to ``denoise``. These sets
+    guided the checks of pairs and the learning rates, so expect slightly less on other instruments.
+    """
     rows, fits, gains = [], [], []
     for name in _FOLDS:
         runs = [[after_fit(name, loss, fold) for fold in range(3)] for loss in _LOSSES]
@@ -144,7 +151,10 @@ def gain_from(name: str, count: int) -> float:
 
 
 def learning_curves() -> str:
-    """Plot and tabulate the gain against the number of pairs."""
+    """Plot and tabulate the gain against the number of pairs.
+
+    There is one fit for each number of pairs, scored on the first fold.
+    """
     counts = {"prints": _COUNTS, "sidd": _COUNTS, "oct": (1, 2, 4, 6), "fmd": (1, 2, 4, 8)}
     labels = {"prints": "Fingerprints", "sidd": "Phones", "oct": "OCT", "fmd": "Fluorescence"}
     figure, axis = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
@@ -159,7 +169,7 @@ def learning_curves() -> str:
     axis.minorticks_off()
     axis.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(FIGURES / "learning-curves.png", dpi=110)
+    figure.savefig(OUTPUT / "learning-curves.png", dpi=110)
     return table(["Gain in dB, by pairs", *map(str, columns)], rows)
 
 
@@ -187,7 +197,11 @@ def deblurred(method: str) -> float:
 
 
 def beyond_noise() -> str:
-    """Tabulate the restoration of blurred, faint pictures."""
+    """Tabulate the restoration of blurred, faint pictures.
+
+    Set12 is blurred by a Gaussian of 1.2 pixels, its contrast is halved, and noise of σ = 2 is
+    added. The cascade trains on ``train400``, degraded in the same way.
+    """
     ours, theirs = deblurred("cascade"), deblurred("wiener")
     at_least("deblurring: lead over Wiener's filter", ours - theirs, 0)
     rows: list[list[object]] = [
@@ -207,7 +221,11 @@ def by_noise2void(name: str) -> float:
 
 
 def without_references() -> str:
-    """Tabulate ``loss="self"`` beside Noise2Void."""
+    """Tabulate ``loss="self"`` beside Noise2Void.
+
+    Noise2Void gets the same noisy images, and trains on one core for as long as our whole ``fit``
+    takes. It is designed for much longer runs.
+    """
     rows = []
     for name in "oct", "fmd":
         ours, theirs = after_fit(name, "self", 0), by_noise2void(name)

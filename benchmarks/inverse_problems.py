@@ -85,7 +85,13 @@ def photon_scores(peak: float) -> list[list[float]]:
 
 
 def inverse_problems() -> str:
-    """Tabulate ``forward`` and the data terms."""
+    """Tabulate ``forward`` and the data terms.
+
+    The regressor is trained on ten Berkeley crops. Deblurring is scored without a border of 16
+    pixels. The Wiener filter gets the mirrored image; its balance and the median's footprint are
+    tuned on Set12 itself. An impulse has a random value from 0 to 255. For photon noise, 255
+    corresponds to the peak count.
+    """
     blur, impulses = deblurring_scores(), impulse_scores()
     at_least("lead over the Wiener filter", blur[2] - blur[0], 0.7)
     at_least("lead over the best median", impulses[2] - impulses[0], 0)
@@ -109,6 +115,6 @@ def inverse_problems() -> str:
         "No training",
         "λ and w learned",
         '`learn="all"`',
-        "Beside it",
+        "Baseline",
     ]
     return table(header, rows)

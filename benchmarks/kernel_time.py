@@ -60,7 +60,10 @@ def kernel_seconds(name: str) -> dict[str, float]:
 
 
 def shares() -> str:
-    """Tabulate where the time goes."""
+    """Tabulate where the time goes.
+
+    Each kernel call is timed on one thread, and the last column is the remainder.
+    """
     parts = {
         "Filters": ("winograd", "matmul"),
         "Graph": ("assembly",),

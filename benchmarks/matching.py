@@ -121,7 +121,16 @@ def _unscored(method: str) -> float:
 
 
 def matching() -> str:
-    """Tabulate both rates, with intervals from resampling the fingers."""
+    """Tabulate both rates, with intervals from resampling the fingers.
+
+    NIST's MINDTCT and BOZORTH3 compare all 80 prints of each set. Pairs are missed at a false match
+    rate of 0.1%. Each peer gets the background, white or grey, that gives it fewer errors. A method
+    is significantly worse than the preset only if its 95% interval in the last column lies above
+    zero.
+
+    This build of BOZORTH3 gives a score of 0 to a print with fewer than 15 minutiae. The preset
+    removes most false minutiae, so a small or plain print can fall below that number.
+    """
     rates, labels = {}, {}
     for method in RAW, *PEERS, PRESET, NO_SOLVE:
         each = {colour: _rates(method, colour) for colour in match_scores(method, SETS[0])}
@@ -135,7 +144,7 @@ def matching() -> str:
     at_most("worst set's rise in equal error rate", (rates[PRESET] - rates[RAW])[0, :, 0].max(), 0)
     tables = (
         table(
-            [title, *(f"`{name}`" for name in SETS), "Mean", "Beside the preset"],
+            [title, *(f"`{name}`" for name in SETS), "Mean", "Difference from the preset"],
             (
                 [
                     labels[method],
@@ -219,7 +228,10 @@ def after_adapting() -> list[float]:
 
 
 def adapting() -> str:
-    """Tabulate what ``fit`` gains on a degradation that the simulator lacks."""
+    """Tabulate what ``fit`` gains on a degradation that the simulator lacks.
+
+    Each simulated print is overlaid with a fainter copy of itself, five pixels away.
+    """
     before, after = after_adapting()
     at_least("gain of two minutes of fit on slipped prints", after - before, 1)
     return table(["Slipped prints", "dB"], [[PRESET, before], ["After `fit`", after]])

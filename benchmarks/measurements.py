@@ -155,7 +155,19 @@ def _kept_table() -> str:
 
 
 def measurements() -> str:
-    """Tabulate what each method keeps."""
+    """Tabulate what each method keeps.
+
+    - Noise is simulated on two parts of scikit-image's ``cell``: its edge, and its nearly
+      featureless background, where a wide blur is hard to beat.
+    - A photomultiplier's pulse heights are exponential. The smear is a Gaussian of 0.6 pixels along
+      the rows.
+    - Spots are 0.8 pixels wide, on 200 photons. Their significance is that of a matched filter.
+    - In transients, cells of 50 photons per pixel brighten by 10%; we run with ``film=True``.
+    - Dim tissue lies in a magnitude image, inside a ring that is three times as bright.
+
+    Each peer gets the strength that is best on the test image itself, except that bm3d gets the
+    true noise level on the film.
+    """
     changes = {name: real_mean_change(name) for name in (*_REAL, "calcium")}
     at_most("change of a real image's mean", max(changes.values()), 0.5)
     names, most = ", ".join(f"`{name}`" for name in changes), max(changes.values())

@@ -56,7 +56,11 @@ def filter_seconds(depth: int, side: int) -> dict[str, float]:
 
 
 def filters() -> str:
-    """Tabulate the filter kernel beside PyTorch's."""
+    """Tabulate the filter kernel beside PyTorch's.
+
+    One 3 × 3 convolution in float32 on one thread is compared with the faster of PyTorch's layouts.
+    For both, the operations of a direct convolution are counted.
+    """
     rows = []
     for depth, side in _LAYERS:
         ours, theirs = (
@@ -84,7 +88,11 @@ def trial_scores(solve: bool) -> list[float]:
 
 
 def solve() -> str:
-    """Tabulate what the nonlocal solve adds."""
+    """Tabulate what the nonlocal solve adds.
+
+    The architecture of ``fast`` is trained twice from one random start, for 4,000 steps: with the
+    solve, and as a plain network. The last two columns are the images that gain least and most.
+    """
     without, within = (np.array(trial_scores(choice)) for choice in (False, True))
     rows = {"The network alone": without, "With the solve": within, "Gain": within - without}
     ends = np.argsort(rows["Gain"])[[0, -1]]

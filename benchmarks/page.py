@@ -1,6 +1,7 @@
 """Writing measured tables into the manual."""
 
 import argparse
+import inspect
 import os
 import platform
 import re
@@ -48,19 +49,20 @@ def machine() -> str:
 def fill(page: Path, name: str, text: str) -> None:
     """Replace what stands between the comments ``<!-- name -->`` and ``<!-- end -->``."""
     before, found, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
-    if not found:
-        raise ValueError(f"{page} has no place for {name!r}. Add <!-- {name} --> <!-- end -->.")
     after = rest[rest.index("<!-- end -->") :]
     page.write_text(f"{before}{found}\n\n{text}\n\n{after}", encoding="utf-8")
 
 
 def run(program: str, page: str, sections: Mapping[str, Callable[[], str]]) -> None:
-    """Measure the sections that the command line names, and write each into a page of docs/."""
+    """Measure sections, and write each into its place in a page of docs/, or else into output/."""
+    target = ROOT / "docs" / page
+    shown = [name for name in sections if f"<!-- {name} -->" in target.read_text("utf-8")]
     parser = argparse.ArgumentParser(
         prog=f"python -m {program}",
-        description=f"Measure, and rewrite the tables of docs/{page}. An interrupted run resumes.",
+        description=f"Measure, and rewrite the tables of docs/{page}. Any other table is measured "
+        "only if it is named, and goes to output/ with its method. An interrupted run resumes.",
     )
-    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=shown)
     parser.add_argument("--checkpoint", type=Path, help="a record of steps to use, and to keep")
     options = parser.parse_args()
     if not (Path(os.environ.get("NLMLEARN_DATA", "")) / "set12").is_dir():
@@ -71,5 +73,9 @@ def run(program: str, page: str, sections: Mapping[str, Callable[[], str]]) -> N
         for name in options.only:
             text = sections[name]()
             print(f"\n{text}\n", flush=True)
-            fill(ROOT / "docs" / page, name, text)
-        fill(ROOT / "docs" / page, "machine", machine())
+            if name in shown:
+                fill(target, name, text)
+                fill(target, "machine", machine())
+            else:
+                parts = filter(None, (inspect.getdoc(sections[name]), text, machine()))
+                (OUTPUT / f"{name}.md").write_text("\n\n".join(parts) + "\n", "utf-8")

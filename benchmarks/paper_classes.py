@@ -75,7 +75,11 @@ def white_scores(sigma: float) -> list[float]:
 
 
 def white_noise() -> str:
-    """Tabulate Set12."""
+    """Tabulate Set12.
+
+    NL-means is told σ, and is tuned for each on five Berkeley crops. The regressor is fitted on the
+    same crops.
+    """
     for sigma in _SIGMAS:
         theirs, one, _, _, here, elsewhere = white_scores(sigma)
         at_least(f"lead of both classes over NL-means at σ = {sigma}", min(one, here) - theirs, 0.7)
@@ -105,7 +109,10 @@ def picture_seconds() -> list[float]:
 
 
 def prints_and_speed() -> str:
-    """Tabulate the regressor on the prints, and give the speed."""
+    """Tabulate the regressor on the prints, and give the speed.
+
+    Ten prints train and ten others test. Times are on two threads.
+    """
     (plain, usual, everything), (ours, theirs) = print_fits(), picture_seconds()
     at_least("the regressor on prints", usual[0], 23.7)
     at_least('learn="all" on prints', everything[0], 24.0)

@@ -51,7 +51,13 @@ def on_specimen(method: str, specimen: str) -> list[float]:
 
 
 def microscopy() -> str:
-    """Tabulate FMD, each specimen held out in turn."""
+    """Tabulate FMD, each specimen held out in turn.
+
+    Each specimen is held out in turn, and ``fit`` runs on the others for 115 seconds on one core.
+    The peer gets noise parameters from the test pair itself. The references are up to 20% brighter
+    or darker than the frames. The BPAE specimens guided how ``fit`` corrects that, so only FISH is
+    entirely unseen.
+    """
     scores = [
         [on_specimen(method, name) for name in _SPECIMENS] for method in (BM3D, "blind", "fit")
     ]
@@ -83,7 +89,11 @@ def on_cameras(sigma: float | None) -> float:
 
 
 def cameras() -> str:
-    """Tabulate CC15. BM3D's σ climbs in steps of 5 to its best on the test images themselves."""
+    """Tabulate CC15. BM3D's σ climbs in steps of 5 to its best on the test images themselves.
+
+    ``fit`` runs on nine crops for 115 seconds on one core, and six crops of other objects are
+    scored. BM3D's σ is tuned on those six.
+    """
     sigma = 25 + 5 * peers.climb(lambda rung: on_cameras(25 + 5 * max(rung, -4)))
     at_least("fitted CC15: lead over bm3d", on_cameras(None) - on_cameras(sigma), 0)
     rows: list[list[object]] = [

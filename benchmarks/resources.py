@@ -104,7 +104,11 @@ def tiny_images() -> dict[str, float]:
 
 
 def tiny() -> str:
-    """Tabulate the time for many small images."""
+    """Tabulate the time for many small images.
+
+    Times are on two threads, with σ given. OpenCV gets the windows of the paper's equation, 3 and
+    7.
+    """
     times, rows = tiny_images(), []
     for method, most in ("paper's equation", 2), ("fast", 3):
         ratio = times[method] / times[f"{method}, large"] * 512**2 / (10_000 * 28**2)

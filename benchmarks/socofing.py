@@ -48,7 +48,12 @@ def blanks_and_scores() -> list[list[float]]:
 
 
 def socofing() -> str:
-    """Tabulate both figures."""
+    """Tabulate both figures.
+
+    The damage is simulated: faded patches, three cuts and noise. ``fit`` gets the first six
+    subjects. The PSNR is that of the other four, against the ridges that the preset finds in their
+    undamaged prints.
+    """
     preset, fitted = blanks_and_scores()
     at_most("blank results on SOCOFing", preset[0] + fitted[0], 0)
     at_least("gain of fit on damaged SOCOFing prints", fitted[1] - preset[1], 0)

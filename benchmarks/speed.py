@@ -182,7 +182,7 @@ def ratios() -> str:
     cost = product["product"] / product["read"]
     at_most("a product beside a read of its weights", cost, 1.3)
     at_most("cost of inexact solves", shortcut_cost(), 0.02)
-    return table(["Job", "ms", "Against", "ms", "Speed-up"], rows) + (
+    return table(["Method", "ms", "Baseline", "Its ms", "Speed-up"], rows) + (
         "\n\nWith the kernels held to AVX2, in a run of its own, the speed-ups over OpenCV are: "
         f"{'; '.join(f'{job}, {ratio:.2f}×' for job, ratio in narrow.items())}."
         f"\n\nIn the first run OpenCV gains {control:.2f}× from its second thread. "
@@ -212,7 +212,11 @@ def learning_seconds(patch: int, search: int) -> dict[str, list[float]]:
 
 
 def learning() -> str:
-    """Tabulate the time to learn on ten prints."""
+    """Tabulate the time to learn on ten prints.
+
+    The baseline is the paper's strategy under the same optimiser: patch distances in a CSR matrix,
+    and LGMRES with our preconditioner, on one thread.
+    """
     rows = []
     for patch, search, target in (1, 3, 30), (3, 7, 40), (3, 10, 40):
         ours, theirs = learning_seconds(patch, search).values()

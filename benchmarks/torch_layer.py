@@ -88,7 +88,12 @@ def layer_costs() -> dict[str, list[float]]:
 
 
 def layer() -> str:
-    """Tabulate the time and the memory of a forward and a backward pass."""
+    """Tabulate the time and the memory of a forward and a backward pass.
+
+    The input is one grey image in float32, with ρ = 1 and ε = 3. Gradients are taken with respect
+    to the image, λ and w. The unrolled solve runs the same conjugate gradients to the same
+    tolerance. Memory is the increase in the peak of the process.
+    """
     costs = layer_costs()
     ours, theirs = costs.values()
     at_least("speed beside the unrolled solve", theirs[0] / ours[0], 10)

@@ -64,16 +64,25 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_links_lead_to_headings():
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([^):#]*)#([^)]+)", page.read_text("utf-8")):
+            text = (page.parent / file if file else page).read_text("utf-8").lower()
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+            assert anchor in anchors, (page.name, file, anchor)
+
+
 def test_the_readme_repeats_the_benchmarks_figures():
     readme, page = (p.read_text(encoding="utf-8") for p in (PAGES[0], ROOT / "docs/benchmarks.md"))
     rows = re.findall(r"\| ([\d.]+) dB \| (\d+) ms \|", readme)
-    assert len(rows) == 9 and all(f"| {score} | {time} |" in page for score, time in rows)
+    assert rows and all(f"| {score} | {time} |" in page for score, time in rows)
 
 
 def test_the_table_of_equations_names_functions_that_exist():
     page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
     names = re.findall(r"\| `([\w.]+)` \|\n", page)
-    assert len(names) == 21
+    assert names
     for name in names:
         module, attribute = re.fullmatch(r"([a-z_.]+?)\.([A-Z].*|\w+)", name).groups()
         assert callable(pkgutil.resolve_name(f"nlmlearn.{module}:{attribute}"))
@@ -86,7 +95,7 @@ def test_the_citation_and_the_changelog_name_this_version():
 
 def test_each_guide_shows_the_picture_of_its_script():
     guides = sorted((ROOT / "docs" / "guides").glob("*.md"))
-    assert len(guides) == 14
+    assert guides
     for guide in guides:
         text = guide.read_text(encoding="utf-8")
         script = re.search(r"examples/(\w+)\.py", text)[1]

@@ -1,4 +1,9 @@
-"""Train a shipped network for one more cycle, on one core. An interrupted cycle resumes."""
+"""Train a shipped network for one more cycle, on one core. An interrupted cycle resumes.
+
+A cycle starts from the shipped parameters, and overwrites them. If a recipe describes a larger
+network than its file holds, the new parameters leave its function unchanged at first. The length of
+a cycle is CPU time, so a repeated run gives other parameters with similar scores.
+"""
 
 import argparse
 import os

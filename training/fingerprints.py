@@ -3,6 +3,12 @@
 ``python -m training.fingerprints DATA --minutes 120`` runs one cycle. It starts from the shipped
 parameters, if there are any, and resumes from its checkpoint after an interruption. ``DATA`` holds
 the photographs that serve as backgrounds, and as pictures in which no ridge may be found.
+
+- The target is mid-grey wherever the ridges left no trace, so that none are invented there.
+- Three pictures in ten hold no finger. Otherwise any texture passes for a poor print.
+- Where there is no ridge the absolute error is added, since the squared one hardly penalises faint
+  invented ridges.
+- The model's fading of isolated ridges is left out, so that invented ones are still penalised.
 """
 
 import argparse

@@ -1,4 +1,15 @@
-"""A network's error on a batch, and its gradient."""
+"""A network's error on a batch, and its gradient.
+
+- The loss is the logarithm of each crop's squared error plus a floor, which corresponds to the
+  PSNR. Without the floor, flat crops dominate and faint texture is lost.
+- Crops of extreme contrast count less, since their gradients are up to ten times the others'.
+- In films and volumes the error of local means counts more, and that of a brief event far more.
+  Users measure brightness over time, and the plain squared error flattens a faint flash by a
+  quarter. Check the benchmark's spikes after a cycle: they can fall while the PSNR stays.
+- The pixels of faint features count more, since they are too few to matter to the PSNR.
+- Each step's solve stops at a random tolerance. Otherwise the network relies on early stopping, and
+  tiles differ from the whole.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Train the network that reads noise: ``python -m training.noise_network``."""
+"""Train the network that reads noise: ``python -m training.noise_network``.
+
+The loss penalises a large overestimate more than an underestimate, because the first destroys
+detail and the second only leaves some noise.
+"""
 
 import argparse
 import os

@@ -1,4 +1,10 @@
-"""Each shipped network's designs, and how it is trained."""
+"""Each shipped network's designs, and how it is trained.
+
+A solve's residual is chosen by the score on held-out scenes, or by how closely tiles agree with the
+whole image. Colour noise is removed over longer distances, so it needs more steps. The film
+networks start from the blind ones. ``fast-grey``, ``fast-white`` and ``balanced-white`` are mostly
+distilled from ``best``, with ``--teacher``.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Clean pictures to train on, as float32 (y, x) or (y, x, 3) on the 0–255 scale."""
+"""Clean pictures to train on, as float32 (y, x) or (y, x, 3) on the 0–255 scale.
+
+Some crops are enlarged, since real pictures are softer than these sets. Drawn shapes, pages,
+barcodes, stripes, textures, stars and specimens are added to the photographs.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The mixture of scenes and noise that the noise network and the blind networks learn from."""
+"""The mixture of scenes and noise that the noise network and the blind networks learn from.
+
+The blind networks get either the noise network's estimate or a perturbed true level, so that they
+learn to rely on the image as well.
+"""
 
 import cv2
 import numpy as np

@@ -110,7 +110,11 @@ def on_prints(guide: str) -> dict[str, Any]:
 
 
 def prints() -> str:
-    """Tabulate the fingerprints both ways."""
+    """Tabulate the fingerprints both ways.
+
+    One λ is learned for ten prints, with w = 9.3e-5 and σ² = 1000. The paper builds each kernel
+    from the clean print; the noisy guide gives the figure to expect in use.
+    """
     paper: dict[str, Any] = {
         "scores": list(zip(published.PRINT_PSNR, published.PRINT_SSIM, strict=True)),
         "fidelity": published.PRINT_FIDELITY,

@@ -1,4 +1,11 @@
-"""Tuning a cascade by stochastic gradient steps on random crops."""
+"""Tuning a cascade by stochastic gradient steps on random crops.
+
+The first 30 iterations, or 30% of a shorter run, learn one scale and one bias for each feature, and
+the constants of the nonlocal problem. The rest learn all parameters. Half of the crops lie on the
+foreground, so that a small specimen is learned too. Every validated set of parameters is a
+candidate, and so are one and two thirds of the change at the end of each phase. The fitted model is
+the mean of the folds' parameters for the chosen candidate.
+"""
 
 import math
 from collections.abc import Sequence

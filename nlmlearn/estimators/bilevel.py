@@ -44,18 +44,17 @@ class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
         "step" and "mixing" (the three ``noisy_`` parameters). They start from the given values in
         every pass, and the others stay fixed. "all" means all of them except "fidelity_map", which
         does not generalise to other images, and also ``scales``.
-    <patch_radius search_radius>
-    <problem>
-    <loss>
+    <preset loss n_passes channel_axis>
     validation_fraction : float or None, default=None
         The share of the scenes that is held out for validation. With this or ``X_val``, ``fit``
         returns the parameters with the best validation score.
-    batch_size : int or None, default=None
-        The number of images per iteration. None uses all of them.
-    <channel_axis random_state>
 
     Other Parameters
     ----------------
+    <fidelity kernel_weight patch_radius search_radius>
+    <problem>
+    batch_size : int or None, default=None
+        The number of images per iteration. None uses all of them.
     optimizer : {"trust-region", "l-bfgs-b"}, default="trust-region"
         The paper's projected trust-region method, or SciPy's L-BFGS-B.
     max_iter : int, default=100
@@ -74,7 +73,7 @@ class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
     align : "auto" or False, default="auto"
         "auto" corrects the exposure and the position of a reference if that leaves only noise
         between it and its image, and warns of each change. False uses every pair as given.
-    <warm_start verbose fidelity kernel_weight>
+    <warm_start random_state verbose>
     <solver>
     <extensions>
     <sigma>
@@ -103,6 +102,9 @@ class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
 
     Notes
     -----
+    The other parameters come in this order: the equation, training, the solver, extensions of the
+    paper, the noise, unusual pixels, the form of arrays, and resources.
+
     The pretrained model's parameters are in units of the noise level, so a fitted model follows the
     level of each new image. With ``preset=None``, ``learn="all"`` and one pass, omitted radii are 2
     and 5.

@@ -27,13 +27,12 @@ class NonlocalDenoiser(ImageDenoiser):
 
     Parameters
     ----------
-    <fidelity kernel_weight>
-    <problem>
-    <patch_radius search_radius>
-    <sigma channel_axis>
+    <preset fidelity kernel_weight sigma n_passes channel_axis>
 
     Other Parameters
     ----------------
+    <patch_radius search_radius>
+    <problem>
     <solver>
     <extensions>
     <noise>
@@ -55,8 +54,10 @@ class NonlocalDenoiser(ImageDenoiser):
 
     Notes
     -----
-    Time and memory grow with the search window's area, and little with the patch's. The
-    parameters from ``n_passes`` to ``scales`` go beyond the paper.
+    Time and memory grow with the search window's area, and little with the patch's.
+
+    The other parameters come in this order: the equation, the solver, extensions of the paper, the
+    noise, unusual pixels, the form of arrays, and resources.
 
     References
     ----------

@@ -26,7 +26,8 @@ keep_flux : float, "auto" or None
     The standard deviation, in pixels, of a Gaussian window over which the result keeps the local
     means of the input. About 1 preserves the flux of faint spots and the height of weak transients,
     but leaves more noise. "auto" is 16, except where the mean of the input is itself biased: in a
-    camera's colour picture, and where white noise is clipped. None turns the correction off.
+    camera's colour picture, and where white noise is clipped. Whatever its width, structure that is
+    significant in the input is given back too. None turns both corrections off.
 return_std : bool
     Whether to also return the expected error of each pixel, which takes about five times as long.
 missing : {"raise", "keep", "fill"}
@@ -172,9 +173,9 @@ _BLOCKS = {
     "pixels": "<missing nodata hot_pixels stripes bayer>",
     "axes": "<channel_mode spatial_ndim image_shape>",
     "resources": "<max_memory n_threads n_jobs>",
-    "problem": "<preset kernel data_term forward>",
+    "problem": "<kernel data_term forward>",
     "solver": "<threshold boundary solver_tol solver_max_iter>",
-    "extensions": "<n_passes later_passes offset_weights degree_power edge_power edge_blur"
+    "extensions": "<later_passes offset_weights degree_power edge_power edge_blur"
     " guide_blur noisy_guide noisy_data noisy_result step scales>",
     "transform": """Denoise images.
 

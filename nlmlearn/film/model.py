@@ -1,4 +1,8 @@
-"""A model for films: each frame is merged with its matches in others, and then denoised."""
+"""A model for films: each frame is merged with its matches in others, and then denoised.
+
+Slabs overlap by the frames within reach, and a tile says which frames are ``wanted``, so that the
+overlap is read but not denoised.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Edge weights from guide images, and the adjoint of that map."""
+"""Edge weights from guide images, and the adjoint of that map.
+
+Assembly is bound by arithmetic, and works in blocks that stay in the L2 cache. Sums are taken
+afresh at each pixel, since a running sum would carry one bright spot's rounding error across the
+image.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The flat memory layout in which a neighbour is a fixed shift of the index."""
+"""The flat memory layout in which a neighbour is a fixed shift of the index.
+
+Rows have gaps between them, so kernels have no border cases and no sparse matrix is needed.
+"""
 
 import math
 from functools import lru_cache

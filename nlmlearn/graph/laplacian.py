@@ -1,4 +1,9 @@
-"""The graph Laplacian diag(η) − Γ, held as one plane of weights per offset."""
+"""The graph Laplacian diag(η) − Γ, held as one plane of weights per offset.
+
+Only half of the offsets are stored, by symmetry. A product is bound by loads, so weights have 16
+bits, stream seven planes at a time, and are prefetched. Each is loaded once per end of its edge, so
+that no sum leaves its register.
+"""
 
 from typing import Any, NamedTuple
 

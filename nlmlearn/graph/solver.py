@@ -1,6 +1,10 @@
 """Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients.
 
 Each range is a system of its own, with a row of ``states``.
+
+The preconditioner is the diagonal, since a solve takes only 5 to 20 iterations. A piecewise
+constant coarse correction increases that number, and incomplete factorisations at best halve it, at
+twice the memory traffic.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Least-squares fits of the filter and the tone curve that map a result to its reference."""
+"""Least-squares fits of the filter and the tone curve that map a result to its reference.
+
+The filter has 13 × 13 pixels. Both are kept if they reduce the squared error by at least 5%.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""A data term with a forward operator, and what the two imply for the paper's parameters."""
+"""A data term with a forward operator, and what the two imply for the paper's parameters.
+
+The automatic λ is divided by the term's typical curvature. With an operator, λ rises and w falls
+with the square of the image's contrast in noise levels. If the operator does not blur, as a mask
+does not, w is up to seven times as large, and long edges are weakened.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass

@@ -2,6 +2,10 @@
 
 It minimises E(u) = Σ λ ψ(K u, f) + uᵀ L u / 2, where L = diag(η) − Γ. Each step solves with the
 Hessian Kᵀ diag(λ ψ″) K + L by conjugate gradients, and so does the adjoint.
+
+A step is halved until the energy falls. The magnitude of the gradient, divided by the distance that
+a pixel may move, is added to the Hessian's diagonal (Coleman and Li, 1996). That damps pixels with
+no curvature, respects a lower bound, and vanishes at the minimum.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,13 @@
-"""The paper's upper level (equations 3.3 and 5.11): a box-constrained optimiser on j(θ)."""
+"""The paper's upper level (equations 3.3 and 5.11): a box-constrained optimiser on j(θ).
+
+- At large w every weight vanishes and the loss is flat. If the optimiser stops at a higher loss
+  than that of the automatic parameters, it restarts from those.
+- While the kernel is learned no weight is dropped, since the threshold would make the loss jump.
+- Each solve starts from the previous iteration's solution. The calling process keeps these, so the
+  result does not depend on the number of workers.
+- When at most three numbers are learned, the solves stop early far from the optimum. The product of
+  the adjoint and the residual corrects the loss to first order.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence

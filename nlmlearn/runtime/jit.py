@@ -1,22 +1,17 @@
 """How kernels are compiled: lazily, without the GIL, and cached on disk where possible.
 
-Numba's own cache notices a change only in a kernel's own file, keeps raising errors once a file is
-damaged, and leaves folders behind after the package is uninstalled. This cache keeps each kernel in
-one of our :mod:`.code_files`.
+Every kernel adds 0.1 to 0.7 s to the first call on a machine, and a fused formula about 15 ms. So
+helpers are inlined, and small steps stay in NumPy.
 """
 
 import gc
-import pickle
 import pkgutil
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, serialize
-
-from nlmlearn.runtime.code_files import file_name, read_code, sources, write_code
 
 if numba.config.DISABLE_JIT:
     raise ImportError(
@@ -33,30 +28,6 @@ _PRIVATE_NAMES = (
     "cpu:CPUTargetOptions.no_cfunc_wrapper",
     "serialize:dumps",
 )
-
-
-class KernelCache(caching.NullCache):
-    """The cache of one kernel. After any error in reading it, the kernel is compiled again."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
-        sources()  # Now, while the files are the ones that were imported.
-
-    def _file(self, signature: Any, codegen: Any) -> str:
-        return file_name(self._name, (signature, codegen.magic_tuple()))
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Return a compiled kernel, or None."""
-        target_context.refresh()
-        with suppress(Exception):
-            if payload := read_code(self._file(sig, target_context.codegen())):
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        return None
-
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        """Keep a compiled kernel, if that is possible."""
-        with suppress(Exception):
-            write_code(self._file(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
 def _has_private_names() -> bool:
@@ -78,7 +49,7 @@ def _has_private_names() -> bool:
 _USE_PRIVATE_NAMES = _has_private_names()
 _OPTIONS: dict[str, object] = {"nogil": True, "error_model": "numpy"}
 if _USE_PRIVATE_NAMES:
-    from nlmlearn.runtime.jit import KernelCache
+    from nlmlearn.runtime.cache import KernelCache
 
     # Kernels allocate nothing, so Numba need not count references, which it would do atomically.
     _OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}

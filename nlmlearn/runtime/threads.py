@@ -1,4 +1,8 @@
-"""A thread pool that survives ``fork``, nesting and calls from several threads."""
+"""A thread pool that survives ``fork``, nesting and calls from several threads.
+
+Kernels are serial and release the GIL, because Numba's own threading layers hang after ``fork``.
+Threads take whole tiles if there are enough, and otherwise share each pass over one tile.
+"""
 
 import os
 from collections.abc import Callable, Sequence

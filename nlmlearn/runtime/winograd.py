@@ -4,6 +4,8 @@ The transforms are those of Lavin and Gray, *Fast algorithms for convolutional n
 at the points 0, ±2/3 and ±3/2. Those amplify rounding errors so little that the products can be
 taken in 8 bits, with a scale for each square of inputs, and for each plane and output of a filter.
 Features are (slices, y, x, depth) floats, with a border of zeros one cell wide.
+
+F(6×6, 3×3) needs fewer products, but is slower with AVX2 at every size of layer.
 """
 
 from functools import lru_cache

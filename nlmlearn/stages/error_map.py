@@ -1,4 +1,9 @@
-"""The expected error of each pixel, by a wild bootstrap (Wu, 1986)."""
+"""The expected error of each pixel, by a wild bootstrap (Wu, 1986).
+
+The residual gets random signs in small squares, and the image is denoised again. The spread of
+those results is combined with the local noise level, by two constants that ``python -m
+training.error_map`` fits on validation photographs.
+"""
 
 from dataclasses import dataclass
 from functools import partial

@@ -1,4 +1,9 @@
-"""Giving a result the input's local means, whatever the distribution of the noise."""
+"""Giving a result the input's local means, whatever the distribution of the noise.
+
+Each pixel's residual is redistributed under a Gaussian window, which keeps the sum of each frame
+and channel. It goes to pixels whose noise is alike, in proportion to its variance, so a bright
+region's residual stays out of a dark one.
+"""
 
 import math
 from dataclasses import dataclass

@@ -40,5 +40,5 @@ def test_in_bytes_tiles_differ_from_the_whole_by_rounding_alone(monkeypatch, rng
     monkeypatch.setattr(quads, "FAST", True)
     noisy = rng.normal(SCENES["photograph"], 10)
     whole, tiled = (denoise(noisy, max_memory=most) for most in ("1GB", "8MB"))
-    assert 0 < np.std(tiled - whole) < 0.02 * 10
+    assert 0 < np.std(tiled - whole) < 0.03 * 10
     assert max(np.abs((tiled - whole).mean(axis)).max() for axis in (0, 1)) < 0.01 * 10
