@@ -25,11 +25,13 @@ class MergedFrame(NamedTuple):
     image : (channels, y, x)
     left : the share of the noise's level that is left at each (y, x) pixel
     differences : (channels, spans, y, x); the frame as it came and each span's mean, less the image
+    sharp : from 0 to 1, where the frame has an event of a few pixels
     """
 
     image: Array
     left: Array
     differences: Array
+    sharp: Array
 
 
 class Footage:
@@ -75,6 +77,7 @@ class Footage:
         paths = np.array(list(found.values()), np.float32).reshape(-1, *self._variances.shape, 2)
         image, shares = np.empty_like(self._unit[:, t]), []
         differences = np.empty((len(image), SPANS, *image.shape[1:]), np.float32)
+        sharp = np.zeros(image.shape[1:], np.float32)
         for channel, powers in enumerate(self._powers):
             frames, lights = self._frames[channel], self._lights[channel]
             plane, share, departure, spans = merge(
@@ -82,8 +85,9 @@ class Footage:
             )
             own, marks = self._unit[channel, t], support(departure / self._share, powers)
             image[channel] = plane + events(own - plane, region(marks), marks[0])
+            np.maximum(sharp, marks[0], out=sharp)
             differences[channel, 0] = own - image[channel]
             np.add(spans, differences[channel, 0], out=differences[channel, 1:])
             shares.append(share**2)
         left = np.sqrt(np.average(shares, axis=0, weights=self._powers.mean(axis=(1, 2))))
-        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences)
+        return MergedFrame(image, at_pixels(left, image.shape[1:]), differences, sharp)

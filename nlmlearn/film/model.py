@@ -32,10 +32,11 @@ _BYTES_PER_CHANNEL = 20  # And for each of its channels.
 
 
 class Frame(NamedTuple):
-    """A frame after merging, and its neighbours in units of its level."""
+    """A frame after merging, its neighbours in units of its level, and its sharp events."""
 
     tile: Tile
     neighbours: Neighbours
+    sharp: Array
 
 
 def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int], Frame]:
@@ -50,7 +51,7 @@ def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int
     footage = Footage(mixed, cosine_powers(traits, channels, SIDE), share, plain, tile.threads)
 
     def frame(t: int) -> Frame:
-        merged, left, differences = footage.merged(t)
+        merged, left, differences, sharp = footage.merged(t)
         moved = mix_channels(basis.T, merged - mixed[:, t])[:, None]
         image = tile.image[:, t, None] + tile.level * moved.astype(tile.image.dtype)
         known = given or Conditioning(
@@ -66,7 +67,7 @@ def merged_frames(tile: Tile, unit: Array, plain: bool = False) -> Callable[[int
             valid=None if tile.valid is None else tile.valid[t, None],
         )
         near = mix_channels(basis.T, differences)[:, :, None] / np.float32(factor)
-        return Frame(one, Neighbours(near, before[None] / np.float32(factor)))
+        return Frame(one, Neighbours(near, before[None] / np.float32(factor)), sharp)
 
     return frame
 
@@ -118,7 +119,9 @@ class Film(Model):
                 one = merged(t)
                 alone = one.tile._replace(threads=tile.threads // threads)
                 result, back = self.model.run(parameters, alone, one.neighbours)
-                change[:, runs == t] = (result - own.image[:, t, None]) / tile.level
+                # A network widens a blinking molecule, and leaves no residual that a test can see.
+                share = 1 - one.sharp if self.trained_on_films and not tile.differentiate else 1
+                change[:, runs == t] = share * (result - own.image[:, t, None]) / tile.level
                 return back if tile.differentiate else None
 
             backs = thread_map(frame, due, threads)
