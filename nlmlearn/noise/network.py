@@ -35,7 +35,9 @@ KINDS = ("gaussian", "poisson-gaussian", "rician", "correlated")
 ROUNDS = 3  # Of correcting the estimate.
 HEADS = 2  # Of attention over the blocks.
 FILE = Path(__file__).with_name("network.npz")
-_NEGLIGIBLE = 0.04  # A field whose logarithms span less is not worth the time to apply it.
+# A field whose logarithms span less is dropped. Larger ones fade in, so that like images get like
+# estimates.
+_NEGLIGIBLE = 0.04
 _BRIGHT = 3  # So many knots lie in the upper part of the range, however few pixels do.
 _UNLIKELY = 0.01  # The chance of a magnitude image, below which its background is not looked for.
 _FEW_PRODUCTS = 8000  # NumPy takes so few sooner than the kernel is set up.
@@ -207,7 +209,8 @@ def read_noise(network: NoiseNetwork, sample: Sample) -> NoiseMap:
     seen, knots, limits = block_features(sample)
     curve, field, traits, logits = (a[:, 0].astype(float) for a in last_outputs(network, seen)[:4])
     chances = dict(zip(KINDS, special.softmax(logits), strict=True))
-    even = sample.frame is None or np.ptp(field) < _NEGLIGIBLE
+    field *= 1 - (_NEGLIGIBLE / max(np.ptp(field), _NEGLIGIBLE)) ** 2
+    even = sample.frame is None or not field.any()
     factors = np.exp(np.einsum("bk,k->b", seen.by_place, field.astype(np.float32)), dtype=float)
     background = None
     if sample.blocks.shape[1] == 1 and chances["rician"] > _UNLIKELY:
