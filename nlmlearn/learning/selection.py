@@ -23,7 +23,7 @@ class ValidationResult(NamedTuple):
     scenes : the score of each scene, by which candidates are compared
     weights : the weight of each scene
     psnr : the PSNR of each scene
-    floors : further mean scores. A candidate is rejected if one is below that of the start.
+    floors : further mean scores. A candidate is rejected unless each exceeds the start's.
     resolution : the least standard error of a difference between two such results
     """
 
@@ -50,9 +50,9 @@ class ValidationResult(NamedTuple):
         return gain > (0 if math.isnan(error) else max(error, self.resolution))
 
     def reaches_floors_of(self, start: "ValidationResult") -> bool:
-        """Return whether neither the score nor any floor is below that of the start."""
-        pairs = zip((self.score, *self.floors), (start.score, *start.floors), strict=True)
-        return all(own >= least for own, least in pairs)
+        """Return whether the score is not below the start's, and each floor is clearly above."""
+        pairs = zip(self.floors, start.floors, strict=True)
+        return self.score >= start.score and all(a >= b + self.resolution for a, b in pairs)
 
 
 def mean_difference(

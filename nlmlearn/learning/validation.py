@@ -30,7 +30,7 @@ _AT_ONCE = 1 << 19  # Pixels of the images that are denoised side by side.
 _LEAST_SHARE = 0.05  # The estimate of a share is no finer than this.
 # With a smaller share, as between two noisy shots, the model's error cannot be measured.
 _RELIABLE_SHARE = 0.25
-_RESOLUTION = 0.003  # Rounding and the solves' tolerance move a PSNR by about so many dB.
+_RESOLUTION = 0.015  # Rounding to 8 bits moves the PSNR of a small specimen by about so many dB.
 
 
 class Sides(NamedTuple):
