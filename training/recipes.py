@@ -77,7 +77,7 @@ def _blind(kind: str, design: Design, crops: int, parent: str, side: int = SIDE)
 
 RECIPES |= {
     "fast-blind-grey": _blind(
-        "grey", replace(_FAST, widths=(16, 48, 64), solver_tol=0.007), 6, "fast-grey"
+        "grey", replace(_FAST, widths=(16, 48, 64), solver_tol=0.005), 6, "fast-grey"
     ),
     "fast-blind-colour": _blind("colour", _FAST, 6, "fast-white"),
     "fast-blind-volume": _blind("volume", RECIPES["fast-white"].designs["volume"], 1, "fast-white"),

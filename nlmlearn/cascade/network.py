@@ -112,7 +112,7 @@ class Network:
     @property
     def _products(self) -> dict[str, Any]:
         """How the layers multiply: in 8 bits, unless that is slower or a gradient is needed."""
-        in_bytes = quads.FAST and not self.differentiate and self.p["head"].dtype == np.float32
+        in_bytes = quads.in_use() and not self.differentiate and self.p["head"].dtype == np.float32
         return {"threads": self.threads, "in_bytes": in_bytes}
 
     def _convolve(self, scale: int, *arguments: Any, **options: Any) -> Any:

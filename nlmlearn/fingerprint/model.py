@@ -22,6 +22,7 @@ from nlmlearn.noise.models import Gaussian, Noise
 from nlmlearn.noise.spectrum import Context
 from nlmlearn.protocol import Footprint, Pullback, Tile
 from nlmlearn.runtime.caller import warn
+from nlmlearn.runtime.quads import exact_products
 from nlmlearn.runtime.separable import gaussian
 
 #: The result where nothing is known. A ridge is 0, and a valley twice this.
@@ -209,7 +210,8 @@ class RidgeModel(Cascade):
         level, context = levelled(whole_cells(unit, cell=self.design.cell))
         level = np.ascontiguousarray(level[..., : unit.shape[2], : unit.shape[3]])
         tile = tile._replace(image=level, valid=tile.valid if self.zoom == 1 else None)
-        solution, back = run_cascade(self.design, parameters, tile, context)
+        with exact_products():  # Rounding would move ridges by up to a dozen grey levels.
+            solution, back = run_cascade(self.design, parameters, tile, context)
         waves = np.tanh(resampled(solution, image.shape[2:]))
         side = 2 * round(_FIELD * self.zoom / 2) + 1
         valleys = _in_fields(waves, side) if self.fades else waves

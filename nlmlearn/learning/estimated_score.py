@@ -19,6 +19,7 @@ from nlmlearn.learning.windows import Mapped, read
 from nlmlearn.protocol import no_pullback
 from nlmlearn.runtime.arrays import as_floats, spread_over
 from nlmlearn.runtime.properties import cached_property
+from nlmlearn.runtime.quads import exact_products
 from nlmlearn.stages.image_noise import ImageNoise
 
 #: Denoises an image that stands in for the one with some index.
@@ -40,7 +41,7 @@ class Teacher:
     def for_image(self, image: Array) -> Denoise:
         """Return the denoiser for an image and its altered copies, with the image's noise."""
         original = self.method.observation(image)
-        return lambda copy: self.method.result(replace(original, noisy=copy))
+        return exact_products()(lambda copy: self.method.result(replace(original, noisy=copy)))
 
     @cached_property
     def reach(self) -> Shape:
@@ -146,6 +147,7 @@ class EstimatedScore:
             lambda s: (denoise(index, s.noisy), no_pullback), observation, 0
         ).score
 
+    @exact_products()  # The estimates rest on small differences between runs.
     def scores(self, denoise: Candidate) -> dict[int, float]:
         """Return the PSNR of each image that is scored, by its index."""
         used, hidden = self._used, self._hidden

@@ -21,7 +21,7 @@ _ALLOCATOR_SETTINGS = {_TRIM_THRESHOLD: 128 << 20, _TOP_PAD: 64 << 20, _MMAP_THR
 
 # Together these find an address several times faster than ``array.ctypes``.
 _address, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
-_spare: deque[Array] = deque(maxlen=1)
+_spare: deque[Array] = deque()
 
 # glibc keeps freed memory up to twice the largest block it has seen freed, for blocks under 32 MiB
 # (see mallopt(3)). After this one, which is never touched, each tile reuses the pages of the tile
@@ -61,11 +61,16 @@ def unfilled(shape: tuple[int, ...], dtype: Any) -> Array:
     return _view(np.empty(_bytes(shape, dtype), np.uint8), shape, dtype)
 
 
+def _keep(block: Array) -> None:
+    if len(block) + sum(map(len, list(_spare))) <= _LARGEST_SPARE:
+        _spare.append(block)
+
+
 def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
-    """Return an aligned array of any contents, in the last large array's memory if that is free.
+    """Return an aligned array of any contents, in an earlier large array's memory if one is free.
 
     A virtual machine may hand freed pages back to its host within seconds, and mapping them again
-    can take longer than the whole solve. One block of at most 256 MB is therefore kept.
+    can take longer than the whole solve. Blocks of at most 256 MB in all are therefore kept.
     """
     size = _bytes(shape, dtype)
     if size < _KEPT_BY_ALLOCATOR:
@@ -80,6 +85,5 @@ def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
         # Threads that first wrote to one huge page together would each wait while it is cleared.
         thread_map(lambda pages: pages.fill(0), np.array_split(block[::_PAGE], threads), threads)
     lease = np.frombuffer(block.data, np.uint8)  # Every view keeps this alive, not just ``block``.
-    if len(block) <= _LARGEST_SPARE:
-        weakref.finalize(lease, _spare.append, block)
+    weakref.finalize(lease, _keep, block)
     return _view(lease, shape, dtype)

@@ -3,6 +3,9 @@
 Four neighbouring bytes are held as one int32, a *quad*.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -35,6 +38,22 @@ FAST = _INSTRUCTION is not None
 OFFSET = 128 if _INSTRUCTION and _INSTRUCTION[2] else 0
 
 _WORD, _BYTE = ir.IntType(32), ir.IntType(8)
+_EXACT = ContextVar("exact products", default=False)
+
+
+@contextmanager
+def exact_products() -> Iterator[None]:
+    """Keep to float32 within this block, for work that would amplify the rounding."""
+    token = _EXACT.set(True)
+    try:
+        yield
+    finally:
+        _EXACT.reset(token)
+
+
+def in_use() -> bool:
+    """Return whether products are to be taken in 8 bits."""
+    return FAST and not _EXACT.get()
 
 
 def in_quads(panels: Array) -> Array:

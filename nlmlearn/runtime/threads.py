@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -73,7 +74,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> 
     helpers, deferred = [], list[Warning]()
     with suppress(RuntimeError):  # Once the main thread has ended, the caller works alone.
         for _ in range(min(threads, len(items)) - 1):
-            helpers.append(_pool(os.getpid()).submit(help_out))
+            helpers.append(_pool(os.getpid()).submit(copy_context().run, help_out))
     try:
         work()
     finally:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 from nlmlearn._types import Shape, Window
@@ -48,7 +47,6 @@ def smallest_tile(shape: Shape, halo: Shape) -> Shape:
     return tuple(min(n, _SMALLEST_CORE + 2 * rim) for n, rim in zip(shape, halo, strict=True))
 
 
-@lru_cache(maxsize=32)
 def tiles(
     shape: Shape, halo: Shape, most_pixels: int, cell: int = 1, slabs: bool = False
 ) -> list[TileBounds]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from skimage import data
 
-from nlmlearn import denoise
+from nlmlearn import NonlocalCascadeDenoiser, denoise
 from nlmlearn.runtime import quads
 
 Y, X = np.mgrid[:192, :192]
@@ -42,3 +42,12 @@ def test_in_bytes_tiles_differ_from_the_whole_by_rounding_alone(monkeypatch, rng
     whole, tiled = (denoise(noisy, max_memory=most) for most in ("1GB", "8MB"))
     assert 0 < np.std(tiled - whole) < 0.03 * 10
     assert max(np.abs((tiled - whole).mean(axis)).max() for axis in (0, 1)) < 0.01 * 10
+
+
+def test_scores_without_references_are_free_of_the_rounding_on_every_thread(monkeypatch, rng):
+    noisy, scores = rng.normal(data.camera(), 10), []
+    model = NonlocalCascadeDenoiser("fast", n_threads=2).fit(noisy)
+    for fast in False, True:
+        monkeypatch.setattr(quads, "FAST", fast)
+        scores.append(model.score(noisy))
+    assert scores[0] == scores[1]

@@ -36,6 +36,7 @@ def test_results_have_the_form_of_the_input(estimator, pairs):
 
 
 @each(ALL)
+@pytest.mark.usefixtures("float_products")
 def test_every_real_dtype_and_memory_layout(estimator, pairs):
     model, image = clone(estimator).fit(*pairs), pairs[0][0].clip(0, 127).round()
     expected = model.transform(image)

@@ -45,6 +45,7 @@ def large():
         *(Cascade(preset, max_iter=0) for preset in ("fast", "balanced", "best")),
     ],
 )
+@pytest.mark.usefixtures("float_products")
 def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypatch):
     noisy, clean = large
     footprint = CascadeModel.footprint  # With no tile size of its own, the whole is one tile.
@@ -62,7 +63,9 @@ def test_tiles_leave_no_seams_and_keep_to_max_memory(estimator, large, monkeypat
     limit = 0.5  # Grey levels along a line. The paper's model smooths far beyond any overlap.
     if isinstance(model, Cascade):
         # Each tile's solver stops on its own; with that set aside, any difference is a seam.
-        model.design_, limit = json.dumps(json.loads(model.design_) | {"solver_tol": 1e-4}), 0.3
+        state, limit = model.__getstate__(), 0.3
+        state["design_"] = json.dumps(json.loads(model.design_) | {"solver_tol": 1e-4})
+        model.__setstate__(state)
         tiled, whole = model.transform(noisy), model.set_params(max_memory="1GB").transform(noisy)
     steps = np.abs(tiled - whole)
     assert max(steps.mean(axis=0).max(), steps.mean(axis=1).max()) < limit

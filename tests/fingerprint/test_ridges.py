@@ -83,7 +83,6 @@ def test_ridges_are_found_in_any_channel(surface, ink, scan):
     np.testing.assert_allclose(colour[..., 0], restored(scan), atol=2)
 
 
-@pytest.mark.usefixtures("float_products")
 def test_tiles_colour_holes_and_tiny_images(scan):
     large = np.tile(scan, (4, 4))
     difference = restored(large, max_memory="60MB") - restored(large)

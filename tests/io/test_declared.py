@@ -190,7 +190,6 @@ def test_a_fits_file_that_is_cut_anywhere_within_an_extension(tmp_path):
             read_image(path)
 
 
-@pytest.mark.usefixtures("float_products")
 def test_ridges_fill_the_range_of_any_file(run):
     scan = make_degraded_fingerprints(1, shape=(128, 128), random_state=0)[0][0].clip(0, 255) // 4
     os.mkdir("in")

@@ -49,6 +49,7 @@ def test_least_squares_finds_a_filter_and_leaves_noise_alone(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("float_products")
 def test_blur_and_contrast_are_undone_in_tiles_and_after_saving(clean, tmp_path):
     blurred = ndimage.gaussian_filter(clean, (0, 1.2, 1.2))
     degraded = add_noise(blurred / 2 + 64, 2, random_state=0)
