@@ -131,7 +131,7 @@ def test_the_papers_classes_load_no_films_fingerprints_or_image_formats():
     [
         assembly._assemble,
         laplacian.multiply_range,
-        solver._turn,
+        solver.iterate,
         matmul._multiply,
         winograd._convolve,
     ],
