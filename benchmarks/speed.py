@@ -135,9 +135,9 @@ def product_seconds() -> dict[str, float]:
     """Time one product with the paper model's matrix, and one plain read of its weights."""
     model = model_of(paper_model(25)._applied_method())
     laplacian = model.first_kernel(Tile(data.timing_pair()[0][None, None], level=25)).laplacian
-    vector, out = laplacian.grid.zeros(2, np.float32) + laplacian.degree
+    vector, out = (laplacian.grid.flatten(np.ones(1), np.float32) for _ in range(2))
     jobs: dict[str, Callable[[], object]] = {
-        "product": partial(laplacian.multiply, Product(laplacian.inside, vector, out)),
+        "product": partial(laplacian.multiply, Product(vector, vector, out)),
         "read": partial(_read, laplacian.weights.reshape(-1).view(np.int64)),
     }
     return medians(jobs, 101)

@@ -14,7 +14,8 @@ from nlmlearn.runtime.memory import aligned
 from nlmlearn.runtime.padding import mirror, mirror_adjoint
 from nlmlearn.runtime.simd import LANES, round_up
 
-_UNIT = 2 * LANES  # Flat ranges are whole vectors of any width.
+#: Flat ranges are multiples of this, and so whole vectors of any width.
+UNIT = 2 * LANES
 _ALIGNMENT = 16  # The floats in a cache line.
 _LONG_ROW = 8 * _ALIGNMENT  # Pixels. A shorter row would lose more by a wider gap than it gains.
 
@@ -73,15 +74,15 @@ class Grid:
         self._box = tuple(n + gap for n, gap in zip(shape, gaps, strict=True))
         self._widths = [(rho, rho) for rho in patch]
         # Slices start on whole vectors, so that each can be solved as it would be alone.
-        self.strides = np.array([round_up(self._box[1] * self._box[2]), self._box[2], 1])
+        self.strides = np.array([round_up(self._box[1] * self._box[2], UNIT), self._box[2], 1])
         self.shifts = offsets @ self.strides
 
-        longest = round_up(int(self.shifts.max(initial=0)), _UNIT)
+        longest = round_up(int(self.shifts.max(initial=0)), UNIT)
         corner = int(self.strides @ patch)
-        self.first_edge = round_up(corner + 4 * LANES, _UNIT)  # Each pass rounds its reach up.
+        self.first_edge = round_up(corner + 4 * LANES, UNIT)  # Each pass rounds its reach up.
         self.start = self.first_edge + longest
         self._origin = self.start - corner
-        self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1, _UNIT)
+        self.stop = self.start + round_up(int(self.strides @ (np.array(shape) - 1)) + 1, UNIT)
         end = max(self.stop + self.start, self._origin + int(self.strides[0]) * self._box[0])
         # An odd number of vectors keeps consecutive planes out of the same cache sets.
         self.size = round_up(end, 2 * LANES) + LANES
@@ -125,7 +126,7 @@ class Grid:
     def blocks(self, first: int, length: int) -> Array:
         """Cut the range from ``first`` to the image's end into even runs of at most ``length``."""
         span = self.stop - first
-        step = round_up(math.ceil(span / math.ceil(span / length)), _UNIT)
+        step = round_up(math.ceil(span / math.ceil(span / length)), UNIT)
         return np.array(
             [(low, min(low + step, self.stop)) for low in range(first, self.stop, step)]
         )

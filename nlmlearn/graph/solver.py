@@ -1,23 +1,30 @@
 """Solving (diag(λ) + diag(η) − Γ) u = b by conjugate gradients.
 
-Each range is a system of its own, with a row of ``states``.
+Each range of flat indices is a system of its own, with a row of ``states``.
 
-The preconditioner is the diagonal, since a solve takes only 5 to 20 iterations. A piecewise
-constant coarse correction increases that number, and incomplete factorisations at best halve it, at
-twice the memory traffic.
+The preconditioner is the diagonal, since a solve takes only 5 to 20 iterations. An exact
+coarse correction saves only a third of them, and incomplete factorisations at best half, at twice
+the memory traffic.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmlearn._types import Array
-from nlmlearn.graph.laplacian import CHUNK, Laplacian, Product, Span, multiply_pair, multiply_range
+from nlmlearn.graph.grid import UNIT
+from nlmlearn.graph.laplacian import (
+    CHUNK,
+    Laplacian,
+    Product,
+    Span,
+    Starts,
+    multiply_range,
+    paired,
+)
 from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.pointwise import Pointwise
-from nlmlearn.runtime.properties import cached_property
 from nlmlearn.runtime.simd import LANES, load, round_up, store, total, zeros_like
 from nlmlearn.runtime.threads import thread_map
 
@@ -96,34 +103,28 @@ def goes_on(state: Array, most: int) -> Array:
 _goes_on = helper(goes_on)
 
 
-@helper
-def _product(planes: Planes) -> Product:
-    return Product(planes.fidelity, planes.direction, planes.product)
-
-
 @kernel
 def iterate(
-    graph: tuple[Array, Array], planes: Planes, spans: Array, most: int, states: Array
+    graph: tuple[Array, Array],
+    planes: Planes,
+    starts: Starts,
+    spans: Array,
+    most: int,
+    states: Array,
+    curvatures: Array,
 ) -> None:
-    """Iterate on each range until it has converged, or has taken ``most`` steps in all."""
-    for index in range(len(spans)):
-        span, state = (spans[index, 0], spans[index, 1]), states[index]
-        while _goes_on(state, most):
-            curvature = multiply_range(graph, span, _product(planes), planes.product[:0])
-            advance(planes, span, curvature, state)
+    """Iterate on each range until one of the channels has converged, or has taken ``most`` steps.
 
-
-@kernel
-def iterate_pair(
-    graph: tuple[Array, Array], one: Planes, two: Planes, spans: Array, most: int, states: Array
-) -> None:
-    """Take the steps of :func:`iterate` that two channels both need, with shared products."""
+    The ranges lie in the first plane, and ``states`` is (channels, ranges, columns).
+    """
+    product, last = Product(planes.fidelity, planes.direction, planes.product), len(states) - 1
     for index in range(len(spans)):
-        span, first, second = (spans[index, 0], spans[index, 1]), states[0, index], states[1, index]
-        while _goes_on(first, most) and _goes_on(second, most):
-            curvatures = multiply_pair(graph, span, _product(one), _product(two))
-            advance(one, span, curvatures[0], first)
-            advance(two, span, curvatures[1], second)
+        low, high = spans[index, 0], spans[index, 1]
+        while _goes_on(states[0, index], most) and _goes_on(states[last, index], most):
+            curvatures[0] = curvatures[last] = 0
+            multiply_range(graph, (low, high), product, starts, planes.product[0, :0], curvatures)
+            for c, start in enumerate(starts):
+                advance(planes, (start + low, start + high), curvatures[c], states[c, index])
 
 
 class Solution(NamedTuple):
@@ -168,18 +169,12 @@ class System:
         max_iter: int,
         separate: bool = False,
     ) -> None:
-        self._separate = separate
         self.laplacian, self.tol, self.max_iter = laplacian, tol, max_iter
-        self._fidelity = fidelity
-
-    @cached_property
-    def _diagonals(self) -> tuple[Array, Array]:
-        """Flat planes of λ and of the preconditioner, made once a product has given the degrees."""
-        laplacian, grid = self.laplacian, self.laplacian.grid
-        fidelity, inverse = (grid.zeros(len(self._fidelity), laplacian.dtype) for _ in range(2))
-        given = np.asarray(self._fidelity, laplacian.dtype), grid.image(laplacian.degree[None])
-        _jacobi(*given, out=(grid.image(fidelity), grid.image(inverse)))
-        return fidelity, inverse
+        self._fidelity, self._spans, grid = fidelity, np.array([laplacian.span]), laplacian.grid
+        if separate:
+            length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1, UNIT)
+            firsts = grid.start + grid.strides[0] * np.arange(grid.shape[0])
+            self._spans = np.add.outer(firsts, [0, length])
 
     def correction(self, data: Array, start: Array | None = None) -> Solution:
         """Solve the denoising problem for u − data, on flat planes.
@@ -191,44 +186,33 @@ class System:
 
     def solve(self, right: Array, start: Array | None = None) -> Solution:
         """Solve for flat planes ``right``, which are overwritten; ``start`` is a first guess."""
-        values = self.laplacian.grid.zeros(len(right), right.dtype)
+        laplacian, grid, count = self.laplacian, self.laplacian.grid, len(right)
+        fidelity, inverse, *others = (grid.zeros(count, right.dtype) for _ in range(5))
+        planes = Planes(fidelity, inverse, right, *others)
+        given = np.asarray(self._fidelity, right.dtype), grid.image(laplacian.degree[None])
+        _jacobi(*given, out=(grid.image(fidelity), grid.image(inverse)))
         if start is not None:
-            values[...] = start
-        planes = [self._planes(c, right[c], values[c]) for c in range(len(right))]
-        # Channels go in pairs from the last. The two of chroma need about equally many steps.
-        pairs = [planes[max(last - 2, 0) : last] for last in range(len(planes), 0, -2)]
-        solve = partial(self._states, warm=start is not None)
-        states = thread_map(solve, pairs, self.laplacian.threads)
-        return Solution.of(values, np.concatenate(states), right)
+            planes.values[...] = start
+            laplacian.multiply(Product(fidelity, planes.values, planes.product))
+        states = np.empty((count, len(self._spans), STEPS + 1))
 
-    def _planes(self, channel: int, residual: Array, values: Array) -> Planes:
-        fidelity, inverse = (planes[channel % len(planes)] for planes in self._diagonals)
-        direction, product = self.laplacian.grid.zeros(2, residual.dtype)
-        return Planes(fidelity, inverse, residual, values, direction, product)
+        def run(starts: Starts, most: int) -> None:
+            own = states[starts[0] // grid.size :][: len(starts)]
+            iterate(laplacian.graph, planes, starts, self._spans, most, own, np.empty(len(own)))
 
-    @cached_property
-    def _spans(self) -> Array:
-        grid = self.laplacian.grid
-        if not self._separate:
-            return np.array([self.laplacian.span])
-        length = round_up(int(grid.strides[1:] @ np.subtract(grid.shape[1:], 1)) + 1)
-        return np.add.outer(grid.start + grid.strides[0] * np.arange(grid.shape[0]), [0, length])
+        def finish(starts: Starts) -> None:
+            own = states[starts[0] // grid.size :][: len(starts)]
+            for first, state in zip(starts, own, strict=True):
+                begin(planes, self._spans + first, self.tol, start is not None, state)
+            most = 0
+            while goes_on(own.T, self.max_iter).any():
+                most = min(most + _UNINTERRUPTED, self.max_iter)
+                run(starts, most)
+                for first in starts if len(own) > 1 else ():  # One may need more steps.
+                    run((first,), most)
 
-    def _states(self, channels: list[Planes], warm: bool) -> Array:
-        """Iterate on one channel or two, and return their last states."""
-        graph, spans, most = self.laplacian.graph, self._spans, 0
-        states = np.empty((len(channels), len(spans), STEPS + 1))
-        for planes, own in zip(channels, states, strict=True):
-            if warm:
-                self.laplacian.multiply(Product(planes.fidelity, planes.values, planes.product))
-            begin(planes, spans, self.tol, warm, own)
-        while goes_on(states.T, self.max_iter).any():
-            most = min(most + _UNINTERRUPTED, self.max_iter)
-            if len(channels) == 2:
-                iterate_pair(graph, *channels, spans, most, states)
-            for planes, own in zip(channels, states, strict=True):
-                iterate(graph, planes, spans, most, own)
-        return states.reshape(-1, STEPS + 1)
+        thread_map(finish, paired(right), laplacian.threads)
+        return Solution.of(planes.values, states.reshape(-1, STEPS + 1), right)
 
 
 class CoupledSystem:
@@ -257,19 +241,17 @@ class CoupledSystem:
         grid, dtype = laplacian.grid, laplacian.dtype
         self._diagonal = grid.flatten(diagonal, dtype)
         whole = diagonal + coupling_diagonal + grid.image(laplacian.degree[None])
-        self._inverse = grid.flatten(1 / whole, dtype).ravel()
+        self._inverse = grid.flatten(1 / whole, dtype)
 
     def solve(self, right: Array) -> Solution:
         """Solve for all channels at once. ``right`` holds flat planes, which are overwritten."""
         grid = self.laplacian.grid
         values, direction, product = (grid.zeros(len(right), right.dtype) for _ in range(3))
-        flat = (each.ravel() for each in (right, values, direction, product))
-        planes = Planes(self._diagonal.ravel(), self._inverse, *flat)
+        planes = Planes(self._diagonal, self._inverse, right, values, direction, product)
         span, states = (0, right.size), np.empty((1, STEPS + 1))
         begin(planes, np.array([span]), self.tol, False, states)
         while goes_on(states[0], self.max_iter):
-            for each in map(Product, self._diagonal, direction, product):
-                self.laplacian.multiply(each)
+            self.laplacian.multiply(Product(self._diagonal, direction, product))
             grid.image(product)[...] += self._coupling(grid.image(direction))
             curvature = float(np.einsum("cx,cx", direction, product, dtype=float))
             advance(planes, span, curvature, states[0])

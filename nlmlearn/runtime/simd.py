@@ -127,6 +127,46 @@ load_narrow = _loader(NARROW_LANES)
 load_broad = _loader(BROAD_LANES)
 
 
+def _lanes_of(builder: Any, vectors: Any, lanes: range) -> Any:
+    return builder.shuffle_vector(*vectors, _integers(32, len(lanes))(list(lanes)))
+
+
+def _places(builder: Any, index: Any, starts: Any) -> list[Any]:
+    return [builder.add(index, start) for start in cgutils.unpack_tuple(builder, starts)]
+
+
+def _planes_loader(shared: bool) -> Any:
+    def typer(_: Any, array: Any, index: Any, starts: Any) -> Any:
+        part, load_part = _loading(array, BROAD_LANES // len(starts))
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            places = [args[1]] if shared else _places(builder, args[1], args[2])
+            parts = [load_part(context, builder, signature, (args[0], at)) for at in places]
+            return _lanes_of(builder, (parts[0], parts[-1]), range(BROAD_LANES))
+
+        return Vector(part.dtype, BROAD_LANES)(array, types.intp, starts), generate
+
+    return intrinsic(typer)
+
+
+#: These read one broad vector with an equal part for each of one or two planes, given the flat
+#: indices at which those start. The second reads one plane for all parts.
+load_planes, load_shared = _planes_loader(False), _planes_loader(True)
+
+
+@intrinsic
+def store_planes(_: Any, array: Any, index: Any, starts: Any, vector: Any) -> Any:
+    """Write floats where :func:`load_planes` reads them."""
+    lanes = BROAD_LANES // len(starts)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for i, at in enumerate(_places(builder, args[1], args[2])):
+            part = _lanes_of(builder, (args[3], args[3]), range(i * lanes, (i + 1) * lanes))
+            builder.store(part, _address(context, builder, signature, (args[0], at), lanes)[0], 1)
+
+    return types.void(array, types.intp, starts, vector), generate
+
+
 @intrinsic
 def element(_: Any, array: Any, first: Any, offset: Any) -> Any:
     """Read the number at the flat index ``first + offset``; a loop may hoist the first part."""
@@ -243,9 +283,8 @@ def _reducer(combine: Callable[[Any, Any, Any], Any]) -> Any:
             value, lanes = args[0], vector.lanes
             while lanes > 1:
                 lanes //= 2
-                picks = (list(range(first, first + lanes)) for first in (0, lanes))
-                masks = [ir.Constant(_integers(32, lanes), pick) for pick in picks]
-                value = combine(builder, *(builder.shuffle_vector(value, value, m) for m in masks))
+                halves = range(lanes), range(lanes, 2 * lanes)
+                value = combine(builder, *(_lanes_of(builder, (value, value), h) for h in halves))
             return builder.extract_element(value, ir.IntType(32)(0))
 
         return vector.dtype(vector), generate

@@ -13,7 +13,7 @@ from nlmlearn.cascade.filters import unfold
 from nlmlearn.cascade.network import condition
 from nlmlearn.graph.assembly import Affinity, Assembly
 from nlmlearn.graph.grid import grid_for
-from nlmlearn.graph.laplacian import Product, multiply_pair, multiply_range
+from nlmlearn.graph.laplacian import Product, multiply_range
 from nlmlearn.learning.pairs.comparison import block_means, blocks
 from nlmlearn.noise import validity
 from nlmlearn.noise.noise_map import relative_variance, segments
@@ -52,13 +52,17 @@ def test_a_paired_product_is_two_single_ones(shape):
     rng, grid = np.random.default_rng(0), grid_for(shape, (1, 3, 3), (0, 0, 0))
     affinity = Affinity([np.ones((1, 1, 1))])
     laplacian = Assembly(grid, rng.normal(size=(1, *shape)), affinity, np.float64).laplacian
-    (a, b, u, v), outs = grid.flatten(rng.normal(size=(4, *shape)), float), grid.zeros(4, float)
-    products = list(map(Product, [a, b, a, b], [u, v, u, v], outs))
-    sums = [*multiply_pair(laplacian.graph, laplacian.span, *products[:2])]
-    sums += [multiply_range(laplacian.graph, laplacian.span, each, a[:0]) for each in products[2:]]
-    assert outs[2:].any()
-    np.testing.assert_allclose(outs[:2], outs[2:], atol=1e-13)
-    np.testing.assert_allclose(sums, (outs * [u, v, u, v]).sum(axis=1), atol=1e-9)
+    diagonals, vectors = (grid.flatten(rng.normal(size=(2, *shape)), float) for _ in range(2))
+    outs = []
+    for groups in [(0, grid.size)], [(0,), (grid.size,)]:
+        product, sums = Product(diagonals, vectors, grid.zeros(2, float)), np.zeros(2)
+        for c, starts in enumerate(groups):
+            own = sums[c : c + len(starts)]
+            multiply_range(laplacian.graph, laplacian.span, product, starts, vectors[0, :0], own)
+        np.testing.assert_allclose(sums, (product.out * vectors).sum(axis=1), atol=1e-9)
+        outs.append(product.out)
+    assert outs[0].any()
+    np.testing.assert_allclose(*outs, atol=1e-13)
 
 
 @given(SIDES, st.integers(0, 30))
