@@ -25,6 +25,7 @@ def main() -> None:
     add("--checkpoints", type=Path, default=Path("output/checkpoints"))
     add("--teacher", action="store_true", help="learn from the results of the best preset")
     add("--afresh", action="store_true", help="start from random parameters")
+    add("--graph-only", action="store_true", help="learn only the nonlocal problem's parameters")
     add("--trial", action="store_true", help="leave the package's parameters as they are")
     add("--no-solve", action="store_true", help="a trial of the network without the nonlocal solve")
     add(
@@ -42,6 +43,7 @@ def main() -> None:
         solve=not options.no_solve,
         teacher=options.teacher,
         noise_network=not options.true_noise,
+        graph_only=options.graph_only,
     )
     root = Path(os.environ["NLMLEARN_DATA"])
     result = run_cycle(options.network, root, options.checkpoints, cycle)

@@ -36,13 +36,15 @@ _BIAS_DECAY = 0.1
 # Each step's solve stops at a random tolerance down to this share of the design's. With a fixed
 # one the network learns to lean on stopping early, and tiles then differ from the whole.
 TIGHTEST = 0.25
+_OF_GRAPH = ("guide_gain", "fidelity", "profile", "centre", "bias", "scale")
 
 
 class Cycle(NamedTuple):
     """A cycle's length, in ``minutes`` of one core or else in ``steps``, and its peak ``rate``.
 
     It may start ``afresh`` from random parameters, leave out the nonlocal ``solve``, learn from
-    `best` as a ``teacher``, or do without the ``noise_network``.
+    `best` as a ``teacher``, or do without the ``noise_network``. With ``graph_only`` the filters
+    stay as they are, which is enough after a change of the search window.
     """
 
     minutes: float | None = None
@@ -52,6 +54,7 @@ class Cycle(NamedTuple):
     solve: bool = True
     teacher: bool = False
     noise_network: bool = True
+    graph_only: bool = False
 
 
 @dataclass
@@ -145,6 +148,10 @@ def _train(name: str, root: Path, folder: Path, cycle: Cycle) -> Path:
         for kind, design in designs.items()
     }
     rates = {kind: rates_and_decays(design) for kind, design in designs.items()}
+    for kind, design in designs.items() if cycle.graph_only else ():
+        for vector in rates[kind]:
+            for key, values in design.unpack(vector).items():
+                values *= key in _OF_GRAPH
 
     def gain(kind: str) -> float:
         found = (

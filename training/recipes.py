@@ -29,19 +29,25 @@ class Recipe(NamedTuple):
 
 def _colour(design: Design) -> Design:
     """Colour noise is removed over long distances, which the solver needs more steps to cover."""
-    return replace(design, channels=3, solver_tol=0.002 if design.correlated else 0.003)
+    return replace(design, channels=3, solver_tol=0.003 if design.correlated else 0.005)
 
 
-_FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02)
-_BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01)
-_BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01)
+def _volume(design: Design, slices: int, radius: int) -> Design:
+    return replace(
+        design, slices=slices, search=(1, radius, radius), solver_tol=0.03, window="disc"
+    )
+
+
+_FAST = Design((16, 32, 48), (1, 1, 1), (0, 3, 3), solver_tol=0.02, window="chequer")
+_BALANCED = Design((32, 64, 96), (1, 2, 3), (0, 6, 6), solver_tol=0.01, window="chequer")
+_BEST = Design((48, 96, 128), (2, 2, 3), (0, 7, 7), solver_tol=0.01, window="chequer")
 _WHITE = {"grey": 0.7, "colour": 0.3}
 
 RECIPES = {
     "fast-white": Recipe(
         {
             "colour": _colour(_FAST),
-            "volume": replace(_FAST, slices=3, search=(1, 2, 2), solver_tol=0.03),
+            "volume": _volume(_FAST, 3, 2),
         },
         {"colour": 0.7, "volume": 0.3},
         6,
@@ -53,11 +59,7 @@ RECIPES = {
         {"grey": replace(_BALANCED, search=(0, 5, 5)), "colour": _colour(_BALANCED)}, _WHITE, 8
     ),
     "balanced-volume": Recipe(
-        {
-            "volume": replace(
-                _BALANCED, blocks=(1, 1, 2), slices=5, search=(1, 3, 3), solver_tol=0.03
-            )
-        },
+        {"volume": _volume(replace(_BALANCED, blocks=(1, 1, 2)), 5, 3)},
         {"volume": 1.0},
         1,
     ),

@@ -88,7 +88,7 @@ RULES = {
             "the residual's power": ("_MOST_POWER = 2.5", "_MOST_POWER = 1e9"),
             "outliers in the spread": ("_OUTLIER = 2.5", "_OUTLIER = 1e9"),
             "lines": ("if in_lines else", "if False else"),
-            "onsets": ("    if film:", "    if False:"),
+            "onsets": ("if film else None", "if False else None"),
             "the mean of a magnitude": ("image - _expected(noise, result)", "image - result"),
         },
     ),
@@ -101,7 +101,7 @@ RULES = {
         },
     ),
     **_of("stages/missing", {"wild values": ("_WILD = 1e5", "_WILD = 1e300")}),
-    **_of("film/flow", {"cuts": ("bool(changed and", "bool(False and")}),
+    **_of("stages/onsets", {"cuts": ("bool(changed and", "bool(False and")}),
     **_of(
         "film/changes",
         {

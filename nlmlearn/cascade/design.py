@@ -52,6 +52,7 @@ class Design:
     ridges : whether the network draws a fingerprint's ridges, instead of correcting the image
     blind : whether it takes any noise, once that is stabilised, and is told all its traits
     film : whether it also reads a frame's neighbours, and weighs them into the problem's data
+    window : the offsets within the radii that are edges, as in :func:`.half_window`
     """
 
     widths: Shape
@@ -66,6 +67,7 @@ class Design:
     ridges: bool = False
     blind: bool = False
     film: bool = False
+    window: str = "disc"
 
     @property
     def cell(self) -> int:
@@ -96,6 +98,7 @@ class Design:
             or design.slices % 2 == 0
             or (design.film and not (design.blind and design.correlated and design.slices == 1))
             or design.views not in range(1, 5)
+            or design.window not in ("disc", "chequer")
         ):
             raise ValueError(f"This is not a valid design: {text}")
         return design

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import iadd
 from typing import Any, Self
 
@@ -75,7 +75,13 @@ def run_cascade(
         del back_network
     sharpness = None if local is None else 1 / local
     setting = Setting(
-        design.search, design.solver_tol, sharpness, tile.valid, tile.threads, tile.separate
+        design.search,
+        design.solver_tol,
+        sharpness,
+        tile.valid,
+        tile.threads,
+        tile.separate,
+        design.window,
     )
     result, back_solve = solve_problem(p, problem, setting)
 
@@ -176,9 +182,9 @@ class CascadeModel(Cascade):
         features = sum(
             w * n // 4**i for i, (w, n) in enumerate(zip(design.widths, layers, strict=True))
         )
-        edges = len(half_window(design.search, design.search, disc=True))
+        edges = len(half_window(design.search, design.search, design.window))
         if not differentiate:  # The features are gone before the graph is built.
-            solve = 2 * edges + (95 + 20 * design.correlated) * design.channels
+            solve = 2 * edges + (55 + 10 * design.correlated) * design.channels
             return 50 * channels + max(
                 solve, (2 * features // 3 if design.slices > 1 else features) + 40
             )
@@ -282,12 +288,7 @@ class PresetModel(Model):
         return PresetModel(self.preset, self.search, shape[0] > 1, blind, self.film)
 
     def footprint(self, channels: int = 1, differentiate: bool = False) -> Footprint:
-        grey, own = (
-            shipped(self.preset, self.search, count, self.volume, self.blind, self.film)[0]
-            for count in (1, channels)
-        )
-        size = own.footprint(channels, differentiate).bytes_per_pixel
-        return grey.footprint()._replace(bytes_per_pixel=size, separable=not self.volume)
+        return _preset_footprint(self, channels, differentiate)
 
     def run(
         self, parameters: Array, tile: Tile, neighbours: Neighbours | None = None
@@ -299,3 +300,13 @@ class PresetModel(Model):
             self.preset, self.search, len(tile.image), volume, blind, self.film
         )
         return model.run(parameters, tile, neighbours)
+
+
+@lru_cache(maxsize=64)  # Planning the tiles asks for it many times.
+def _preset_footprint(model: PresetModel, channels: int, differentiate: bool) -> Footprint:
+    grey, own = (
+        shipped(model.preset, model.search, count, model.volume, model.blind, model.film)[0]
+        for count in (1, channels)
+    )
+    size = own.footprint(channels, differentiate).bytes_per_pixel
+    return grey.footprint()._replace(bytes_per_pixel=size, separable=not model.volume)

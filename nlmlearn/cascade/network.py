@@ -290,4 +290,4 @@ class Network:
             assert back_maps is not None
             back_maps(by_maps, g)
 
-        return Problem(data, guides, log_fidelity), local, pullback
+        return Problem(data, guides, log_fidelity.copy()), local, pullback  # The maps may go.

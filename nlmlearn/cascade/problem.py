@@ -44,6 +44,7 @@ class Setting(NamedTuple):
     valid: Array | None = None
     threads: int = 1
     separate: bool = False
+    window: str = "disc"
 
 
 def offset_basis(offsets: Array) -> Array:
@@ -59,7 +60,7 @@ def _build_graph(
 ) -> tuple[Assembly, Callable[[Array, Array, Array, Named], Array]]:
     """Build the graph; the pullback returns the derivative with respect to the guides."""
     radius = len(p["profile"]) - 1
-    grid = grid_for(guides.shape[1:], setting.search, (0, radius, radius), disc=True)
+    grid = grid_for(guides.shape[1:], setting.search, (0, radius, radius), window=setting.window)
     ring = np.abs(np.arange(-radius, radius + 1))
     profile = np.exp(p["profile"])[ring]
     basis = offset_basis(grid.offsets)

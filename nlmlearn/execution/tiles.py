@@ -23,6 +23,7 @@ _THREADED_BYTES = 1_500_000
 _BATCH = 100_000  # Pixels of small pictures that are denoised at once, and stay in the caches.
 _FEWEST_HALVED, _MANY_TILES = 100_000, 9  # Pixels, and tiles.
 _MOST_OVERLAP = 1.3  # The factor by which the work may grow, so that two threads can share it.
+_AT_ONCE = (4, 2)  # Tiles that should fit in the memory together. Further threads share them.
 _OWN_BYTES = 24  # Per value, for the stages' copies and masks.
 _RUNS_FOR_A_MAP = 8  # About how often a model runs under a map of σ.
 _WIDEST_GAP = 100  # Pixels between the rows of a grid: the largest radius that is allowed.
@@ -123,12 +124,14 @@ def _area(plan: list[TileBounds]) -> int:
 def _fitting(model: Model, observation: Observation, memory: int, halo: Shape) -> list[TileBounds]:
     large = split(model, observation, memory, halo=halo)
     least = tile_bytes(model, observation, smallest_tile(observation.shape, halo), False)
-    if not model.footprint().tile_pixels or 4 * least > memory:
-        return large
-    # Such tiles run best on one thread each, so two should fit, unless overlap eats the gain.
-    small = split(model, observation, memory // 2, halo=halo)
-    # Threads share a volume's slices well, so there the gain is small.
-    return small if _area(small) < (1.15 if halo[0] else 1.6) * _area(large) else large
+    # Such tiles run best on one thread each, so several should fit, unless overlap eats the gain.
+    for at_once in _AT_ONCE if model.footprint().tile_pixels else ():
+        if 2 * at_once * least <= memory:
+            small = split(model, observation, memory // at_once, halo=halo)
+            # Threads share a volume's slices well, so there the gain is small.
+            if _area(small) < (1.15 if halo[0] or at_once > 2 else 1.6) * _area(large):
+                return small
+    return large
 
 
 def share_threads(model: Model, count: int, largest: int, budget: Budget) -> tuple[int, int]:

@@ -12,15 +12,12 @@ from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.film.patches import SIDE
+from nlmlearn.runtime.pyramid import repeated
 from nlmlearn.runtime.separable import filtered
 
 _SIGNIFICANT = (4.6, 4.25, 3.9)  # Standard deviations, on a frame and its halvings; each as rare.
 _RAMP = 0.6  # So many more, and an event counts fully.
 _blurred = partial(filtered, taps=np.array([1, 4, 6, 4, 1], np.float32) / 16)  # Binomial.
-
-
-def _doubled(plane: Array, like: Array) -> Array:
-    return plane.repeat(2, 0).repeat(2, 1)[: like.shape[0], : like.shape[1]]
 
 
 def _deviation(powers: Array, scale: int) -> float:
@@ -50,14 +47,14 @@ def _coarse(marks: list[Array]) -> Array:
     """Join the marks of all scales but the finest, at half the frame's size."""
     coarse = marks[-1]
     for finer in marks[-2:0:-1]:
-        coarse = np.maximum(finer, _doubled(coarse, finer))
+        coarse = np.maximum(finer, repeated(coarse, finer))
     return coarse
 
 
 def region(marks: list[Array]) -> Array:
     """Return from 0 to 1 where a frame has events that are wider than a few pixels."""
     coarse = _coarse(marks)
-    return _blurred(_doubled(coarse, marks[0])) if coarse.any() else np.zeros_like(marks[0])
+    return _blurred(repeated(coarse, marks[0])) if coarse.any() else np.zeros_like(marks[0])
 
 
 def events(removed: Array, wide: Array, sharp: Array) -> Array:

@@ -23,10 +23,8 @@ from nlmlearn.film.patches import (
 from nlmlearn.runtime.jit import helper, kernel
 from nlmlearn.runtime.separable import filtered
 from nlmlearn.runtime.simd import load_narrow, store, total, zeros_like
+from nlmlearn.stages.onsets import BINOMIAL, SPACING, are_unrelated
 
-_SPACING = STEP // 2  # Pixels between the points that are compared.
-_CHANGED = 0.75  # The median difference: twice what noise gives on the finest scale of a pyramid.
-_RELATED = 0.5  # The least correlation between two frames of one scene.
 #: The scales of the search. The coarsest has one pixel for 8 × 8.
 SCALES = 4
 #: Motion that is fitted to the noise blurs a still scene. So it must remove at least this much
@@ -41,29 +39,25 @@ _NEARBY = 2  # Patches on each side with which a vector is pooled.
 _REFUTED = 20.0  # A vector that would add this much to a patch's squared misfit counts a quarter.
 _STEPS = 3  # Of refinement, on each level of the pyramid.
 _STEPS_ON_A_PATH = 2  # The same where a path goes on to one more frame.
-_BINOMIAL = np.array([1, 2, 1]) / 4
 
 
 def is_cut(frame: Array, other: Array, vectors: Array) -> bool:
-    """Return whether most of a frame has changed, and into something unrelated.
+    """Return whether two frames are unrelated, even along the motion ``vectors`` between them.
 
-    The frames are the finest scales of two pyramids, and ``vectors`` is the motion between them.
-    Flashes fail the first condition, and fades and imperfect motion the second.
+    The frames are the finest scales of two pyramids.
     """
     rows, columns = (n - 2 * RIM for n in frame.shape)
-    y, x = np.mgrid[:rows:_SPACING, :columns:_SPACING]
+    y, x = np.mgrid[:rows:SPACING, :columns:SPACING]
     down, across = destinations(vectors, y, x)
     to = down.clip(0, rows - 1), across.clip(0, columns - 1)
-    a, b = (v - v.mean() for v in (frame[y + RIM, x + RIM], other[to[0] + RIM, to[1] + RIM]))
-    changed = np.median(np.abs(a - b - np.median(a - b))) > _CHANGED
-    return bool(changed and np.sum(a * b) < _RELATED * np.sqrt(np.sum(a * a) * np.sum(b * b)))
+    return are_unrelated(frame[y + RIM, x + RIM], other[to[0] + RIM, to[1] + RIM])
 
 
 def pyramid(frame: Array) -> list[Array]:
     """Return a (y, x) frame on each scale, smoothed and mirrored out, the finest first."""
     scales, frame = [], frame.astype(np.float32)
     for _ in range(SCALES):
-        frame = filtered(frame, _BINOMIAL)
+        frame = filtered(frame, BINOMIAL)
         scales.append(mirrored(frame))
         frame = 3 * frame[::2, ::2]  # That keeps the noise at about one level.
     return scales

@@ -27,13 +27,18 @@ def box_offsets(radii: Shape) -> Array:
 
 
 @lru_cache(maxsize=128)
-def half_window(radii: Shape, reach: Shape, disc: bool) -> Array:
-    """List one of each pair of opposite offsets in a box or disc, as far as ``reach``."""
+def half_window(radii: Shape, reach: Shape, window: str) -> Array:
+    """List one of each pair of opposite offsets in a ``window``, as far as ``reach``.
+
+    That is a "box", a "disc", or a "chequer": the nearest neighbours, and every other offset of the
+    disc. A chequer reaches as far at half the cost, and serves as well for data with little noise.
+    """
     offsets = box_offsets(reach)
     offsets = offsets[len(offsets) // 2 + 1 :]
-    if disc:
+    if window != "box":
         offsets = offsets[((offsets / (np.array(radii) + 0.25)) ** 2).sum(axis=1) <= 1]
-    return offsets
+    steps = np.abs(offsets).sum(axis=1)
+    return offsets[(steps == 1) | (steps % 2 == 0)] if window == "chequer" else offsets
 
 
 class Grid:
@@ -56,13 +61,13 @@ class Grid:
     """
 
     def __init__(
-        self, shape: Shape, search: Shape, patch: Shape, boundary: str, disc: bool
+        self, shape: Shape, search: Shape, patch: Shape, boundary: str, window: str
     ) -> None:
         self.shape, self.patch, self.boundary = shape, patch, boundary
         reach = search
         if boundary == "free":
             reach = tuple(min(radius, n - 1) for radius, n in zip(search, shape, strict=True))
-        self.offsets = offsets = half_window(search, reach, disc)
+        self.offsets = offsets = half_window(search, reach, window)
 
         gaps = [
             max(2 * rho, epsilon if boundary == "free" else epsilon + rho)
@@ -134,7 +139,7 @@ class Grid:
 
 @lru_cache(maxsize=128)
 def grid_for(
-    shape: Shape, search: Shape, patch: Shape, boundary: str = "free", disc: bool = False
+    shape: Shape, search: Shape, patch: Shape, boundary: str = "free", window: str = "box"
 ) -> Grid:
-    """Return the shared grid for a geometry; ``disc`` drops the search window's corners."""
-    return Grid(shape, search, patch, boundary, disc)
+    """Return the shared grid for a geometry, with a ``window`` of :func:`half_window`."""
+    return Grid(shape, search, patch, boundary, window)

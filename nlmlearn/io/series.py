@@ -16,8 +16,9 @@ from nlmlearn.io.picture import rounded
 
 _IN_MEMORY = 256_000_000  # Bytes of results; more wait on disk.
 _ZEROS = 1 << 24
+_IN_CACHE = 1 << 16  # Values that are rounded at once.
 # In 256ths of a level per pixel: odd numbers near the low-discrepancy sequence of Roberts (2018).
-_DITHER_STEPS = {"X": 193, "Y": 145}
+_DITHER_STEPS = {"X": 193, "Y": 145, "C": 0, "S": 0}
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,13 @@ def grown(unit: Shape, shape: Shape, most: int, order: list[int]) -> Shape:
     return tuple(block)
 
 
+def _runs(shape: Shape, most: int) -> Iterator[Window]:
+    return blocks(shape, grown((1,) * len(shape), shape, most, list(range(len(shape)))[::-1]))
+
+
 def in_order(store: Any, shape: Shape) -> Iterator[Array]:
     """Yield an array's values in C order, a few megabytes at a time."""
-    block = grown((1,) * len(shape), shape, 1 << 22, list(range(len(shape)))[::-1])
-    return (np.asarray(store[window]) for window in blocks(shape, block))
+    return (np.asarray(store[window]) for window in _runs(shape, 1 << 22))
 
 
 class MappedArray:
@@ -120,11 +124,10 @@ def scratch(shape: Shape, dtype: Any, folder: Path, closing: ExitStack) -> Any:
 
 def _dithered(values: Array, axes: str, window: Window) -> Array:
     """Round up as often as the fractions say, in an even pattern that all colours share."""
-    turns = np.zeros((1,) * len(axes), np.uint8)
-    for axis, (letter, part) in enumerate(zip(axes, window, strict=True)):
-        if letter not in "CS":
-            steps = np.arange(part.start, part.stop) * _DITHER_STEPS.get(letter, 159)
-            turns = turns + steps.astype(np.uint8).reshape(-1, *[1] * (len(axes) - 1 - axis))
+    turns = np.zeros((), np.uint8)
+    for letter, part in zip(axes[::-1], window[::-1], strict=True):
+        steps = np.arange(part.start, part.stop) * _DITHER_STEPS.get(letter, 159)
+        turns = np.add.outer(steps.astype(np.uint8), turns)
     below = np.floor(values)
     return np.asarray(below + (values - below > (turns + np.float32(0.5)) / 256))
 
@@ -145,6 +148,16 @@ class Sink:
 
         NaN becomes the ``source``'s own value, and no other pixel becomes nodata.
         """
+        out, window = np.empty(values.shape, self.dtype), window or whole(values.shape)
+        for part in _runs(values.shape, _IN_CACHE):
+            place = (
+                slice(w.start + p.start, w.start + p.stop)
+                for w, p in zip(window, part, strict=True)
+            )
+            out[part] = self._encoded(values[part], source[part], nodata, tuple(place))
+        return out
+
+    def _encoded(self, values: Array, source: Array, nodata: float | None, window: Window) -> Array:
         own = np.isnan(values)
         if self.scale != (1, 0):
             own |= values == self.series.real(np.ma.getdata(source))  # Scaling would move these.
@@ -154,7 +167,7 @@ class Sink:
             )
         known = np.where(own, 0, values) if own.any() else values
         if np.dtype(self.dtype).kind in "iu":
-            known = _dithered(known, self.series.axes, window or whole(values.shape))
+            known = _dithered(known, self.series.axes, window)
         out = rounded(known, self.dtype, self.series.peak)
         if nodata is not None and out.dtype.kind in "iu" and (hit := out == nodata).any():
             limits = np.iinfo(out.dtype)

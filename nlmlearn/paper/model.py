@@ -45,7 +45,7 @@ def stiffness(values: PassParameters, variance: float, later: bool, weight: Edge
     A ``later`` pass compares an image that has no noise left.
     """
     patch, search = values.patch_radius, values.search_radius
-    offsets = half_window(search, search, disc=False)
+    offsets = half_window(search, search, "box")
     shares = offset_shares(offsets, values.offset_weights.shape[1])
     factors, scales = np.exp(np.log(values.offset_weights) @ shares.T)
     taps = math.prod(2 * radius + 1 for radius in patch)

@@ -11,6 +11,7 @@ from nlmlearn.graph.grid import grid_for
 from nlmlearn.graph.solver import System
 from nlmlearn.protocol import Pullback
 from nlmlearn.runtime.jit import kernel
+from nlmlearn.runtime.pyramid import summed
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 
 #: A missing pixel this far from all data is filled smoothly, from the whole image.
@@ -21,16 +22,6 @@ _PATCH = (0.4, 0.8, 1.0, 0.8, 0.4)  # A patch's weights along each axis.
 _SHARPNESS = 2.0  # The kernel weight, in tens, for patches of unit local contrast.
 _NEARNESS = 2.0  # An edge's weight falls with this power of its length.
 _MANY = 0.01  # With this share of scattered holes, a second run sees better patches.
-
-
-def _halved(image: Array, axes: list[int]) -> Array:
-    """Add up each two pixels along some axes; the last of an odd number stays alone."""
-    for axis in axes:
-        lines = image.swapaxes(0, axis)
-        sums = lines[::2].copy("K")
-        sums[: len(lines) // 2] += lines[1::2]
-        image = sums.swapaxes(0, axis)
-    return image
 
 
 @kernel
@@ -59,7 +50,7 @@ def _pulled(sums: Array, counts: Array) -> Array:
     means = np.ascontiguousarray(sums / np.maximum(counts, 1))
     if not (unknown.any() and axes):
         return means
-    coarse = _pulled(_halved(sums, axes), _halved(counts, axes))
+    coarse = _pulled(summed(sums, 2, axes), summed(counts, 2, axes))
     holes = np.flatnonzero(np.broadcast_to(unknown, means.shape))
     _relax(means.reshape(-1), means.shape, coarse, holes, np.empty(len(holes), means.dtype))
     return means
@@ -92,7 +83,7 @@ def inpainted(image: Array, holes: Array) -> Array:
     )
     sharpness = 1 / np.sqrt(np.abs(local).sum(axis=0) + 0.1)
     rim, taps = len(_PATCH) // 2, np.divide(_PATCH, sum(_PATCH))
-    grid = grid_for(image.shape[1:], (1, _SEARCH, _SEARCH), (0, rim, rim), disc=True)
+    grid = grid_for(image.shape[1:], (1, _SEARCH, _SEARCH), (0, rim, rim), window="disc")
     affinity = Affinity(
         [taps[None, :, None], taps[None, None]],
         bias=-_NEARNESS * np.log((grid.offsets**2).sum(axis=1)) / 2,

@@ -7,20 +7,20 @@ with the local spread of the residual under the same filter, so it holds for any
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.noise.conditioning import TAILS
 from nlmlearn.noise.models import Noise
 from nlmlearn.noise.noise_map import magnitude_of
 from nlmlearn.protocol import Pullback
-from nlmlearn.runtime.pointwise import Pointwise
+from nlmlearn.runtime.pointwise import Pointwise, moved
 from nlmlearn.runtime.pyramid import doubled, halved
 from nlmlearn.runtime.separable import filtered, gaussian, gaussian_taps
+from nlmlearn.stages import onsets
 from nlmlearn.stages.base import Denoiser, NoisyTile, Stage
 from nlmlearn.stages.window import GaussianWindow
 
@@ -37,14 +37,13 @@ _AT_BORDER = (1 + np.exp(-0.25)) ** -0.5  # Undoes the noise that mirroring adds
 _BIN, _LINE_WIDTH = 8, 4.0  # Lines are tested on bins of so many pixels, under a Gaussian in bins.
 # The lines that show a line's noise. After demosaicing, even and odd lines have different levels.
 _EVERY_OTHER = np.kron(gaussian_taps(6.0, 2), [1, 0])[:-1]
-# A sudden start that decays, against the six frames before; and the standard deviations from which
-# it is significant in the input, if the frame's residual agrees by so many.
-_ONSET = np.array([*[-1.61 / 6] * 6, 0.72, 0.52, 0.37, 0, 0, 0, 0], np.float32)
+# Standard deviations from which an onset is significant in the input, if the frame's residual
+# agrees by so many.
 _RISE, _AGREEMENT = 3.0, 2.0
 _LOST = 0.3  # The least share of a rise that the residual must hold.
 _SMOOTHING = (0.5, 0.8, 1.3)  # For each width: that of the residual which is given back, in pixels.
 _RAYLEIGH = 0.7  # About the share of the noise's power in the squared mean of a magnitude.
-_MEAN_SIZE = np.sqrt(2 / np.pi)  # Of unit Gaussian noise.
+_MEAN_SIZE = (2 / np.pi) ** 0.5  # Of unit Gaussian noise.
 
 
 @Pointwise
@@ -66,12 +65,36 @@ def _beyond(response: Any, spread: Any, threshold: float) -> Any:
     return np.clip(np.abs(response) / (spread + 1e-6) - threshold, 0, 1)
 
 
-def _spread(values: Array, counted: Array | None, window: GaussianWindow) -> Array:
+@Pointwise
+def _blended(start: Any, end: Any, share: Any) -> Any:
+    return start + share * (end - start)
+
+
+@Pointwise
+def _total(result: Any, whole: Any, residual: Any, found: Any, variance: Any) -> Any:
+    return result + (whole - residual + np.where(variance <= 0, 0, found))
+
+
+def _weights(counted: Array, width: int) -> tuple[Array, Array]:
+    """Return the count of each bin, and the weight of all that lie under the window there."""
+    window = GaussianWindow(width)
+    counts = window.binned(counted)
+    return counts, window.smoothed(counts) + np.float32(1e-6)
+
+
+@lru_cache(maxsize=32)
+def _plain_weights(shape: Shape, width: int) -> tuple[Array, Array]:
+    return _weights(np.ones(shape, np.float32), width)
+
+
+def _spread(values: Array, counted: Array | None, width: int) -> Array:
     """Estimate the local standard deviation of values, unmoved by a few large ones."""
-    sizes = window.binned(np.abs(values) if counted is None else np.abs(values) * counted)
-    counts = window.binned(np.ones_like(values[:1, :1]) if counted is None else counted)
-    weights = window.smoothed(counts) + np.float32(1e-6)
-    most = window.smoothed(sizes) / weights * (_OUTLIER * counts)
+    window, plain = GaussianWindow(width), counted is None
+    sizes = window.binned(np.abs(values) if plain else np.abs(values) * counted)
+    counts, weights = (
+        _plain_weights(values.shape[2:], width) if counted is None else _weights(counted, width)
+    )
+    most = window.smoothed(sizes) * (_OUTLIER * counts / weights)
     return window.spread(window.smoothed(np.minimum(sizes, most)) / (_MEAN_SIZE * weights), values)
 
 
@@ -93,22 +116,22 @@ def _spots(scores: Array, rises: Array | None, counted: Array | None) -> list[Ar
     """Return, for each width, the mask of significant spots; ``rises`` are a film's onsets."""
     masks, sizes = [], list[Array]()
     for width in _SURROUNDINGS:
-        response, window = _response(scores), GaussianWindow(width)
-        spread = _spread(response, counted, window)
+        if sizes:
+            scores, counted = halved(scores), None if counted is None else halved(counted)
+            # Skewed noise biases the scores, which would hide wide spots.
+            scores -= GaussianWindow(_SURROUNDINGS[len(sizes) - 1]).mean(scores)
+        response = _response(scores)
+        spread = _spread(response, counted, width)
         excess = _beyond(response, spread, _SPOT)
         if rises is not None:
             rise, rises = _response(rises), halved(rises)
-            onsets = _beyond(rise, _spread(rise, counted, window), _RISE)
-            onsets *= _beyond(response, spread, _AGREEMENT) * (
-                rise * response > _LOST * rise * rise
-            )
-            excess = np.maximum(excess, onsets)
-            excess[:, :-1] = np.maximum(excess[:, :-1], onsets[:, 1:])  # It must not start early.
+            starts = _beyond(rise, _spread(rise, counted, width), _RISE)
+            starts *= _beyond(response, spread, _AGREEMENT) * (rise * response > _LOST * rise**2)
+            excess = np.maximum(excess, starts)
+            excess[:, :-1] = np.maximum(excess[:, :-1], starts[:, 1:])  # It must not start early.
         mask = _support(excess, 1.5)
         masks.append(None if mask is None else reduce(doubled, reversed(sizes), mask))
-        sizes.append(scores[:1])
-        scores, counted = halved(scores), None if counted is None else halved(counted)
-        scores -= window.mean(scores)  # Skewed noise biases them, which would hide wide spots.
+        sizes.append(scores)
     return masks
 
 
@@ -120,10 +143,10 @@ def _line_bins(image: Array, axis: int) -> Array:
     return np.asarray(np.einsum("cznkx->czxn" if axis == 2 else "czynk->czyn", bins) / _BIN)
 
 
-def _lines(scores: Array, residual: Array, axis: int) -> Array | float:
-    """Return the part of the residual that lies in significant stretches of lines along an axis."""
+def _add_lines(scores: Array, residual: Array, axis: int, out: Array) -> None:
+    """Add the part of the residual that lies in significant stretches of lines along an axis."""
     if scores.shape[axis] < 6 * _BIN or min(scores.shape[2:]) < _BIN:
-        return 0.0
+        return
     bins, along, one = _line_bins(scores, axis), gaussian_taps(_LINE_WIDTH, 2.5), np.ones(1)
     # Steps along a line show its noise without its offset, however many lines have one. They
     # skip a bin, because neighbouring bins share some of a camera's noise.
@@ -135,12 +158,14 @@ def _lines(scores: Array, residual: Array, axis: int) -> Array | float:
     means = filtered(bins, along, one)
     means -= filtered(means, one, gaussian_taps(2 * _LINE_WIDTH, 2))  # What lines share is no line.
     excess = _beyond(means, spread, _LINE)
-    if not excess.any():
-        return 0.0
-    mask = np.minimum(3 * filtered(excess, along, np.ones(3)), 1)
-    found = mask * filtered(_line_bins(residual, axis), along, one)
+    hit = excess.any(axis=(0, 1, 3))
+    lines = np.flatnonzero(hit | np.append(hit[1:], False) | np.append(False, hit[:-1]))
+    if not len(lines):
+        return
+    mask = np.minimum(3 * filtered(excess[:, :, lines], along, np.ones(3)), 1)
+    found = mask * filtered(_line_bins(residual.take(lines, 5 - axis), axis), along, one)
     nearest = np.minimum(np.arange(scores.shape[axis]) // _BIN, bins.shape[3] - 1)
-    return np.asarray(found.swapaxes(3, axis).take(nearest, axis))
+    out.swapaxes(3, axis)[:, :, lines] += found.take(nearest, 3)
 
 
 def _expected(noise: Noise, result: Array) -> Array:
@@ -151,12 +176,12 @@ def _expected(noise: Noise, result: Array) -> Array:
     return np.asarray(zero + np.hypot(result - zero, np.sqrt(_RAYLEIGH * power)), result.dtype)
 
 
-def significant_part(
+def with_significant_part(
     image: Array, result: Array, noise: Noise, counted: Array | None, film: bool, in_lines: bool
 ) -> Array:
-    """Return the part of the residual that its noise cannot explain.
+    """Add to a result the part of its residual that the noise cannot explain.
 
-    Only the pixels that are ``counted`` hold noise. The slices of a ``film`` are its frames.
+    Only the pixels that are ``counted`` hold noise. The slices of a ``film`` show one scene.
     """
     unit, tails = noise.usual_variance, 0 if noise.traits is None else max(noise.traits[TAILS], 0)
     whole = image - _expected(noise, result)
@@ -164,22 +189,23 @@ def significant_part(
         counted = np.broadcast_to(counted, image.shape).astype(np.float32)
         whole *= counted
     # Halfway between the two, the level allows for the long tail of a few photons or of speckle.
-    variance = np.asarray(noise.variance(image - whole / 2, unit), result.dtype)
+    variance = np.asarray(noise.variance(moved(image, whole, -0.5), unit), result.dtype)
     if noise.traits is None:  # A sensor's line falls to zero, where one photon is still no outlier.
         gains = np.reshape(noise.line()[0], (-1, 1, 1, 1))
         variance = np.maximum(variance, 0) + (0.375 * gains**2 / unit).astype(variance.dtype)
-    (scores, squares), rises = np.empty((2, *image.shape), np.float32), None
+    scores, squares = np.empty((2, *image.shape), np.float32)
     _scores(whole, variance, unit**0.5, out=(scores, squares))
     power = GaussianWindow(_SURROUNDINGS[0]).mean(squares)
     residual = _plausible(whole, variance, power, unit**0.5, _PIXEL * np.exp(tails))
-    if film:
-        rises = ndimage.correlate1d(image, _ONSET, 1, mode="mirror") / unit**0.5
-        rises = (rises / np.sqrt(np.maximum(variance, 1e-12))).astype(np.float32)
-    given_back = _lines(scores, residual, 2) + _lines(scores, residual, 3) if in_lines else 0.0
+    rises = onsets.rises(image, unit**0.5 * np.sqrt(np.maximum(variance, 1e-12))) if film else None
+    del squares, power
+    found = np.zeros_like(residual)
+    for axis in (2, 3) if in_lines else ():
+        _add_lines(scores, residual, axis, found)
     for scale, mask in reversed(list(enumerate(_spots(scores, rises, counted)))):
         if mask is not None:
-            given_back = given_back + mask * (gaussian(residual, _SMOOTHING[scale], 3) - given_back)
-    return np.asarray(whole - residual + given_back * (variance > 0), result.dtype)
+            found = _blended(found, gaussian(residual, _SMOOTHING[scale], 3), mask)
+    return np.asarray(_total(result, whole, residual, found, variance))
 
 
 @dataclass(frozen=True)
@@ -209,6 +235,16 @@ class Significance(Stage):
         tile, wanted = noisy.tile, noisy.tile.wanted
         if self.film and wanted is not None:  # A frame's test reads the result of the next.
             noisy = noisy._replace(tile=tile._replace(wanted=range(wanted.start, wanted.stop + 1)))
-        (result, pullback), tests = inner(noisy), (self.film, self.stripes != "remove")
-        found = significant_part(tile.image, result, noisy.noise, noisy.counted, *tests)
-        return result + found, pullback
+        (result, pullback), image, noise = inner(noisy), tile.image, noisy.noise
+        counted, tests = noisy.counted, (self.film, self.stripes != "remove")
+        if not self.film:
+            return with_significant_part(image, result, noise, counted, *tests), pullback
+        unit, parts = noise.usual_variance, []
+        level = (unit * float(np.mean(np.maximum(noise.variance(image, unit), 1e-12)))) ** 0.5
+        for scene in onsets.scenes(image, level):
+            own = noise.crop((scene, *(slice(0, n) for n in image.shape[2:])))
+            some = None if counted is None else np.broadcast_to(counted, image.shape)[:, scene]
+            parts.append(
+                with_significant_part(image[:, scene], result[:, scene], own, some, *tests)
+            )
+        return np.concatenate(parts, axis=1), pullback

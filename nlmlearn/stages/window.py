@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from nlmlearn._types import Array
+from nlmlearn.runtime.pyramid import repeated, summed
 from nlmlearn.runtime.separable import gaussian
 
 #: Pixels: the standard deviation of the window for "auto". Tiles overlap by its reach anyway.
@@ -25,13 +26,7 @@ class GaussianWindow:
 
     def binned(self, image: Array) -> Array:
         """Sum the pixels of each bin."""
-        for axis in (2, 3) if self.side > 1 else ():
-            lines = image.swapaxes(0, axis)
-            sums = lines[:: self.side].copy("K")
-            for first in range(1, self.side):
-                sums[: len(lines[first :: self.side])] += lines[first :: self.side]
-            image = sums.swapaxes(0, axis)
-        return image
+        return summed(image, self.side)
 
     def smoothed(self, bins: Array) -> Array:
         """Apply the window to bins."""
@@ -40,8 +35,7 @@ class GaussianWindow:
 
     def spread(self, bins: Array, like: Array) -> Array:
         """Give each pixel its bin's value."""
-        pixels = bins.repeat(self.side, 3).repeat(self.side, 2) if self.side > 1 else bins
-        return pixels[:, :, : like.shape[2], : like.shape[3]]
+        return repeated(bins, like, self.side)
 
     def mean(self, image: Array) -> Array:
         """Return the local mean at each pixel."""

@@ -67,8 +67,8 @@ def test_a_spike_of_one_frame_keeps_its_height_and_leaves_no_ghost(options, phot
 def test_nothing_crosses_a_cut(rng):
     clean = np.repeat([PHOTO[:64, :64], GRAVEL[:64, :64]], 8, axis=0)
     noisy = clean + rng.normal(0, 20, clean.shape)
-    apart = np.concatenate([quick(half, 20, keep_flux=None) for half in np.split(noisy, 2)])
-    whole = quick(noisy, 20, keep_flux=None)  # The test for sudden starts looks across cuts.
+    apart = np.concatenate([quick(half, 20) for half in np.split(noisy, 2)])
+    whole = quick(noisy, 20)
     np.testing.assert_allclose(whole, apart, rtol=0, atol=1e-3)  # Rounding in float32.
 
 

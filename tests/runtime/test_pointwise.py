@@ -11,7 +11,7 @@ from nlmlearn.noise import conditioning, noise_map
 from nlmlearn.runtime import channels, native, pointwise
 from nlmlearn.runtime.pointwise import Pointwise, moved
 from nlmlearn.runtime.tracing import as_tuple
-from nlmlearn.stages import local_means
+from nlmlearn.stages import local_means, significance
 
 TABLE = noise_map.segments(np.linspace(0.7, 2.5, 8), np.linspace(1, 2, 8) ** 2).tolist()
 # Each formula's arguments; None stands for an image.
@@ -27,6 +27,8 @@ FORMULAS = {
     "its derivatives": (problem._by_fidelity, [None, None, None, None, 9.0, None]),
     "preconditioner": (solver._jacobi, [None, None]),
     "classes of variance": (local_means._within_class, [None, None, 0.7, 1]),
+    "a blend": (significance._blended, [None] * 3),
+    "what is given back": (significance._total, [None] * 5),
     "units": (pointwise.standardised, [None, None, 3.0]),
 }
 

@@ -14,7 +14,7 @@ from nlmlearn import denoise
 from nlmlearn.cli import main
 from nlmlearn.io import read_image, write_image
 from nlmlearn.noise.models import Gaussian, PoissonGaussian
-from nlmlearn.stages.significance import significant_part
+from nlmlearn.stages.significance import with_significant_part
 
 PHOTO = data.camera()[60:316, 130:386].astype(float)
 Y, X = np.mgrid[-96:96, -96:96]
@@ -32,9 +32,9 @@ def decibels(image, clean):
 def given_back(image, noise=None, flat=0.0):
     """Test the residual of a denoiser that erases everything."""
     image = image[None, None]
-    return significant_part(image, flat + 0 * image, noise or Gaussian(1.0), None, False, True)[
-        0, 0
-    ]
+    result = flat + 0 * image
+    kept = with_significant_part(image, result, noise or Gaussian(1.0), None, False, True)
+    return (kept - result)[0, 0]
 
 
 @pytest.mark.parametrize("sign", [1, -1])

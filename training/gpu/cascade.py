@@ -182,7 +182,7 @@ class Cascade:
 
     def __init__(self, design: Design, steps: int, device: torch.device) -> None:
         assert design.blind and design.slices == design.patch_radius == 1
-        half = half_window(design.search, design.search, disc=True)
+        half = half_window(design.search, design.search, design.window)
         offsets, reach = np.concatenate([half, -half]), design.search[1]
         self.design, self._steps = design, steps
         self.window = torch.tensor(offsets[:, 1:] + reach, device=device), reach

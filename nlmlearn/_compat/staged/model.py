@@ -103,7 +103,7 @@ class StagedCascade(Cascade):
     def _bytes_per_pixel(self, channels: int, differentiate: bool) -> int:
         design, groups = self.design, channels // self.design.channels
         stages = [
-            2 * len(half_window(radii, radii, disc=True))
+            2 * len(half_window(radii, radii, "disc"))
             + 130 * channels
             + groups * (design.width + design.hidden) * (blocks + 1 + differentiate)
             for radii, blocks in zip(design.search, design.blocks, strict=True)
