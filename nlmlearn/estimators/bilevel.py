@@ -2,19 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from sklearn.exceptions import ConvergenceWarning
 
 from nlmlearn._types import Shape
 from nlmlearn.estimators.callbacks import CallbackSupportMixin, with_callbacks
-from nlmlearn.estimators.denoiser import NEEDS_GUIDE, NonlocalDenoiser
+from nlmlearn.estimators.denoiser import PaperEstimator
 from nlmlearn.estimators.docstrings import fill_docstring
 from nlmlearn.estimators.fitting import Fit, Plan, fitting
-from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.images import Images, check_map_fits
-from nlmlearn.estimators.paper_specification import PaperSpecification
-from nlmlearn.estimators.rules import PAPER_RULES, Rule
 from nlmlearn.execution.method import Method
 from nlmlearn.learning.estimated_score import Teacher
 from nlmlearn.learning.problem import UNSUPERVISED
@@ -29,7 +26,7 @@ from nlmlearn.runtime.caller import warn
 
 
 @fill_docstring
-class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
+class BilevelNonlocalRegressor(CallbackSupportMixin, PaperEstimator):
     """Learns the parameters of :class:`NonlocalDenoiser` from images, by bilevel optimisation.
 
     It minimises a loss between denoised and clean images over the fidelity λ and the kernel
@@ -130,12 +127,6 @@ class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
     """
 
     _learns = True
-    _specification = PaperSpecification
-    _rules: ClassVar[dict[str, Rule]] = PAPER_RULES
-    # With metadata routing, a guide reaches every method that takes one without being asked for.
-    __metadata_request__fit = NEEDS_GUIDE | {"groups": True}
-    __metadata_request__score = NEEDS_GUIDE
-    __metadata_request__transform = __metadata_request__predict = NEEDS_GUIDE
 
     def __init__(
         self,
@@ -261,41 +252,9 @@ class BilevelNonlocalRegressor(CallbackSupportMixin, ImageDenoiser):
         return self
 
     @fill_docstring
-    def transform(self, X: Any, *, guide: Any = None) -> Any:
-        """<transform>"""
-        return self._transform(X, guide)
-
-    def predict(self, X: Any, *, guide: Any = None) -> Any:
-        """Denoise, as :meth:`transform` does."""
-        return self.transform(X, guide=guide)
-
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        """Fit, and denoise ``X``; a ``guide`` serves both."""
-        return self.fit(X, y, **fit_params).transform(X, guide=fit_params.get("guide"))
-
-    @fill_docstring
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, guide: Any = None
-    ) -> float:
-        """<score>"""
-        return self._score(X, y, sample_weight, guide)
-
-    @fill_docstring
-    def operator(self, image: Any, *, sparse: bool = False) -> Any:
-        """<operator>"""
-        images = self._read(image, fitting=False)
-        return self._spec.operator(self._applied_method(), images, sparse)
-
-    @fill_docstring
     def save(self, path: str | os.PathLike[str]) -> None:
         """<save>"""
         self._save(path, BilevelNonlocalRegressor)
-
-    @property
-    def learned_params_(self) -> dict[str, Any]:
-        """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
-        learned: dict[str, Any] = self._spec.learned_params(self._method)
-        return {name: self._settings[name] for name in NonlocalDenoiser().get_params()} | learned
 
     def _start(self, fit: Fit) -> tuple[Method, SearchSpace]:
         """Return the method at the starting parameters, and the space around them."""

@@ -10,11 +10,54 @@ from nlmlearn.estimators.image_denoiser import ImageDenoiser
 from nlmlearn.estimators.paper_specification import PaperSpecification
 from nlmlearn.estimators.rules import PAPER_RULES, Rule
 
-NEEDS_GUIDE = {"guide": True}
+_NEEDS_GUIDE = {"guide": True}
+
+
+class PaperEstimator(ImageDenoiser):
+    """What the paper's two classes share, which is all but their arguments and ``fit``."""
+
+    _specification = PaperSpecification
+    _rules: ClassVar[dict[str, Rule]] = PAPER_RULES
+    # With metadata routing, a guide reaches every method that takes one without being asked for.
+    __metadata_request__fit = _NEEDS_GUIDE | {"groups": True}
+    __metadata_request__score = _NEEDS_GUIDE
+    __metadata_request__transform = __metadata_request__predict = _NEEDS_GUIDE
+
+    @fill_docstring
+    def transform(self, X: Any, *, guide: Any = None) -> Any:
+        """<transform>"""
+        return self._transform(X, guide)
+
+    def predict(self, X: Any, *, guide: Any = None) -> Any:
+        """Denoise, as :meth:`transform` does."""
+        return self.transform(X, guide=guide)
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and denoise ``X``; a ``guide`` serves both."""
+        return self.fit(X, y, **fit_params).transform(X, guide=fit_params.get("guide"))
+
+    @fill_docstring
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, guide: Any = None
+    ) -> float:
+        """<score>"""
+        return self._score(X, y, sample_weight, guide)
+
+    @fill_docstring
+    def operator(self, image: Any, *, sparse: bool = False) -> Any:
+        """<operator>"""
+        images = self._read(image, fitting=False)
+        return self._spec.operator(self._applied_method(), images, sparse)
+
+    @property
+    def learned_params_(self) -> dict[str, Any]:
+        """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
+        learned: dict[str, Any] = self._spec.learned_params(self._method)
+        return {name: self._settings[name] for name in NonlocalDenoiser().get_params()} | learned
 
 
 @fill_docstring
-class NonlocalDenoiser(ImageDenoiser):
+class NonlocalDenoiser(PaperEstimator):
     """Nonlocal denoising at given parameters: the lower level of the paper's bilevel problem.
 
     The result u of a noisy image f solves (diag(λ) + diag(η) − Γ) u = λ ∘ f, where η holds the
@@ -74,13 +117,6 @@ class NonlocalDenoiser(ImageDenoiser):
     >>> model.score(noisy, clean) > 28
     True
     """
-
-    _specification = PaperSpecification
-    _rules: ClassVar[dict[str, Rule]] = PAPER_RULES
-    # With metadata routing, a guide reaches every method that takes one without being asked for.
-    __metadata_request__fit = NEEDS_GUIDE | {"groups": True}
-    __metadata_request__score = NEEDS_GUIDE
-    __metadata_request__transform = __metadata_request__predict = NEEDS_GUIDE
 
     def __init__(
         self,
@@ -161,38 +197,6 @@ class NonlocalDenoiser(ImageDenoiser):
         return self
 
     @fill_docstring
-    def transform(self, X: Any, *, guide: Any = None) -> Any:
-        """<transform>"""
-        return self._transform(X, guide)
-
-    def predict(self, X: Any, *, guide: Any = None) -> Any:
-        """Denoise, as :meth:`transform` does."""
-        return self.transform(X, guide=guide)
-
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        """Fit, and denoise ``X``; a ``guide`` serves both."""
-        return self.fit(X, y, **fit_params).transform(X, guide=fit_params.get("guide"))
-
-    @fill_docstring
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, guide: Any = None
-    ) -> float:
-        """<score>"""
-        return self._score(X, y, sample_weight, guide)
-
-    @fill_docstring
-    def operator(self, image: Any, *, sparse: bool = False) -> Any:
-        """<operator>"""
-        images = self._read(image, fitting=False)
-        return self._spec.operator(self._applied_method(), images, sparse)
-
-    @fill_docstring
     def save(self, path: str | os.PathLike[str]) -> None:
         """<save>"""
         self._save(path, NonlocalDenoiser)
-
-    @property
-    def learned_params_(self) -> dict[str, Any]:
-        """The arguments with which :class:`NonlocalDenoiser` gives this model's results."""
-        learned: dict[str, Any] = self._spec.learned_params(self._method)
-        return {name: self._settings[name] for name in NonlocalDenoiser().get_params()} | learned

@@ -184,31 +184,27 @@ def grouped(
         return Repeated((alone(samples, 0),))
     if samples.pixels < ENOUGH_PIXELS:
         return together(samples) if rgb else Apart.of(samples, alone)
-    if _are_related(samples.blocks[0]) and _are_alike(noise := together(samples), samples):
-        return noise
+    if len(blocks := samples.blocks[0]):
+        spans = np.ptp(blocks[:: -(-len(blocks) // 500)], axis=(2, 3)).mean(axis=0)
+        if _are_related(blocks, spans) and _are_alike(noise := together(samples), blocks, spans):
+            return noise
     return Apart.of(samples, alone)
 
 
-def _spans(blocks: Array) -> Array:
-    return np.asarray(np.ptp(blocks[:: -(-len(blocks) // 500)], axis=(2, 3)).mean(axis=0))
-
-
-def _are_related(blocks: Array) -> bool:
-    if not len(blocks):
-        return False
-    spans, alike = _spans(blocks), likeness(blocks)
+def _are_related(blocks: Array, spans: Array) -> bool:
+    alike = likeness(blocks)
     related = not alike < _RGB_LIKENESS if len(spans) == 3 else alike > _OTHER_LIKENESS
     return bool(related and not spans.max() > _MOST_SPAN_RATIO * spans.min())
 
 
-def _are_alike(noise: ImageNoise, samples: NoiseSamples) -> bool:
+def _are_alike(noise: ImageNoise, blocks: Array, spans: Array) -> bool:
     """Return whether channels' noise is of similar strength. A map of RGB allows for any."""
-    blocks, rgb = samples.blocks[0], samples.channels == 3
+    rgb = len(spans) == 3
     if not isinstance(noise, Whole):
         return True
     own, means = noise.noise, blocks.mean(axis=(0, 2, 3)).reshape(-1, 1, 1, 1)
     if level_map(own) is not None or (rgb and own.traits is not None):
-        return rgb or bool(_spans(blocks).max() <= _FAR_CONTRASTS * _spans(blocks).min())
+        return rgb or bool(spans.max() <= _FAR_CONTRASTS * spans.min())
     levels = np.sqrt(np.maximum(np.ravel(own.variance(means)), 1e-300))
-    contrasts = levels if rgb else _spans(blocks) / levels
+    contrasts = levels if rgb else spans / levels
     return not contrasts.max() > (_MOST_LEVEL_RATIO if rgb else _FAR_CONTRASTS) * contrasts.min()
