@@ -29,7 +29,8 @@ class Recipe(NamedTuple):
 
 def _colour(design: Design) -> Design:
     """Colour noise is removed over long distances, which the solver needs more steps to cover."""
-    return replace(design, channels=3, solver_tol=0.003 if design.correlated else 0.005)
+    strict = design.correlated and design.widths < _BALANCED.widths
+    return replace(design, channels=3, solver_tol=0.002 if strict else 0.003)
 
 
 def _volume(design: Design, slices: int, radius: int) -> Design:

@@ -66,7 +66,8 @@ class NonlocalDenoiser(PaperEstimator):
     Kᵀ(λ ∘ ψ′(K u, f)) + (diag(η) − Γ) u = 0.
 
     By default the parameters are pretrained. The noise of each image is then estimated and
-    stabilised, and the equation is solved on several scales, each at its own noise level.
+    stabilised, and the equation is solved on several scales, each at its own noise level. What it
+    removes that does not look like noise is given back.
 
     Parameters
     ----------

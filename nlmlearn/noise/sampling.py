@@ -34,7 +34,7 @@ OffsetsAt = Callable[[Array, Array, Array], Array]
 #: Changes blocks in place, given the z, y and x of their corners.
 Correction = Callable[[Array, Array, Array, Array], None]
 
-_BLOCKS = 1024  # That the network sees of an image.
+_BLOCKS = 1536  # That the network sees of an image.
 #: The smallest picture that the noise network has learned from.
 FEWEST_PIXELS = 28 * 28
 _SCARCE = 0.1  # With a smaller share of whole blocks that are not blank, more are searched for.

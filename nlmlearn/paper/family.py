@@ -30,6 +30,7 @@ from nlmlearn.stages.image_noise import ImageNoise, Whole
 from nlmlearn.stages.missing import MissingPixels
 from nlmlearn.stages.mosaic import Mosaic, warn_of_mosaic
 from nlmlearn.stages.sequence import Stages
+from nlmlearn.stages.significance import Significance
 
 _FAINTEST = 1e-6  # Of an image's roughness: the noise level assumed where none is found.
 
@@ -127,6 +128,7 @@ class PaperFamily:
         if self.on_scales:
             coloured = model.starts[0].scales.shape[2] > 1
             model = MultiscaleModel(*parts[:-1], channels=3 if coloured else 1)
+            stages = stages.adding(Significance())
         if self.problem is not None:  # The data term decides what an extreme pixel means.
             model = VariationalModel(*parts, term=self.problem.term, forward=self.problem.forward)
             stages = stages.adding(MissingPixels(exact=True))

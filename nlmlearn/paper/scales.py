@@ -36,6 +36,7 @@ from nlmlearn.paper.passes import SolvePullback, guides_of, run_passes
 from nlmlearn.protocol import Footprint, Pullback, Tile
 from nlmlearn.runtime.channels import channel_cosines, mix_channels
 from nlmlearn.runtime.pyramid import doubled, doubled_adjoint, halved, halved_adjoint
+from nlmlearn.stages.window import LARGEST_BIN
 
 _BANDS_HELD = (BANDS, 3, 1)  # Of the spectrum, by the image and by its halvings.
 _COEFFICIENTS = np.bincount(BAND_OF[1:])  # In each band.
@@ -268,4 +269,4 @@ class MultiscaleModel(PaperModel):
         depth, *across = own.halo
         halo = (depth, *(rim * max(cell // 2, 1) for rim in across))
         size = own.bytes_per_pixel * (4 if differentiate else 3) // 3 + _BYTES_PER_VALUE * channels
-        return own._replace(halo=halo, bytes_per_pixel=size, cell=cell)
+        return own._replace(halo=halo, bytes_per_pixel=size, cell=max(cell, LARGEST_BIN))

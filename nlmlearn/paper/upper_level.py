@@ -233,7 +233,7 @@ def bilevel_steps(
     model, batched = model_of(method), optimiser.takes_batches(len(problem.regions))
 
     def take(progress: Progress) -> None:
-        observations = problem.data.observations(method.configured(strength=1.0))
+        observations = problem.data.observations(method.configured(strength=1.0, keep_flux=None))
         if problem.loss == "self":
             observations = with_neighbours(observations, problem.data, problem.any_shape)
             observations = with_blind_spots(observations, teacher)

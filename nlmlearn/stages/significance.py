@@ -227,6 +227,10 @@ class Significance(Stage):
     def halo(self) -> Shape:
         return int(self.film), 0, 0
 
+    @property
+    def reach(self) -> Shape:
+        return 0, *[GaussianWindow(_SURROUNDINGS[0]).reach] * 2
+
     def acts_on(self, noisy: NoisyTile) -> bool:
         plain = noisy.noise.level and noisy.noise.stride == 1  # Bins of photons keep their counts.
         return bool(plain and self.keep_flux is not None and not noisy.tile.differentiate)

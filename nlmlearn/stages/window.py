@@ -13,14 +13,15 @@ WIDE_WINDOW = 16.0
 _REACH = 2.5  # Standard deviations, at which a wide window ends.
 _LEAST_REACH = 4.0  # The same for a window that reaches less far than a wide one.
 _BINS_PER_WIDTH = 4  # A window is evaluated on bins, at least so many to its standard deviation.
-_LARGEST_BIN = 8  # Pixels. Tiles start on multiples of it, so they share their bins.
+#: Pixels. Tiles start on multiples of it, so they share their bins.
+LARGEST_BIN = 8
 
 
 class GaussianWindow:
     """A Gaussian window within each slice, as a symmetric operator."""
 
     def __init__(self, width: float) -> None:
-        self.side = 2 ** int(math.log2(np.clip(width / _BINS_PER_WIDTH, 1, _LARGEST_BIN)))
+        self.side = 2 ** int(math.log2(np.clip(width / _BINS_PER_WIDTH, 1, LARGEST_BIN)))
         self._width = width / self.side
         self.reach = math.ceil(max(_REACH * width, min(_LEAST_REACH * width, _REACH * WIDE_WINDOW)))
 
