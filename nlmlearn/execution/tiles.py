@@ -111,8 +111,11 @@ def _plan(model: Model, observation: Observation, memory: int) -> list[TileBound
     if needs.whole_image or needs.slab_depth or pixels < _FEWEST_HALVED:
         return plan
     # With a few tiles, an odd one would leave the second thread idle.
-    even = plan
-    while len(even) % 2 and len(even) < _MANY_TILES and most > _FEWEST_HALVED / 4:
+    even, least = (
+        plan,
+        max(_FEWEST_HALVED / 4, 1.2 * math.prod(smallest_tile(observation.shape, halo))),
+    )
+    while len(even) % 2 and len(even) < _MANY_TILES and most > least:
         even = tiles(observation.shape, halo, most := int(0.9 * most), needs.cell)
     return even if _area(even) < _MOST_OVERLAP * pixels else plan
 

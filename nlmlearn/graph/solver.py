@@ -46,9 +46,9 @@ class Planes(NamedTuple):
 
 
 @kernel
-def _step(planes: Planes, span: Span, length: float, state: Array) -> None:
-    """Update the residual and the state for a step."""
-    state[ENERGY] = state[SIZE] = 0.0
+def _move(planes: Planes, span: Span, length: float, state: Array) -> None:
+    """Take a step of some length along the direction, and set the next direction."""
+    previous, state[ENERGY], state[SIZE] = state[ENERGY], 0.0, 0.0
     for low in range(span[0], span[1], CHUNK):
         energies = squares = zeros_like(load(planes.residual, low))
         for x in range(low, min(low + CHUNK, span[1]), LANES):
@@ -59,11 +59,7 @@ def _step(planes: Planes, span: Span, length: float, state: Array) -> None:
             squares += scaled * scaled
         state[ENERGY] += total(energies)
         state[SIZE] += total(squares)
-
-
-@kernel
-def _turn(planes: Planes, span: Span, length: float, carry: float) -> None:
-    """Take a step along the direction, and set the next direction."""
+    carry = state[ENERGY] / previous
     for x in range(span[0], span[1], LANES):
         direction = load(planes.direction, x)
         store(planes.values, x, load(planes.values, x) + length * direction)
@@ -71,25 +67,20 @@ def _turn(planes: Planes, span: Span, length: float, carry: float) -> None:
         store(planes.direction, x, scaled + carry * direction)
 
 
-@kernel
-def begin(planes: Planes, spans: Array, tol: float, warm: bool, states: Array) -> None:
+def begin(planes: Planes, span: Span, tol: float, warm: bool, state: Array) -> None:
     """Set the first direction. If ``warm``, the product is that of the first guess."""
-    for index in range(len(spans)):
-        span, state = (spans[index, 0], spans[index, 1]), states[index]
-        _step(planes, span, 0.0, state)
-        state[GOAL], state[STEPS] = tol * tol * state[SIZE], 0.0
-        if warm:
-            _step(planes, span, 1.0, state)
-        _turn(planes, span, 0.0, 0.0)
+    state[ENERGY], state[STEPS] = np.inf, 0  # No earlier direction is carried on.
+    _move(planes, span, 0.0, state)
+    state[GOAL] = tol * tol * state[SIZE]
+    if warm:
+        state[ENERGY], planes.direction.reshape(-1)[slice(*span)] = np.inf, 0
+        _move(planes, span, 1.0, state)
 
 
-@kernel
 def advance(planes: Planes, span: Span, curvature: float, state: Array) -> None:
     """Take one step, given the product with the direction and their inner product."""
-    previous = state[ENERGY]
     if curvature > 0:
-        _step(planes, span, previous / curvature, state)
-        _turn(planes, span, previous / curvature, state[ENERGY] / previous)
+        _move(planes, span, state[ENERGY] / curvature, state)
         state[STEPS] += 1
     else:
         state[ENERGY] = np.nan
@@ -100,7 +91,7 @@ def goes_on(state: Array, most: int) -> Array:
     return (state[SIZE] > state[GOAL]) & (state[ENERGY] > 0) & (state[STEPS] < most)
 
 
-_goes_on = helper(goes_on)
+_advance, _goes_on = helper(advance), helper(goes_on)
 
 
 @kernel
@@ -124,7 +115,7 @@ def iterate(
             curvatures[0] = curvatures[last] = 0
             multiply_range(graph, (low, high), product, starts, planes.product[0, :0], curvatures)
             for c, start in enumerate(starts):
-                advance(planes, (start + low, start + high), curvatures[c], states[c, index])
+                _advance(planes, (start + low, start + high), curvatures[c], states[c, index])
 
 
 class Solution(NamedTuple):
@@ -202,8 +193,9 @@ class System:
 
         def finish(starts: Starts) -> None:
             own = states[starts[0] // grid.size :][: len(starts)]
-            for first, state in zip(starts, own, strict=True):
-                begin(planes, self._spans + first, self.tol, start is not None, state)
+            for c, index in np.ndindex(own.shape[:2]):
+                span = tuple((starts[c] + self._spans[index]).tolist())
+                begin(planes, span, self.tol, start is not None, own[c, index])
             most = 0
             while goes_on(own.T, self.max_iter).any():
                 most = min(most + _UNINTERRUPTED, self.max_iter)
@@ -249,7 +241,7 @@ class CoupledSystem:
         values, direction, product = (grid.zeros(len(right), right.dtype) for _ in range(3))
         planes = Planes(self._diagonal, self._inverse, right, values, direction, product)
         span, states = (0, right.size), np.empty((1, STEPS + 1))
-        begin(planes, np.array([span]), self.tol, False, states)
+        begin(planes, span, self.tol, False, states[0])
         while goes_on(states[0], self.max_iter):
             self.laplacian.multiply(Product(self._diagonal, direction, product))
             grid.image(product)[...] += self._coupling(grid.image(direction))

@@ -1,13 +1,15 @@
 """Photon noise in images with less than about one count per pixel."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from nlmlearn._types import Array
 from nlmlearn.noise.models import PoissonGaussian, per_channel
 from nlmlearn.protocol import Pullback, Tile, TileDenoiser
+from nlmlearn.runtime.pyramid import repeated, summed
+from nlmlearn.runtime.separable import filtered, gaussian, gaussian_taps
 
 #: With fewer counts per pixel on average, an image is denoised in bins.
 FEW_COUNTS = 0.8
@@ -26,35 +28,22 @@ _BLUR_SHARE = 0.45  # That blur's share in the result there.
 
 def _blurred(image: Array, width: float) -> Array:
     """Blur with a mirrored border, which keeps the sum and is its own adjoint."""
-    side = 2 * round(width) + 1
-    for _ in range(3):
-        image = ndimage.uniform_filter(image, (1, 1, side, side), mode="reflect")
-    return image
+    box = np.full(2 * round(width) + 1, 1 / (2 * round(width) + 1))
+    return filtered(image, np.convolve(np.convolve(box, box), box))
 
 
 def _binned(image: Array, side: int) -> Array:
     """Sum square bins of pixels. A bin that is cut by the border is scaled to a whole one."""
-    for axis in 2, 3:
-        starts = np.arange(0, image.shape[axis], side)
-        lengths = np.diff(starts, append=image.shape[axis]).reshape(-1, *[1] * (3 - axis))
-        image = np.add.reduceat(image, starts, axis) * (side / lengths)
-    return image
+    return np.asarray(summed(image, side) * (side**2 / summed(np.ones_like(image[0, 0]), side)))
 
 
 def _unbinned(image: Array, side: int, like: Array) -> Array:
-    spread = image.repeat(side, 2).repeat(side, 3)[:, :, : like.shape[2], : like.shape[3]]
+    spread = repeated(image, like, side)
     return _blurred(spread, side / 3) / side**2 if side > 1 else spread
 
 
 def _unbinned_adjoint(image: Array, side: int) -> Array:
-    image = _blurred(image, side / 3) / side**2 if side > 1 else image
-    for axis in 2, 3:
-        image = np.add.reduceat(image, np.arange(0, image.shape[axis], side), axis)
-    return image
-
-
-def _gaussian(image: Array, width: float) -> Array:
-    return np.asarray(ndimage.gaussian_filter(image, (0, 0, width, width), truncate=3))
+    return summed(_blurred(image, side / 3) / side**2, side) if side > 1 else image
 
 
 def scale_of(counts: Array) -> tuple[float, float]:
@@ -64,8 +53,8 @@ def scale_of(counts: Array) -> tuple[float, float]:
     """
     risks = []
     for width in _WIDTHS:
-        own = _gaussian(np.eye(1, 201, 100)[None, None], width).max() ** 2
-        smooth = _gaussian(counts, width) if width < 6 else _blurred(counts, width - 0.5)
+        own = gaussian_taps(width, 3).max() ** 2
+        smooth = gaussian(counts, width, 3) if width < 6 else _blurred(counts, width - 0.5)
         risks.append(np.mean(smooth**2 - 2 * counts * (smooth - own)))
     width = float(_WIDTHS[np.argmin(risks)])
     density = np.maximum(_blurred(counts, max(2 * width, 4)), 1e-9)
@@ -98,7 +87,7 @@ class FewCounts(PoissonGaussian):
     def _shares(self, counts: Array) -> list[Array]:
         """Return each size of bin's share in each pixel."""
         density = np.maximum(_blurred(counts, max(2 * self.width, 4)), 1e-9)
-        rung = np.log2(self.width / _WIDTH_PER_BIN) + np.clip(
+        rung = math.log2(self.width / _WIDTH_PER_BIN) + np.clip(
             np.log2(self.density / density) / 2, -1, 0.7
         )
         rung = np.clip(rung, -0.6, len(_BINS) - 0.7)
@@ -106,11 +95,12 @@ class FewCounts(PoissonGaussian):
         return [share / sum(shares) for share in shares]
 
     def remove(self, denoise: TileDenoiser, tile: Tile) -> tuple[Array, Pullback]:
-        tile = tile.mapped(self.counts)._replace(valid=None, level=1.0)
+        tile = tile.mapped(lambda image: self.counts(image).astype(image.dtype))
+        tile = tile._replace(valid=None, level=1.0)
         counts, parts = tile.image, []
         nearby = np.maximum(_blurred(counts, _BALANCE), 0)
         plain = _BLUR_SHARE * _DARKEST / np.maximum(nearby, _DARKEST)
-        estimate = plain * np.maximum(_gaussian(counts, self.width), 0)
+        estimate = plain * np.maximum(gaussian(counts, self.width, 3), 0)
         for side, share in zip(_BINS, self._shares(counts), strict=True):
             if share.any():
                 least = _binned(np.maximum(0.2 * nearby, _LEAST_COUNTS), side) / side**2

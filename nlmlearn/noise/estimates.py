@@ -127,7 +127,7 @@ def for_counts(noise: Noise, samples: NoiseSamples) -> PoissonGaussian:
         for n, most in zip(image.shape[1:], (2, 512, 512), strict=True)
     )
     view = noise.counts(without_fill_values(as_data(image[:, *middle], float)))
-    return FewCounts(noise.gain, noise.intercept, *scale_of(np.nan_to_num(view)))
+    return FewCounts(noise.gain, noise.intercept, *scale_of(np.nan_to_num(view).astype(np.float32)))
 
 
 def binned_if_dim(noise: NoiseMap, samples: NoiseSamples) -> FewCounts | None:

@@ -13,7 +13,14 @@ from nlmlearn.analysis.policy import NoisePolicy, calibrate
 from nlmlearn.execution.layout import Layout
 from nlmlearn.execution.method import Method
 from nlmlearn.execution.tiles import Budget
-from nlmlearn.noise.models import Gaussian, Noise, PoissonGaussian, level_map, sensor_lines
+from nlmlearn.noise.models import (
+    Gaussian,
+    Noise,
+    PoissonGaussian,
+    SmoothMap,
+    level_map,
+    sensor_lines,
+)
 from nlmlearn.noise.noise_map import is_map
 from nlmlearn.noise.samples import ENOUGH_PIXELS, NoiseSamples
 from nlmlearn.paper.converter import ParameterConverter, Pretrained
@@ -129,6 +136,8 @@ class PaperFamily:
             coloured = model.starts[0].scales.shape[2] > 1
             model = MultiscaleModel(*parts[:-1], channels=3 if coloured else 1)
             stages = stages.adding(Significance())
+            if isinstance(policy.fitted, Whole):
+                policy = replace(policy, fitted=Whole(SmoothMap.of(policy.fitted.noise)))
         if self.problem is not None:  # The data term decides what an extreme pixel means.
             model = VariationalModel(*parts, term=self.problem.term, forward=self.problem.forward)
             stages = stages.adding(MissingPixels(exact=True))

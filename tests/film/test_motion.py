@@ -10,6 +10,7 @@ from skimage import data
 from nlmlearn.film import merging
 from nlmlearn.film.flow import flow, is_cut, pyramid
 from nlmlearn.film.patches import RIM, at_pixels, mirrored, patch_counts, read_patch, scratch
+from nlmlearn.stages.onsets import scenes
 
 FRAME = np.random.default_rng(0).normal(size=(40, 48)).astype("f4")
 
@@ -104,3 +105,9 @@ def test_only_another_scene_is_a_cut(change, cut, rng):
     scene = data.gravel()[:96, :96] / 10
     first, second = (pyramid(a + rng.normal(size=a.shape)) for a in (scene, change(scene)))
     assert is_cut(first[0], second[0], flow(first, second)) == cut
+
+
+def test_onsets_are_tested_within_scenes(rng):
+    pictures = data.gravel()[:96, :96], data.camera()[200:296, 200:296]
+    film = rng.normal(np.repeat([*pictures, pictures[0]], [3, 1, 4], axis=0), 10)
+    assert scenes(film[None], 10) == [slice(0, 3), slice(3, 4), slice(4, 8)]

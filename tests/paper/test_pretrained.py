@@ -23,6 +23,7 @@ from nlmlearn.noise.noise_map import NoiseMap
 from nlmlearn.paper.converter import FILE
 from nlmlearn.paper.parameters import EFFECTS, PARAMETERS, effective_entries, learned_names
 from nlmlearn.paper.parametrisation import JointParametrisation, LogParametrisation
+from nlmlearn.paper.scales import MultiscaleModel
 from nlmlearn.runtime import pyramid
 from nlmlearn.stages.image_noise import Whole
 
@@ -281,3 +282,14 @@ def test_halving_and_doubling_keep_constants_and_have_their_adjoints(rows, colum
     assert np.vdot(pyramid.doubled(half, image), image) == pytest.approx(
         np.vdot(half, pyramid.doubled_adjoint(image))
     )
+
+
+def test_a_smooth_map_of_levels_takes_one_pass_and_is_saved(rng, tmp_path, monkeypatch):
+    clean, levels = astronaut()[:96, 200:296, 1], np.linspace(5, 30, 96) * np.ones((96, 1))
+    noisy, runs, run = rng.normal(clean, levels), [], MultiscaleModel.run
+    monkeypatch.setattr(MultiscaleModel, "run", lambda *given: runs.append(1) or run(*given))
+    result = (model := NonlocalDenoiser(sigma=levels)).fit_transform(noisy)
+    assert len(runs) == 1
+    assert psnr(clean, result) > psnr(clean, NonlocalDenoiser(sigma=19).fit_transform(noisy)) + 0.3
+    model.save(tmp_path / "model")
+    np.testing.assert_array_equal(load_model(tmp_path / "model").transform(noisy), result)

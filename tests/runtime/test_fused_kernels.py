@@ -65,6 +65,19 @@ def test_a_paired_product_is_two_single_ones(shape):
     np.testing.assert_allclose(*outs, atol=1e-13)
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_a_chequer_joins_near_neighbours_and_every_other_offset_of_the_disc(channels, rng):
+    guide, vectors = rng.normal(size=(1, 1, 9, 11)), rng.normal(size=(channels, 1, 9, 11))
+    grid = grid_for((1, 9, 11), (0, 4, 4), (0, 0, 0), window="chequer")
+    laplacian = Assembly(grid, guide, Affinity([np.ones((1, 1, 1))]), np.float64).laplacian
+    dy, dx = (np.abs(np.subtract.outer(a, a)) for a in np.indices((9, 11)).reshape(2, -1))
+    joined = (np.hypot(dy, dx) <= 4.25) & ((dy + dx == 1) | ((dy + dx) % 2 == 0))
+    weights = joined * np.exp(-(np.subtract.outer(guide.ravel(), guide.ravel()) ** 2))
+    expected = vectors.reshape(channels, -1) @ (np.diag(weights.sum(axis=1)) - weights)
+    found = grid.image(laplacian.times(grid.flatten(vectors, float)))
+    np.testing.assert_allclose(found.reshape(channels, -1), expected, atol=1e-10)
+
+
 @given(SIDES, st.integers(0, 30))
 def test_no_constant_box_escapes_the_quick_search(shape, seed):
     rng = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 from benchmarks import significance as cases
-from nlmlearn import denoise
+from nlmlearn import NonlocalDenoiser, denoise
 from nlmlearn.cli import main
 from nlmlearn.io import read_image, write_image
 from nlmlearn.noise.models import Gaussian, PoissonGaussian
@@ -57,6 +57,12 @@ def test_noise_alone_does_not_come_back(rng):
 
 def test_a_lesion_and_a_line_scan_keep_their_contrast(rng):
     assert cases.lesion(rng) > 75 and cases.line_scan(rng) > 80
+
+
+def test_the_papers_default_model_keeps_significant_structure_too(rng, monkeypatch):
+    monkeypatch.setattr(cases, "_default", lambda x, **kw: NonlocalDenoiser(**kw).fit_transform(x))
+    own, others = cases.puncta(rng)
+    assert cases.lesion(rng) > 75 and cases.line_scan(rng) > 80 and own > 75 and others < 5
 
 
 def test_puncta_stay_in_their_own_channel(rng):
