@@ -101,7 +101,7 @@ def _film(preset: str, kind: str) -> Recipe:
     parent = f"{preset}-blind-{kind}"
     design = replace(RECIPES[parent].designs[kind], film=True)
     if preset == "balanced":
-        design = replace(design, blocks=(1, 1, 2), search=(0, 4, 4))
+        design = replace(design, blocks=(1, 1, 2), search=(0, 4, 4), window="disc")
     return Recipe({kind: design}, {kind: 1}, 6, parent)
 
 

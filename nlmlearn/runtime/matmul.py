@@ -163,28 +163,36 @@ def _multiply_bytes(
     wide: Any,
     room: Any,
 ) -> None:
-    (low, high, thread), depth = part, len(left.columns)
+    (low, high, thread), depth, last = part, len(left.columns), len(left.rows) - 1
     quads, sums, scales = room[0][thread], room[1][thread], room[2][thread]
     for first in range(low * _BATCH, high * _BATCH, _BATCH):
         some = min(_BATCH, len(left.rows) - first)
         for row in range(some):
-            start, peak = left.rows[first + row], zeros_like(load_narrow(sums, 0))
+            start, peak = element(left.rows, first, row), zeros_like(load_narrow(sums, 0))
+            ahead, target = left.rows[min(first + row + 8, last)], element(out.starts, first, row)
             for k in range(0, depth, NARROW_LANES):
-                peak = raised_to(peak, (load_narrow(left.data, start + left.columns[k]),))
-            scales[row] = max(greatest(peak), FAINTEST) / LARGEST
+                at = element(left.columns, k, 0)
+                prefetch(left.data, ahead + at)
+                peak = raised_to(peak, (load_narrow(left.data, start + at),))
+            scales[row] = scale = max(greatest(peak), FAINTEST) / LARGEST
+            inverse = 1 / scale
             for k in range(0, depth, NARROW_LANES):
-                value = load_narrow(left.data, start + left.columns[k])
-                store_bytes(
-                    quads, k // NARROW_LANES * _BATCH * QUADS + row * QUADS, value, 1 / scales[row]
-                )
+                value = load_narrow(left.data, start + element(left.columns, k, 0))
+                store_bytes(quads, k // NARROW_LANES * _BATCH * QUADS + row * QUADS, value, inverse)
+            for k in range(0, out.width, NARROW_LANES):
+                prefetch(out.data, target + k)
         sizes = some, out.width, depth // 4 + 2, depth // 4
         steps = QUADS, _BATCH * QUADS, out.width, NARROW_LANES
         multiply_panels(quads, panels, sums, (0, 0, 0), sizes, steps, tile, wide)
         for row in range(some):
+            target, scale = element(out.starts, first, row), element(scales, row, 0)
             for k in range(0, out.width, NARROW_LANES):
-                to, value = out.starts[first + row] + k, load_narrow(sums, row * out.width + k)
-                value *= scales[row]
-                store(out.data, to, value + load_narrow(base, to) if len(base) else value)
+                value = scale * load_narrow(sums, row * out.width + k)
+                store(
+                    out.data,
+                    target + k,
+                    value + load_narrow(base, target + k) if len(base) else value,
+                )
 
 
 def _byte_panels(weights: Array, depth: int, panel: int) -> Array:

@@ -92,5 +92,7 @@ def share_out(
 ) -> None:
     """Call a kernel on ``count`` items, which take as long as a pass over so many ``values``."""
     parts = max(min(threads, count, values // _FEWEST_VALUES), 1)
+    if parts == 1:
+        return kernel((0, count, 0), *arguments)
     ranges = [(count * n // parts, count * (n + 1) // parts, n) for n in range(parts)]
     thread_map(lambda part: kernel(part, *arguments), ranges, parts)

@@ -158,7 +158,7 @@ def test_frames_and_slices_teach_noise_that_blind_spots_cannot(spatial_ndim, sce
     if spatial_ndim == 2:
         noisy, clean = noisy.reshape(-1, 112, 112), clean.reshape(-1, 112, 112)
     cut, settings = len(noisy) // 2, {"spatial_ndim": spatial_ndim}
-    model = Cascade(loss="self", max_iter=120, validation_fraction=0.15, **settings, **QUICK).fit(
+    model = Cascade(loss="self", max_iter=200, validation_fraction=0.15, **settings, **QUICK).fit(
         noisy[:cut]
     )
     untrained = denoise(noisy[cut:], preset="fast", **settings)
