@@ -68,7 +68,7 @@ def learning_panels(verbose: int) -> dict[str, Array]:
     pairs, unseen = (noisy[:4], clean[:4]), noisy[4]
     tell("Two models learn from four pairs of synthetic prints, and clean a fifth.")
     bilevel = BilevelNonlocalRegressor("all", tol=0.05, verbose=verbose)
-    cascade = NonlocalCascadeRegressor("fast", max_iter=25, random_state=0, verbose=verbose)
+    cascade = NonlocalCascadeRegressor("fast", max_iter=50, random_state=0, verbose=verbose)
     results = {
         "noisy print": unseen,
         "paper's model, untrained": NonlocalDenoiser().fit_transform(unseen),

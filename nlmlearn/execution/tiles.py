@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmlearn._types import Array, Shape
 from nlmlearn.execution.batches import are_plain, batches_of, stacked
-from nlmlearn.execution.observation import Observation, run_whole, widened
+from nlmlearn.execution.observation import Observation, run_whole
 from nlmlearn.noise.models import level_map
 from nlmlearn.protocol import Model
 from nlmlearn.runtime.arrays import as_data, is_measured, result_dtype
@@ -41,7 +41,7 @@ class Budget(NamedTuple):
 def tile_bytes(model: Model, observation: Observation, shape: Shape, differentiate: bool) -> int:
     """Bound the memory that a tile of an image takes, with the gaps of its grid."""
     channels = len(observation.noisy)
-    needs = widened(model.footprint(channels, differentiate), observation.stages, 1)
+    needs = model.footprint(channels, differentiate)
     lengths = [n + min(rim // 2, _WIDEST_GAP) for n, rim in zip(shape, needs.halo, strict=True)]
     if needs.slab_depth:
         lengths[0] = max(shape[0], needs.slab_depth)

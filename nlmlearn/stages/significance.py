@@ -41,7 +41,7 @@ _EVERY_OTHER = np.kron(gaussian_taps(6.0, 2), [1, 0])[:-1]
 # agrees by so many.
 _RISE, _AGREEMENT = 3.0, 2.0
 _LOST = 0.3  # The least share of a rise that the residual must hold.
-_SMOOTHING = (0.5, 0.8, 1.3)  # For each width: that of the residual which is given back, in pixels.
+_SMOOTHING = (0.5, 0.8, 1.0)  # For each width: that of the residual which is given back, in pixels.
 _RAYLEIGH = 0.7  # About the share of the noise's power in the squared mean of a magnitude.
 _MEAN_SIZE = (2 / np.pi) ** 0.5  # Of unit Gaussian noise.
 

@@ -40,7 +40,8 @@ def large():
         NonlocalDenoiser(),
         NonlocalDenoiser(search_radius=6, patch_radius=2, boundary="zero"),
         NonlocalDenoiser(np.linspace(0.3, 9, 401 * 401).reshape(401, 401)),
-        NonlocalDenoiser(sigma=np.linspace(15, 35, 401 * 401).reshape(401, 401)),
+        # Tiles this small see too little of a significant line to agree on where it ends.
+        NonlocalDenoiser(sigma=np.linspace(15, 35, 401 * 401).reshape(401, 401), stripes="remove"),
         NonlocalDenoiser(noise_model="poisson-gaussian"),
         *(Cascade(preset, max_iter=0) for preset in ("fast", "balanced", "best")),
     ],
