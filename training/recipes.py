@@ -99,9 +99,10 @@ RECIPES |= {
 def _film(preset: str, kind: str) -> Recipe:
     """Merged frames have little noise left, so the network of `balanced` may be shallower."""
     parent = f"{preset}-blind-{kind}"
-    design = replace(RECIPES[parent].designs[kind], film=True)
+    window = "chequer" if (preset, kind) == ("fast", "colour") else "disc"
+    design = replace(RECIPES[parent].designs[kind], film=True, window=window)
     if preset == "balanced":
-        design = replace(design, blocks=(1, 1, 2), search=(0, 4, 4), window="disc")
+        design = replace(design, blocks=(1, 1, 2), search=(0, 4, 4))
     return Recipe({kind: design}, {kind: 1}, 6, parent)
 
 
