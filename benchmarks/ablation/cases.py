@@ -151,6 +151,12 @@ def _awkward(rng: Generator, grey: list[Array], colour: list[Array]) -> Cases:
     yield "stripes in a mask", Case([a * disc for a in noisy(columns, 8)], masked, {})
     smooth = [np.rint(ndimage.gaussian_filter(a, 4)) * disc for a in grey]
     yield "a mask on a noise-free picture", Case(smooth, smooth, {})
+    holed = [np.where(rng.random(a.shape) < 0.4, np.nan, a) for a in noisy(grey, 15)]
+    yield "many holes", Case(holed, grey, {"missing": "fill"})
+    still = [np.repeat([a], 16, axis=0) for a in grey[:4]]
+    yield "a still film", Case(noisy(still, 25), still, {"film": True})
+    bands = [a[..., None] * (1, 0.22) for a in grey]
+    yield "a faint second channel", Case(noisy(bands, 4), bands, {"channel_axis": -1})
     large = [np.tile(np.concatenate(colour), (1, 5, 1))]
     yield (
         "a large picture",

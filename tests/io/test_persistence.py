@@ -92,7 +92,7 @@ def test_cascades_for_correlated_noise_and_for_films_keep_their_results(name, as
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore:Training did no better")
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 def test_pickles_of_every_release_keep_their_results(release, tmp_path, assert_kept):
     """Each release wrote its own file, which is never regenerated."""
     saved = pickle.loads(lzma.decompress((FIXTURES / f"release-{release}.pickle.xz").read_bytes()))
