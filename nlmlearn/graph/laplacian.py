@@ -27,8 +27,9 @@ from nlmlearn.runtime.simd import (
 
 #: Pixels. Sums are taken in the planes' precision over so many, and beyond that in float64.
 CHUNK = 4096
-_RUN = 8 * CHUNK  # Pixels that are multiplied at once. Long runs stream best.
-_GROUP = 10  # Planes read side by side; more streams than this outrun the prefetcher.
+_RUN = 16 * CHUNK  # Pixels that are multiplied at once. Long runs stream best.
+_GROUP = 7  # Planes read side by side; more streams than this outrun the prefetcher.
+_FEW = 32  # So few planes stay in the cache, and one more in each group saves them a pass.
 _AHEAD = 768  # Weights between the one in use and the one that is asked for.
 
 #: A range of flat indices.
@@ -74,15 +75,16 @@ def multiply_range(
 ) -> None:
     """Compute a product. Add η to any ``degrees``, and ``vector`` · ``out`` to any ``inners``."""
     shifts, (diagonal, vector, out) = graph[1], product
+    size = _GROUP + (len(shifts) <= _FEW)
     for low in range(span[0], span[1], _RUN):
         high = min(low + _RUN, span[1])
-        for first in range(0, max(len(shifts), 1), _GROUP):
+        for first in range(0, max(len(shifts), 1), size):
             for x in range(low, high, BROAD_LANES // len(starts)):
                 here = load_planes(vector, x, starts)
                 value = load_planes(out if first else diagonal, x, starts)
                 value = value if first else value * here
                 # A second sum saves waiting for the first. AVX2 has no registers for a third.
-                other, group = zeros_like(value), range(first, min(first + _GROUP, len(shifts)))
+                other, group = zeros_like(value), range(first, min(first + size, len(shifts)))
                 if len(degrees):
                     for k in group:
                         forward, ahead, backward, behind = _edges(graph, k, vector, x, starts)
