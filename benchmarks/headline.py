@@ -38,6 +38,7 @@ def summary() -> str:
         axis.scatter(times, scores, c=colour, marker=marker, label=label)
     for name, point in points.items():
         offset = (-12, 7) if name in (*PRESETS, PRETRAINED) else (7, -3)  # Those lie side by side.
+        offset = (-18, -14) if name in ("FFDNet", "regressor") else offset
         axis.annotate(name, point, xytext=offset, textcoords="offset points")
     axis.set(
         xscale="log", xlabel="ms for 512 × 512 pixels, two cores", ylabel="dB on Set12, σ = 25"

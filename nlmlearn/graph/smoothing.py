@@ -9,7 +9,7 @@ from nlmlearn.graph.assembly import Assembly, Sweep, passes_adjoint
 from nlmlearn.graph.distance import Passes, apply_passes, patch_passes
 from nlmlearn.graph.laplacian import Laplacian
 from nlmlearn.runtime.jit import kernel
-from nlmlearn.runtime.memory import aligned
+from nlmlearn.runtime.memory import aligned, recycled
 from nlmlearn.runtime.simd import LANES, keep_above, load, store, zeros_like
 from nlmlearn.runtime.threads import thread_map
 
@@ -101,7 +101,8 @@ class Smoothing:
             grid.stop,
             2 * reach - grid.first_edge,
         )
-        weights = aligned(source.weights.shape, source.weights.dtype)
+        weights = recycled(source.weights.shape, source.weights.dtype, threads)
+        weights[:, : plan.low] = weights[:, plan.high :] = 0
         thread_map(
             lambda planes: _smooth(plan, planes, aligned((3, self._width), source.dtype), weights),
             np.array_split(np.arange(len(weights)), threads),

@@ -14,7 +14,7 @@ from nlmlearn._types import Array
 from nlmlearn.runtime.threads import thread_map
 
 _CACHE_LINE, _PAGE = 64, 4096
-_KEPT_BY_ALLOCATOR, _LARGEST_SPARE = 32_000_000, 256_000_000
+_KEPT_BY_ALLOCATOR, _LEAST_SPARE, _LARGEST_SPARE = 32_000_000, 12_000_000, 256_000_000
 # Options of mallopt(3), in bytes.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _ALLOCATOR_SETTINGS = {_TRIM_THRESHOLD: 128 << 20, _TOP_PAD: 64 << 20, _MMAP_THRESHOLD: 32 << 20}
@@ -73,7 +73,7 @@ def recycled(shape: tuple[int, ...], dtype: Any, threads: int) -> Array:
     can take longer than the whole solve. Blocks of at most 256 MB in all are therefore kept.
     """
     size = _bytes(shape, dtype)
-    if size < _KEPT_BY_ALLOCATOR:
+    if size < _LEAST_SPARE:
         return unfilled(shape, dtype)
     try:
         block = _spare.pop()
