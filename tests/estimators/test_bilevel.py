@@ -124,13 +124,13 @@ def test_a_map_learns_a_fixed_noise_pattern(pairs):
 
 def test_each_loss_wins_on_its_own_measure(pairs):
     noisy, clean = pairs
-    by_mse, by_ssim = (Bilevel(loss=loss).fit(*pairs).transform(noisy) for loss in ("mse", "ssim"))
+    plain, structural = (Bilevel(loss=loss).fit(*pairs) for loss in ("mse", "ssim"))
+    by_mse, by_ssim = plain.transform(noisy), structural.transform(noisy)
     assert ssim(clean, by_ssim) > ssim(clean, by_mse)
     assert np.mean((by_mse - clean) ** 2) < np.mean((by_ssim - clean) ** 2)
     own = Bilevel(loss=lambda u, y: (np.sum((u - y) ** 2), 2 * (u - y))).fit(*pairs)
-    plain = Bilevel().fit(*pairs)
     assert own.fidelity_ == pytest.approx(plain.fidelity_, rel=plain.tol)
-    assert np.abs(own.transform(noisy) - by_mse).mean() < 0.01
+    np.testing.assert_allclose(own.transform(noisy), by_mse, atol=0.01)
     with pytest.raises(ValueError, match=r"\(value, gradient\)"):
         Bilevel(loss=lambda u, y: 1.0).fit(*pairs)
 
