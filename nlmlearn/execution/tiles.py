@@ -110,11 +110,8 @@ def _plan(model: Model, observation: Observation, memory: int) -> list[TileBound
     pixels, most = _area(plan), max(math.prod(tile.shape) for tile in plan)
     if needs.whole_image or needs.slab_depth or pixels < _FEWEST_HALVED:
         return plan
-    # With a few tiles, an odd one would leave the second thread idle.
-    even, least = (
-        plan,
-        max(_FEWEST_HALVED / 4, 1.2 * math.prod(smallest_tile(observation.shape, halo))),
-    )
+    least = max(_FEWEST_HALVED / 4, 1.2 * math.prod(smallest_tile(observation.shape, halo)))
+    even = plan  # With a few tiles, an odd one would leave the second thread idle.
     while len(even) % 2 and len(even) < _MANY_TILES and most > least:
         even = tiles(observation.shape, halo, most := int(0.9 * most), needs.cell)
     return even if _area(even) < _MOST_OVERLAP * pixels else plan

@@ -187,12 +187,15 @@ class System:
             laplacian.multiply(Product(fidelity, planes.values, planes.product))
         states = np.empty((count, len(self._spans), STEPS + 1))
 
+        def states_of(starts: Starts) -> Array:
+            return states[starts[0] // grid.size :][: len(starts)]
+
         def run(starts: Starts, most: int) -> None:
-            own = states[starts[0] // grid.size :][: len(starts)]
+            own = states_of(starts)
             iterate(laplacian.graph, planes, starts, self._spans, most, own, np.empty(len(own)))
 
         def finish(starts: Starts) -> None:
-            own = states[starts[0] // grid.size :][: len(starts)]
+            own = states_of(starts)
             for c, index in np.ndindex(own.shape[:2]):
                 span = tuple((starts[c] + self._spans[index]).tolist())
                 begin(planes, span, self.tol, start is not None, own[c, index])

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from nlmlearn._types import Array
 from nlmlearn.runtime.memory import unfilled
 from nlmlearn.runtime.native import processor
-from nlmlearn.runtime.simd import FUSE, NARROW_LANES, as_vector
+from nlmlearn.runtime.simd import FUSE, NARROW_LANES, as_vector, lanes_of
 
 #: The greatest magnitude of a factor.
 LARGEST = 127
@@ -68,11 +68,6 @@ def in_quads(panels: Array) -> Array:
     return out
 
 
-def _picked(builder: Any, vector: Any, lanes: range, other: Any = None) -> Any:
-    mask = ir.VectorType(_WORD, len(lanes))(list(lanes))
-    return builder.shuffle_vector(vector, vector if other is None else other, mask)
-
-
 def dot(builder: Any, sums: Any, quads: Any, factors: Any) -> Any:
     """Generate the code that adds to each lane the inner product of its two quads."""
     lanes, in_bytes = sums.type.count, ir.VectorType(_BYTE, 4 * sums.type.count)
@@ -82,16 +77,16 @@ def dot(builder: Any, sums: Any, quads: Any, factors: Any) -> Any:
             *(builder.sext(builder.bitcast(a, in_bytes), wide) for a in (quads, factors))
         )
         for first in range(4):
-            sums = builder.add(sums, _picked(builder, terms, range(first, 4 * lanes, 4)))
+            sums = builder.add(sums, lanes_of(builder, (terms, terms), range(first, 4 * lanes, 4)))
         return sums
     name, native, unsigned = _INSTRUCTION
     if lanes > native:
         halves = range(lanes // 2), range(lanes // 2, lanes)
         low, high = (
-            dot(builder, *(_picked(builder, a, half) for a in (sums, quads, factors)))
+            dot(builder, *(lanes_of(builder, (a, a), half) for a in (sums, quads, factors)))
             for half in halves
         )
-        return _picked(builder, low, range(lanes), high)
+        return lanes_of(builder, (low, high), range(lanes))
     given = [sums, *(a if unsigned else builder.bitcast(a, in_bytes) for a in (quads, factors))]
     kind = ir.FunctionType(sums.type, [a.type for a in given])
     return builder.call(builder.module.declare_intrinsic(name, fnty=kind), given)

@@ -127,7 +127,7 @@ load_narrow = _loader(NARROW_LANES)
 load_broad = _loader(BROAD_LANES)
 
 
-def _lanes_of(builder: Any, vectors: Any, lanes: range) -> Any:
+def lanes_of(builder: Any, vectors: Any, lanes: range) -> Any:
     return builder.shuffle_vector(*vectors, _integers(32, len(lanes))(list(lanes)))
 
 
@@ -142,7 +142,7 @@ def _planes_loader(shared: bool) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             places = [args[1]] if shared else _places(builder, args[1], args[2])
             parts = [load_part(context, builder, signature, (args[0], at)) for at in places]
-            return _lanes_of(builder, (parts[0], parts[-1]), range(BROAD_LANES))
+            return lanes_of(builder, (parts[0], parts[-1]), range(BROAD_LANES))
 
         return Vector(part.dtype, BROAD_LANES)(array, types.intp, starts), generate
 
@@ -161,7 +161,7 @@ def store_planes(_: Any, array: Any, index: Any, starts: Any, vector: Any) -> An
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for i, at in enumerate(_places(builder, args[1], args[2])):
-            part = _lanes_of(builder, (args[3], args[3]), range(i * lanes, (i + 1) * lanes))
+            part = lanes_of(builder, (args[3], args[3]), range(i * lanes, (i + 1) * lanes))
             builder.store(part, _address(context, builder, signature, (args[0], at), lanes)[0], 1)
 
     return types.void(array, types.intp, starts, vector), generate
@@ -284,7 +284,7 @@ def _reducer(combine: Callable[[Any, Any, Any], Any]) -> Any:
             while lanes > 1:
                 lanes //= 2
                 halves = range(lanes), range(lanes, 2 * lanes)
-                value = combine(builder, *(_lanes_of(builder, (value, value), h) for h in halves))
+                value = combine(builder, *(lanes_of(builder, (value, value), h) for h in halves))
             return builder.extract_element(value, ir.IntType(32)(0))
 
         return vector.dtype(vector), generate

@@ -89,8 +89,8 @@ def _plain_weights(shape: Shape, width: int) -> tuple[Array, Array]:
 
 def _spread(values: Array, counted: Array | None, width: int) -> Array:
     """Estimate the local standard deviation of values, unmoved by a few large ones."""
-    window, plain = GaussianWindow(width), counted is None
-    sizes = window.binned(np.abs(values) if plain else np.abs(values) * counted)
+    window = GaussianWindow(width)
+    sizes = window.binned(np.abs(values) if counted is None else np.abs(values) * counted)
     counts, weights = (
         _plain_weights(values.shape[2:], width) if counted is None else _weights(counted, width)
     )
